@@ -1,0 +1,82 @@
+"""The errors that fracfp raises, each on every rank at once, and checks that raise them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class FracfpError(Exception):
+    """Base of fracfp's errors."""
+
+
+class InputError(FracfpError, ValueError):
+    """Bad input. `key` names the argument or case key; `reason` gives the cause and the mend."""
+
+    def __init__(self, key: str, reason: str) -> None:
+        super().__init__(key, reason)
+        self.key, self.reason = key, reason
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.reason}" if self.key else self.reason
+
+
+class SolverError(FracfpError, RuntimeError):
+    """A step could not be solved to its tolerance."""
+
+
+class OutputError(FracfpError, OSError):
+    """Results could not be written."""
+
+
+class Interrupted(FracfpError):
+    """SIGINT or SIGTERM stopped a run, after it had saved a checkpoint."""
+
+
+def suggest(word: str, valid: Iterable[str]) -> str:
+    """List the valid names, and point to the nearest one."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(word, names, n=1)
+    hint = f"; did you mean {nearest[0]}?" if nearest else ""
+    return f"(valid: {', '.join(names) or 'none'}){hint}"
+
+
+def require_choice(key: str, value: object, valid: Iterable[str]) -> None:
+    names = list(valid)
+    if value not in names:
+        raise InputError(key, f"{value!r} is not a choice {suggest(str(value), names)}")
+
+
+def require_finite(key: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(key, f"must be a finite number, got {value!r}")
+    return float(value)
+
+
+def require_positive(key: str, value: object) -> float:
+    number = require_finite(key, value)
+    if number <= 0:
+        raise InputError(key, f"must be greater than 0, got {value!r}")
+    return number
+
+
+def require_whole(key: str, value: object, least: int, most: int) -> int:
+    number = require_finite(key, value)
+    if not number.is_integer() or not least <= number <= most:
+        raise InputError(key, f"must be a whole number from {least} to {most:,}, got {value!r}")
+    return int(number)
+
+
+def require_numbers(key: str, values: object) -> tuple[float, ...]:
+    """A list of finite numbers; one number counts as a list of one."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return tuple(require_finite(key, value) for value in values)
+    return (require_finite(key, values),)
+
+
+def require_increasing(key: str, values: object) -> tuple[float, ...]:
+    times = require_numbers(key, values)
+    for i in range(1, len(times)):
+        if times[i] <= times[i - 1]:
+            raise InputError(key, f"must increase, but {times[i]!r} follows {times[i - 1]!r}")
+    return times

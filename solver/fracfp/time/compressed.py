@@ -1,0 +1,91 @@
+"""A history whose size does not grow with the number of steps."""
+
+from typing import Any
+
+import numpy as np
+
+from fracfp.rows import recombine
+from fracfp.time.exponentials import Window, mean_decay
+from fracfp.time.weights import past_weights
+
+
+class CompressedHistory:
+    """Keeps the latest increments as they are, and the older ones as exponential modes.
+
+    A step reads each vector once. When a block of increments has gathered, one matrix product
+    folds all but the last into the modes; the last keeps the modes clear of the kernel's pole.
+    """
+
+    _BLOCK = 16
+
+    def __init__(self, alpha: float, size: int) -> None:
+        self._alpha = alpha
+        self._rows = np.empty((64, size))  # the modes, then the increments
+        self._window: Window | None = None
+        self._time = 0.0  # of the modes
+        self._spans: list[tuple[float, float]] = []
+        self.most_held = 0
+
+    @property
+    def _modes(self) -> int:
+        return len(self._window.rates) if self._window else 0
+
+    @property
+    def _held(self) -> int:
+        return self._modes + len(self._spans)
+
+    def append(self, W: np.ndarray, a: float, b: float) -> None:
+        self._reserve(self._held + 1)
+        self._rows[self._held] = W
+        self._spans.append((a, b))
+        if len(self._spans) > self._BLOCK and b > self._spans[-2][1] > 0:
+            self._fold()
+
+    def memory(self, t0: float, t1: float) -> np.ndarray:
+        weights = past_weights(self._alpha, t0, t1, *np.array(self._spans).T)
+        if self._window:
+            older = self._window.weights(self._alpha, t0 - self._time, t1 - t0, t1)
+            weights = np.concatenate([older, weights])
+        return weights @ self._rows[: self._held]
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        numbers = {
+            "window": self._window and [self._window.slow, self._window.fast],
+            "time": self._time,
+            "spans": list(self._spans),
+            "most_held": self.most_held,
+        }
+        return numbers, list(self._rows[: self._held])
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        self._window = numbers["window"] and Window(*numbers["window"])
+        self._time, self.most_held = numbers["time"], numbers["most_held"]
+        self._spans = [(a, b) for a, b in numbers["spans"]]
+        self._reserve(self._held)
+        return self.save()[1]
+
+    def _fold(self) -> None:
+        *folded, kept = self._spans
+        a, b = np.array(folded).T
+        time = float(b[-1])
+        window = Window.covering(time, lag=kept[1] - time)
+        s = window.rates[:, None]
+
+        update = np.zeros((len(s) + 1, self._held))
+        if self._window:
+            decay = np.exp(-s * (time - self._time))
+            update[:-1, : self._modes] = decay * self._window.modes_at(window.rates)
+        update[:-1, self._modes : -1] = np.exp(-s * (time - b)) * mean_decay(s * (b - a))
+        update[-1, -1] = 1
+        update[np.abs(update) < 1e-30] = 0  # subnormal products are slow
+
+        self._reserve(len(update))
+        recombine(self._rows, update)
+        self._window, self._time, self._spans = window, time, [kept]
+
+    def _reserve(self, count: int) -> None:
+        self.most_held = max(self.most_held, count)
+        if count > len(self._rows):
+            rows = np.empty((count + self._BLOCK, self._rows.shape[1]))
+            rows[: len(self._rows)] = self._rows
+            self._rows = rows

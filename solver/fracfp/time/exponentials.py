@@ -1,0 +1,77 @@
+"""The kernel ω_α as a sum of exponentials, on a window of rates that moves with time.
+
+    ω_α(t) = sin(πα)/π ∫₀^∞ e^(−st) s^(−α) ds  ≈  Σₖ wₖ e^(−sₖ t),      sₖ = e^(kh), k ∈ ℤ
+
+is the trapezoid rule in log s. The past up to a time T enters the future only through its modes
+Y(s) = ∫₀ᵀ e^(−s (T − r)) dU(r), and few of these need storing. Modes that are fast beside the
+shortest lag have died. For s T ≤ 1, Y is a polynomial in s to within 1e-10, so its values at a
+few Chebyshev points give every slow mode, however far the run goes on.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import ceil, floor, log
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+_H = 0.44  # the rule's relative error is at most 4e-9, for every α
+_DEAD = 21.0  # s × lag beyond which a mode adds less than 1e-9
+_STILL = 1e-10  # s × t below which a mode is the mode s = 0
+_CHEBYSHEV = chebpts2(9)
+_TO_COEFFICIENTS = np.linalg.inv(chebvander(_CHEBYSHEV, len(_CHEBYSHEV) - 1))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The stored modes: Chebyshev points on [0, s_slow], then sₖ for slow < k ≤ fast."""
+
+    slow: int
+    fast: int
+
+    @classmethod
+    def covering(cls, past: float, lag: float) -> "Window":
+        """The window for a past of length `past`, which is never closer than `lag`."""
+        slow = floor(-log(past) / _H)
+        return cls(slow, max(slow, floor((log(_DEAD) - log(lag)) / _H)))
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        slow = np.exp(_H * self.slow) * (1 + _CHEBYSHEV) / 2
+        return np.concatenate([slow, np.exp(_H * np.arange(self.slow + 1, self.fast + 1))])
+
+    def modes_at(self, rates: np.ndarray) -> np.ndarray:
+        """The matrix from the stored modes to those at `rates`, each slow or one of the sₖ."""
+        matrix = np.isclose(rates[:, None], self.rates, rtol=1e-9, atol=0).astype(float)
+        count = len(_CHEBYSHEV)
+        slow = (rates < self.rates[count - 1]) & ~matrix.any(axis=1)
+        x = 2 * rates[slow] / self.rates[count - 1] - 1
+        matrix[slow, :count] = chebvander(x, count - 1) @ _TO_COEFFICIENTS
+        return matrix
+
+    def weights(self, alpha: float, lag: float, tau: float, t: float) -> np.ndarray:
+        """The weights of the stored modes in a step of length `tau`, `lag` after their time.
+
+        `t` is the end of that step.
+        """
+        first = 8 * ceil((log(_STILL) - log(t)) / _H / 8) - 8  # by eights, for the cache
+        s, terms = _rule(self, alpha, first)
+        return tau * (np.exp(-s * lag) * mean_decay(s * tau)) @ terms
+
+
+def mean_decay(z: np.ndarray) -> np.ndarray:
+    """The mean of e^(−x) over [0, z]."""
+    z = np.maximum(z, 1e-300)
+    return -np.expm1(-z) / z
+
+
+@lru_cache(maxsize=8)
+def _rule(window: Window, alpha: float, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rates sₖ from k = first on, after s = 0, and wₖ Y(sₖ) in terms of the stored modes."""
+    beta = 1 - alpha
+    s = np.exp(_H * np.arange(first, window.fast + 1))
+    w = _H * beta * np.sinc(beta) * s**beta
+    # The terms before `first` are a geometric series, which is the whole kernel at α = 1.
+    still = np.sinc(beta) * s[0] ** beta * np.exp(-_H * beta) / mean_decay(np.array(_H * beta))
+    s, w = np.append(0.0, s), np.append(still, w)
+    return s, w[:, None] * window.modes_at(s)

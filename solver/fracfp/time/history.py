@@ -1,0 +1,66 @@
+"""The memory term of the scheme: its interface, and the sum over every increment."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from fracfp.time.weights import past_weights
+
+
+class History(Protocol):
+    """Holds the past increments of U, from the jump U⁰ at t = 0 onwards."""
+
+    @property
+    def most_held(self) -> int:
+        """The most vectors held at once."""
+
+    def append(self, W: np.ndarray, a: float, b: float) -> None:
+        """Record that U gained W, evenly over [a, b]."""
+
+    def memory(self, t0: float, t1: float) -> np.ndarray:
+        """Σⱼ (ωₙⱼ / τⱼ) Wʲ for a step [t0, t1] after the last increment. Changes nothing."""
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """The whole state: plain numbers, and views of the vectors."""
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take the numbers from `save`, and return the vectors for the caller to fill."""
+
+
+class FullHistory:
+    """Stores every increment, as the paper does: step n costs n vector operations."""
+
+    _PAGE = 128  # vectors are allocated by the page, so that growth copies nothing
+
+    def __init__(self, alpha: float, size: int) -> None:
+        self._alpha, self._size = alpha, size
+        self._pages: list[np.ndarray] = []
+        self._spans = np.empty((0, 2))
+
+    @property
+    def most_held(self) -> int:
+        return len(self._spans)
+
+    def append(self, W: np.ndarray, a: float, b: float) -> None:
+        self._row(len(self._spans))[:] = W
+        self._spans = np.vstack([self._spans, (a, b)])
+
+    def memory(self, t0: float, t1: float) -> np.ndarray:
+        weights = past_weights(self._alpha, t0, t1, *self._spans.T)
+        result = np.zeros(self._size)
+        for number, page in enumerate(self._pages):
+            part = weights[number * self._PAGE :][: self._PAGE]
+            result += part @ page[: len(part)]
+        return result
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        return {"spans": self._spans.tolist()}, [self._row(j) for j in range(len(self._spans))]
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        self._spans = np.array(numbers["spans"])
+        return self.save()[1]
+
+    def _row(self, j: int) -> np.ndarray:
+        if j == len(self._pages) * self._PAGE:
+            self._pages.append(np.empty((self._PAGE, self._size)))
+        return self._pages[j // self._PAGE][j % self._PAGE]

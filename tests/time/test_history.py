@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import pytest
+
+from fracfp.time.compressed import CompressedHistory
+from fracfp.time.history import FullHistory
+from fracfp.time.weights import past_weights
+
+
+def kernel_error(alpha, t, jumps=1):
+    """Feed in unit vectors, so that the memory term shows the weights of chosen increments."""
+    a, b = np.append(0, t[:-1]), t.copy()
+    b[: jumps + 1] = a[: jumps + 1]
+    chosen = np.unique(np.append(np.geomspace(1, len(t), 40) - 1, np.linspace(0, len(t) - 1, 40)))
+    chosen = np.unique(chosen.astype(int))
+    history, worst = CompressedHistory(alpha, len(chosen)), 0
+    for n in range(len(t) - 1):
+        history.append(1.0 * (chosen == n), a[n], b[n])
+        if n % 16 < 2:  # just after a fold, the modes are closest to the step
+            past = chosen[chosen <= n]
+            exact = past_weights(alpha, t[n], t[n + 1], a[past], b[past])
+            memory = history.memory(t[n], t[n + 1])[: len(past)]
+            worst = max(worst, np.abs(memory / exact - 1).max())
+    return worst, history.most_held
+
+
+@pytest.mark.parametrize("alpha", [0.02, 0.1, 0.6, 0.999, 1.0])
+@pytest.mark.parametrize("grading", [1, 3.3, 27])
+def test_compressed_kernel_is_accurate_and_small(alpha, grading):
+    error, held = kernel_error(alpha, (np.arange(16385) / 16384) ** grading)
+    assert error < 1e-8
+    assert held <= 64
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_compressed_kernel_on_steps_that_grow_and_shrink_wildly(seed):
+    rng = np.random.default_rng(seed)
+    t = np.append(0, np.cumprod(1 + 10 ** rng.uniform(-11, 1, 400)) * 1e-20)
+    assert kernel_error(rng.uniform(0.05, 0.95), t, jumps=10 * seed)[0] < 1e-8
+
+
+@pytest.mark.parametrize("kind", [FullHistory, CompressedHistory])
+def test_history_is_restored_exactly(kind):
+    rng = np.random.default_rng(0)
+    history, copy = kind(0.4, 3), kind(0.4, 3)
+    for n in range(300):
+        history.append(rng.normal(size=3), n**2, (n + 1) ** 2)
+    numbers, vectors = history.save()
+    for target, vector in zip(copy.restore(json.loads(json.dumps(numbers))), vectors, strict=True):
+        target[:] = vector
+    assert np.array_equal(copy.memory(9e4, 1e5), history.memory(9e4, 1e5))
+    assert copy.most_held == history.most_held
