@@ -41,6 +41,10 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     return f"(valid: {', '.join(names) or 'none'}){hint}"
 
 
+def describe_point(x: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in x) + ")"
+
+
 def require_choice(key: str, value: object, valid: Iterable[str]) -> None:
     names = list(valid)
     if value not in names:

@@ -1,0 +1,94 @@
+"""A mesh with named boundaries and regions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+
+from fracfp.domain.quality import require_sound_cells
+from fracfp.errors import InputError, suggest
+from fracfp.parallel import Comm, together
+
+type Kind = Literal["boundary", "region"]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A DOLFINx mesh with named groups of facets and of cells. Groups may overlap.
+
+    Attributes:
+        mesh: The mesh. Everything runs on its communicator.
+        boundaries: For each name, the indices of its facets on this rank.
+        regions: For each name, the indices of its cells on this rank.
+    """
+
+    mesh: Mesh
+    boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)
+    regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict, repr=False)
+    _pieces: int = field(default=1, repr=False)  # as far as is known: counted for files only
+
+    @classmethod
+    def from_mesh(
+        cls,
+        mesh: Mesh,
+        facet_tags: MeshTags | None = None,
+        cell_tags: MeshTags | None = None,
+        *,
+        boundaries: Mapping[str, int] | None = None,
+        regions: Mapping[str, int] | None = None,
+    ) -> "Domain":
+        """Wrap a mesh and its tags. Collective.
+
+        `boundaries` and `regions` give names to tag values; other values go by their number.
+        """
+        if not isinstance(mesh, Mesh) or mesh.geometry.x.dtype != np.float64:
+            raise InputError("domain", f"must be a Domain or a float64 dolfinx Mesh, got {mesh!r}")
+        geometry, dim = mesh.geometry, mesh.topology.dim
+        with together(mesh.comm):
+            element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+            require_sound_cells(element, geometry.x[:, : geometry.dim], geometry.dofmaps[0])
+        numbers: dict[tuple[Kind, str], str] = {}
+
+        def groups(kind: Kind, tags: MeshTags | None, names: Mapping[str, int]) -> dict:
+            if tags is None:
+                return {}
+            if tags.dim != (wanted := dim - (kind == "boundary")):
+                raise InputError("domain", f"{kind} tags need dimension {wanted}, not {tags.dim}")
+            values = set().union(*mesh.comm.allgather(set(tags.values.tolist())))
+            numbers.update({(kind, str(value)): name for name, value in names.items()})
+            unnamed = {str(value): value for value in sorted(values - set(names.values()))}
+            return {name: tags.find(value) for name, value in {**names, **unnamed}.items()}
+
+        facets = groups("boundary", facet_tags, boundaries or {})
+        return cls(mesh, facets, groups("region", cell_tags, regions or {}), numbers)
+
+    @property
+    def comm(self) -> Comm:
+        return self.mesh.comm
+
+    def find(self, kind: Kind, name: str | int, key: str) -> str:
+        """The group that `name` means: by name, by number, or in another letter case."""
+        groups = self.boundaries if kind == "boundary" else self.regions
+        if str(name) in groups:
+            return str(name)
+        word = str(name).removeprefix("#")
+        if (kind, word) in self._numbers:
+            return self._numbers[kind, word]
+        matches = [known for known in groups if known.casefold() == word.casefold()]
+        if len(matches) != 1:
+            raise InputError(key, f"the mesh has no such {kind} {suggest(word, groups)}")
+        return matches[0]
+
+
+def exterior_facets(mesh: Mesh) -> np.ndarray:
+    """The facets on the boundary that this rank owns. Collective."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    return exterior_facet_indices(mesh.topology)
+
+
+def owned_cells(mesh: Mesh) -> np.ndarray:
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)

@@ -1,0 +1,47 @@
+"""Division of a reference cell into smaller cells of its own kind."""
+
+from functools import cache
+from itertools import permutations, product
+
+import basix
+import numpy as np
+
+
+def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
+    """The Lagrange element whose nodes are evenly spaced."""
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType[cell_type], degree, basix.LagrangeVariant.equispaced
+    )
+
+
+def children(cell_type: str, n: int) -> np.ndarray:
+    """The vertices of the nᵈ cells that divide each edge in n: (child, vertex, coordinate)."""
+    reference = basix.geometry(basix.CellType[cell_type])
+    dim = reference.shape[1]
+    corners = np.array(list(product(range(n), repeat=dim)))
+    if len(reference) > dim + 1:
+        return (corners[:, None] + reference) / n
+    # Freudenthal's simplices in the wedge y₀ ≥ y₁ ≥ …, which is the reference simplex sheared.
+    y = (corners[:, None, None] + kuhn_simplices(dim)).reshape(-1, dim + 1, dim)
+    x = -np.diff(y, axis=-1, append=0)
+    return x[(x >= 0).all(axis=(1, 2))] / n
+
+
+def kuhn_simplices(dim: int) -> np.ndarray:
+    """The d! simplices of the unit cube along its diagonal: (simplex, vertex, coordinate)."""
+    moves = np.eye(dim)[np.array(list(permutations(range(dim))))]
+    return np.concatenate([np.zeros((len(moves), 1, dim)), moves.cumsum(axis=1)], axis=1)
+
+
+@cache
+def child_nodes(cell_type: str, n: int, degree: int) -> np.ndarray:
+    """Each child's nodes of `degree`, as indices into the parent's nodes of degree n · `degree`."""
+    shape_functions = lagrange(cell_type, 1).tabulate(0, lagrange(cell_type, degree).points)
+    points = shape_functions[0, :, :, 0] @ children(cell_type, n)
+    lattice = lagrange(cell_type, n * degree).points
+    return np.abs(points[:, :, None] - lattice).sum(axis=-1).argmin(axis=-1)
+
+
+def facet_vertices(cell_type: str) -> np.ndarray:
+    """The vertices of each facet of the reference cell."""
+    return np.array(basix.topology(basix.CellType[cell_type])[-2])

@@ -1,0 +1,64 @@
+"""Lengths, areas and volumes of a domain and of its groups. Every function is collective."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracfp.domain.domain import Domain, owned_cells
+from fracfp.domain.lattice import facet_vertices, lagrange
+from fracfp.parallel import total
+
+
+def volume(domain: Domain) -> float:
+    return _cells(domain.mesh, owned_cells(domain.mesh))
+
+
+def region_measures(domain: Domain) -> dict[str, float]:
+    return {name: _cells(domain.mesh, cells) for name, cells in domain.regions.items()}
+
+
+def boundary_measures(domain: Domain) -> dict[str, float]:
+    return {name: facet_measure(domain.mesh, f) for name, f in domain.boundaries.items()}
+
+
+def facet_measure(mesh: Mesh, facets: np.ndarray) -> float:
+    """The measure of exterior or interior facets; in 1D, their number."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    facets = facets[facets < topology.index_map(dim - 1).size_local]
+    if dim == 1:
+        return float(total(mesh.comm, len(facets)))
+    corners = facet_vertices(topology.cell_name())
+    to_cells = topology.connectivity(dim - 1, dim)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    of_cells = topology.connectivity(dim, dim - 1).array.reshape(-1, len(corners))[cells]
+    reference = basix.geometry(mesh.basix_cell())
+    shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[corners.shape[1]]
+    measure = sum(
+        _integrate(mesh, cells[of_cells[:, i] == facets], shape, reference[vertices])
+        for i, vertices in enumerate(corners)
+    )
+    return float(total(mesh.comm, measure))
+
+
+def _cells(mesh: Mesh, cells: np.ndarray) -> float:
+    cells = cells[cells < len(owned_cells(mesh))]
+    reference = basix.geometry(mesh.basix_cell())
+    return float(total(mesh.comm, _integrate(mesh, cells, mesh.topology.cell_name(), reference)))
+
+
+def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -> float:
+    """The measure of the images in `cells` of the reference `shape` with these `corners`."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    affine = element.dim == mesh.topology.dim + 1
+    points, weights = basix.make_quadrature(basix.CellType[shape], 1 if affine else 14)
+    embedding = lagrange(shape, 1).tabulate(1, points)[..., 0] @ corners
+    gradients = np.einsum(
+        "sqt,tqn->sqn", embedding[1:], element.tabulate(1, embedding[0])[1:, ..., 0]
+    )
+    measure, chunk = 0.0, 100_000 // len(weights)
+    for start in range(0, len(cells), chunk):
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[start : start + chunk]]]
+        J = np.einsum("sqn,cng->cqsg", gradients, nodes - nodes[:, :1], optimize=True)
+        measure += (np.sqrt(np.abs(np.linalg.det(J @ J.swapaxes(2, 3)))) @ weights).sum()
+    return measure

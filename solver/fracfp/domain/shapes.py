@@ -1,0 +1,94 @@
+"""Built-in shapes. Their sides are named xmin, xmax, ymin, ymax, zmin and zmax."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+
+from fracfp import memory
+from fracfp.domain.domain import Domain, exterior_facets
+from fracfp.errors import InputError, require_choice, require_numbers, require_whole
+from fracfp.parallel import Comm
+
+_CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
+
+
+def interval(lower: float, upper: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Domain:
+    """An interval of equal cells. Collective."""
+    return block(1, lower, upper, cells, "interval", comm)
+
+
+def rectangle(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    cells: Sequence[int],
+    *,
+    cell_type: str = "triangle",
+    comm: Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A rectangle of "triangle" or "quadrilateral" cells. Collective."""
+    return block(2, lower, upper, cells, cell_type, comm)
+
+
+def box(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    cells: Sequence[int],
+    *,
+    cell_type: str = "tetrahedron",
+    comm: Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A box of "tetrahedron" or "hexahedron" cells. Collective."""
+    return block(3, lower, upper, cells, cell_type, comm)
+
+
+def block(
+    dim: int, lower: object, upper: object, cells: object, cell_type: str | None, comm: Comm
+) -> Domain:
+    """The interval, rectangle or box of dimension `dim`; of simplices, if `cell_type` is None."""
+    low, high = _per_axis("lower", lower, dim), _per_axis("upper", upper, dim)
+    counts = [require_whole("cells", n, 1, 10**9) for n in _per_axis("cells", cells, dim).tolist()]
+    cell_type = cell_type or _CELL_TYPES[dim][0]
+    require_choice("cell_type", cell_type, _CELL_TYPES[dim])
+    spacing = (high - low) / counts
+    if not (spacing > 0).all():
+        raise InputError(
+            "upper", f"{high.tolist()} must exceed lower = {low.tolist()} on each axis"
+        )
+    reach = np.maximum(abs(low), abs(high))
+    if (spacing < 1e-12 * reach).any() or spacing.min() < 1e-30 or reach.max() > 1e30:
+        raise InputError("upper", "the cells are beyond floating point; shift or rescale the axes")
+
+    boxes = math.prod(counts)
+    per_box = math.factorial(dim) if cell_type == _CELL_TYPES[dim][0] else 1
+    size = memory.needed(boxes * per_box, boxes, dim, 1)
+    what = f"a mesh of {boxes * per_box:,} cells"
+    memory.require("cells", what, size, memory.available(comm), "use fewer cells")
+
+    ghosts = dolfinx.mesh.GhostMode.none
+    if dim == 1:
+        mesh = dolfinx.mesh.create_interval(comm, counts[0], [*low, *high], ghost_mode=ghosts)
+    else:
+        create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+        mesh = create(
+            comm, [low, high], counts, dolfinx.mesh.CellType[cell_type], ghost_mode=ghosts
+        )
+
+    facets = exterior_facets(mesh)
+    midpoints = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
+    sides = {
+        "xyz"[i] + side: facets[abs(midpoints[:, i] - at[i]) < spacing[i] / 8]
+        for i in range(dim)
+        for side, at in (("min", low), ("max", high))
+    }
+    return Domain(mesh, sides)
+
+
+def _per_axis(key: str, values: object, dim: int) -> np.ndarray:
+    numbers = require_numbers(key, values)
+    if len(numbers) != dim:
+        raise InputError(key, f"has {len(numbers)} components; this shape needs {dim}")
+    return np.array(numbers)
