@@ -28,6 +28,13 @@ class Matrix:
         self.version += 1
         self._diagonal = None
 
+    def set_diagonal(self, values: np.ndarray) -> None:
+        """Make it this diagonal matrix, keeping the pattern."""
+        self.mat.zeroEntries()
+        self._x.array = values
+        self.mat.setDiagonal(self._x)
+        self.changed()
+
     def diagonal(self) -> np.ndarray:
         if self._diagonal is None:
             self._diagonal = self.mat.getDiagonal(self._y).array_r.copy()

@@ -1,0 +1,1 @@
+"""The sequence of linear systems Sⁿ Wⁿ = bⁿ, solved with PETSc."""

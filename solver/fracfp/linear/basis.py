@@ -1,0 +1,88 @@
+"""A guess for each increment from the few directions that the earlier ones span."""
+
+from collections import deque
+
+import numpy as np
+
+from fracfp.algebra import Matrix, Operator
+from fracfp.parallel import Comm, total
+from fracfp.rows import recombine
+
+
+class Basis:
+    """Orthonormal vectors V, and V A Vᵀ for each matrix A. Every method is collective."""
+
+    CAPACITY = 32
+    _KEPT = 20
+
+    def __init__(self, comm: Comm, length: int) -> None:
+        self._comm = comm
+        self._rows = np.empty((self.CAPACITY, length))
+        self.size = self.most_held = 0
+        self._projected: dict[Matrix, tuple[int, np.ndarray]] = {}
+        self._recent: deque[np.ndarray] = deque(maxlen=48)  # the latest solutions' coordinates
+
+    def begin(self) -> None:
+        """Start a new solution, at zero."""
+        self._recent.append(np.zeros(self.CAPACITY))
+
+    def is_current(self, S: Operator) -> bool:
+        """Whether no matrix of S has changed since it was projected."""
+        return all(self._projected.get(A, (-1,))[0] == A.version for _, A in S.terms)
+
+    def correction(self, S: Operator, r: np.ndarray) -> np.ndarray:
+        """The Galerkin solution of S x = r, with the matrices as they were when projected."""
+        V = self._rows[: self.size]
+        for _, A in S.terms:
+            if A not in self._projected:
+                self._project(A)
+        reduced = sum(c * self._projected[A][1] for c, A in S.terms)
+        try:
+            y = np.linalg.solve(reduced, total(self._comm, V @ r))
+        except np.linalg.LinAlgError:
+            y = np.zeros(self.size)
+        self._recent[-1][: self.size] += y
+        return y @ V
+
+    def enrich(self, S: Operator, x: np.ndarray) -> None:
+        """Add x to the latest solution, and its new direction to the basis."""
+        if self.size == self.CAPACITY:
+            self._compress()
+        V, y = self._rows[: self.size], self._recent[-1]
+        before = np.sqrt(total(self._comm, x @ x))
+        for _ in range(2):
+            overlap = total(self._comm, V @ x)
+            x = x - overlap @ V
+            y[: self.size] += overlap
+        length = np.sqrt(total(self._comm, x @ x))
+        if not length > 1e-10 * before:
+            return
+        y[self.size], self._rows[self.size] = length, x / length
+        self.size += 1
+        self.most_held = max(self.most_held, self.size)
+
+        V, held, self._projected = self._rows[: self.size], self._projected, {}
+        for _, A in S.terms:
+            if held.get(A, (-1,))[0] != A.version:
+                self._project(A)
+                continue
+            block = np.pad(held[A][1], (0, 1))
+            edges = [V @ (A @ V[-1]), V @ A.apply(V[-1], transpose=True)]
+            block[:, -1], block[-1] = total(self._comm, edges)
+            self._projected[A] = A.version, block
+
+    def _project(self, A: Matrix) -> None:
+        V = self._rows[: self.size]
+        parts = [V @ np.array([A @ v for v in V[i : i + 8]]).T for i in range(0, self.size, 8)]
+        self._projected[A] = A.version, total(self._comm, np.hstack(parts))
+
+    def _compress(self) -> None:
+        """Keep the leading singular vectors of the latest solutions."""
+        recent = np.array(self._recent)
+        unit = recent / np.maximum(np.linalg.norm(recent, axis=1, keepdims=True), 1e-300)
+        Q = self._comm.bcast(np.linalg.svd(unit)[2][: self._KEPT])
+        recombine(self._rows, Q)
+        self.size = self._KEPT
+        self._projected = {A: (v, Q @ H @ Q.T) for A, (v, H) in self._projected.items()}
+        self._recent.clear()
+        self._recent.extend(np.pad(recent @ Q.T, [(0, 0), (0, self.CAPACITY - self._KEPT)]))

@@ -1,0 +1,135 @@
+"""PETSc's KSP, with a preconditioner that is chosen from the problem and kept while it serves."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracfp.algebra import Matrix, Operator
+from fracfp.errors import InputError
+from fracfp.linear.options import Options, factorisation, preconditioner
+from fracfp.parallel import total
+
+_SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
+_AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+_numbers = itertools.count()
+
+
+class Krylov:
+    """Solves S x = r for x that is 0 on the `fixed` rows. Every method is collective.
+
+    Attributes:
+        options: The user's options, which override every default.
+        unused: Those of them that PETSc did not read.
+        direct: Whether each new S is factorised afresh.
+        reason: PETSc's word on the latest solve.
+    """
+
+    def __init__(
+        self, mass: Matrix, fixed: np.ndarray | None, dim: int, options: Mapping[str, object]
+    ) -> None:
+        self._mass, self._dim = mass, dim
+        self._comm = mass.mat.comm.tompi4py()
+        self._fixed = (
+            fixed if fixed is None else (fixed + mass.mat.owner_range[0]).astype(PETSc.IntType)
+        )
+        self.options = dict(options)
+        self.unused: list[str] = []
+        self._factorise = mass.mat.size[0] <= _SMALL[dim]
+        preonly = self.options.get("ksp_type") == "preonly"
+        self.direct = preonly or (self._factorise and "pc_type" not in self.options)
+        self._factorise |= preonly
+        self._pivot = False
+        self._S = mass.mat.duplicate()
+        self._S.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._frozen = self._S if self.direct else mass.mat.duplicate()
+        self._x, self._r = mass.mat.createVecs()
+        self._ksp: PETSc.KSP | None = None
+        self._formed: list[tuple[float, Matrix, int]] = []
+        self._stiffness = self._pace = 0.0
+        self.iterations = self.setups = 0
+        self.reason = ""
+
+    def solve(self, S: Operator, r: np.ndarray, reduction: float) -> np.ndarray:
+        """Try to reduce the residual by this factor. The caller checks what came of it."""
+        if (terms := [(c, A, A.version) for c, A in S.terms]) != self._formed:
+            self._formed = terms
+            S.sum_into(self._S)
+            if self._fixed is not None:
+                self._S.zeroRowsColumns(self._fixed, self._S.getDiagonal(self._x).norm(3))
+            self.setups += self.direct and self._ksp is not None
+        if not self.direct:
+            ratio = abs(S.diagonal() / self._mass.diagonal()).sum()
+            stiffness = float(total(self._comm, ratio)) / self._S.size[0]
+            if not self._stiffness / _AGEING < stiffness < self._stiffness * _AGEING:
+                self.refresh()
+            if self._ksp is None:
+                self._stiffness = stiffness
+        ksp = self._ksp = self._ksp or self._set_up()
+
+        self._r.array = r
+        ksp.setTolerances(rtol=reduction)
+        ksp.solve(self._r, self._x)
+        self.reason = _REASONS.get(ksp.getConvergedReason(), "")
+        self.iterations += ksp.its
+        pace = ksp.its / -np.log10(reduction)  # iterations for each digit
+        self._pace = self._pace or pace
+        if not self.direct and ksp.its > 10 and pace > 2 * self._pace:
+            self.refresh()
+        return self._x.array_r.copy()
+
+    def refresh(self) -> None:
+        """Build the preconditioner again at the next solve."""
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp, self._pace = None, 0.0
+
+    def fall_back(self) -> bool:
+        """Turn to LU with pivoting, unless the user chose the solver or the system is too big."""
+        if self.options or self._S.size[0] > {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}[self._dim]:
+            return False
+        self._factorise = self._pivot = True
+        self.refresh()
+        return True
+
+    def _defaults(self) -> Options:
+        options: Options = {"ksp_max_it": 500}
+        if "ksp_type" not in self.options:
+            exact = self.direct and not self._pivot
+            options |= {"ksp_type": "preonly" if exact else "gmres", "ksp_pc_side": "right"}
+        if "pc_type" in self.options:
+            return options
+        if self._factorise:
+            return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
+        return options | preconditioner(self._dim, self._stiffness)
+
+    def _set_up(self) -> PETSc.KSP:
+        if not self.direct:  # a preconditioner may read its matrix again, so that must not change
+            self._S.copy(self._frozen, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        ksp = PETSc.KSP().create(self._S.comm)
+        ksp.setOptionsPrefix(f"fracfp{next(_numbers)}_")
+        database = PETSc.Options(ksp.getOptionsPrefix())
+        options = self._defaults() | self.options
+        for name, value in options.items():
+            database[name] = value
+        try:
+            ksp.setOperators(self._S, self._frozen)
+            ksp.setTolerances(atol=0.0)
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+            self.unused = [name for name in self.options if not database.used(name)]
+        except PETSc.Error as error:
+            if not self.options:
+                raise
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            raise InputError("petsc", f"PETSc refuses {self.options}: {cause}") from None
+        finally:
+            for name in options:
+                del database[name]
+        self.setups += 1
+        return ksp

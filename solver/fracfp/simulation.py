@@ -1,0 +1,174 @@
+"""A problem, a grid and a method, put together and ready to step."""
+
+from typing import Any
+
+import numpy as np
+
+from fracfp import memory
+from fracfp.advice import Advice
+from fracfp.errors import InputError, SolverError
+from fracfp.initial import is_rough, project
+from fracfp.linear.options import user_options
+from fracfp.linear.solver import TOLERANCE, LinearSolver
+from fracfp.pacing import AdaptivePace, FixedPace
+from fracfp.parallel import extremes, total
+from fracfp.problem import Method, Problem
+from fracfp.space.discretisation import discretise
+from fracfp.space.watch import Watch
+from fracfp.stepping import Scheme, Step
+from fracfp.time.compressed import CompressedHistory
+from fracfp.time.control import constant_steps
+from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+from fracfp.time.history import FullHistory
+
+
+class Simulation:
+    """Refuses bad input when it is made, and then advances step by step. All is collective.
+
+    Attributes:
+        range: The least and the greatest value of U.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid, method: Method) -> None:
+        if not isinstance(grid, Graded | Nodes | Adaptive):
+            raise InputError("grid", f"must be Graded, Nodes or Adaptive, got {grid!r}")
+        self.grid, self.method, self.comm = grid, method, problem.domain.comm
+        nodes = None if isinstance(grid, Adaptive) else grid.nodes(problem.alpha)
+        self.steps = None if nodes is None else len(nodes) - 1
+        self.ops, self.survey = discretise(problem, method, grid.end, grid.breakpoints, self.steps)
+        ops = self.ops
+        self.advice = Advice(self.comm)
+        self.advice.review(ops, self.survey)
+        self._available = memory.available(self.comm)
+
+        rough = is_rough(ops, self.survey)
+        self.constant = rough if method.start == "auto" else method.start == "constant"
+        constrain = not (self.constant or (rough and nodes is None))
+        U0 = project(ops, self.survey, method.projection, constrain)
+
+        # Fitting promises a sign and an equilibrium, which only a tight solve keeps.
+        tolerance = 1e-12 if ops.fitted else TOLERANCE
+        if isinstance(grid, Adaptive):
+            tolerance = min(tolerance, 1e-4 * grid.tolerance)
+        dim, options = ops.space.mesh.topology.dim, user_options(method.petsc)
+        self._solver = LinearSolver(ops.mass, ops.fixed, dim, options, tolerance)
+        self.scheme = self._scheme(U0, full=method.history == "full")
+
+        self.pace: FixedPace | AdaptivePace
+        if isinstance(grid, Adaptive):
+            watch, size = Watch(self.survey, self.comm, grid.end), self._least_size(U0)
+            self.pace = AdaptivePace(
+                self.scheme, self._scheme(U0), grid, watch, not constrain, size
+            )
+        else:
+            assert nodes is not None
+            paper = method.start == "constant" and problem.alpha <= 0.7
+            constant = 1 if paper else self.constant * constant_steps(problem.alpha, nodes)
+            self.pace = FixedPace(self.scheme, nodes, constant)
+        self._peak = 0.0
+        self._inspect()
+
+    @property
+    def finished(self) -> bool:
+        return self.scheme.t >= self.grid.end
+
+    def advance(self) -> None:
+        scheme, pace = self.scheme, self.pace
+        try:
+            pace.advance(self._attempt)
+        except SolverError as error:
+            raise SolverError(f"step {scheme.n + 1}, from t = {scheme.t:.6g}: {error}") from None
+        self._inspect()
+        if isinstance(self.grid, Adaptive) and isinstance(pace, AdaptivePace):
+            self._inspect_accuracy(pace, self.grid.tolerance)
+            if 8 * scheme.history.most_held * self.ops.space.unknowns > 0.8 * self._available:
+                raise SolverError('the history has filled the memory; use history = "compressed"')
+
+    def stats(self) -> dict[str, Any]:
+        stats = {
+            "alpha": self.ops.alpha,
+            "time": self.scheme.t,
+            "unknowns": self.ops.space.unknowns,
+            "steps": self.scheme.n,
+            "ranks": self.comm.size,
+            "start": "constant" if self.constant else "linear",
+            "peclet": self.survey.peclet,
+            "history_vectors": self.scheme.history.most_held,
+            "solver": self._solver.counts(),
+            "warnings": list(self.advice.given.values()),
+        }
+        if isinstance(self.pace, AdaptivePace):
+            stats["adaptive"] = {
+                "error_estimate": self.pace.error,
+                "rejected_steps": self.pace.rejected,
+                "estimator_vectors": self.pace.shadow.history.most_held,
+            }
+        return stats
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        (scheme, vectors), (pace, more) = self.scheme.save(), self.pace.save()
+        numbers = {"scheme": scheme, "pace": pace, "peak": self._peak, "advice": self.advice.given}
+        return numbers, vectors + more
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take the numbers from `save`, and return the vectors for the caller to fill."""
+        self._peak = numbers["peak"]
+        self.advice.given = numbers["advice"] | self.advice.given
+        return self.scheme.restore(numbers["scheme"]) + self.pace.restore(numbers["pace"])
+
+    def _scheme(self, U0: np.ndarray, full: bool = False) -> Scheme:
+        history = (FullHistory if full else CompressedHistory)(self.ops.alpha, len(U0))
+        return Scheme(self.ops, self._solver, history, U0)
+
+    def _attempt(self, t: float, constant: bool) -> Step:
+        """A step; with fitted drift, a constant one where only that stays non-negative."""
+        scheme = self.scheme
+        step = scheme.attempt(t, constant)
+        if constant or not (self.ops.fitted and self.survey.nonnegative):
+            return step
+        low, high = extremes(self.comm, scheme.U + step.W)
+        if low >= -1e-12 * max(high, 1e-2 * self._peak):
+            return step
+        damped = scheme.attempt(t, True)
+        if extremes(self.comm, scheme.U + damped.W)[0] < low / 100:
+            return step
+        if self.steps:
+            self.advice.warn(
+                "damped",
+                f"steps from t = {scheme.t:.3g} are too long to keep u non-negative at second "
+                "order, and some were damped; take more steps, or give a tolerance",
+            )
+        return damped
+
+    def _least_size(self, U0: np.ndarray) -> float:
+        """A floor for the size of a solution that may start from nothing, from a coarse run."""
+        if not self.ops.data.fed:
+            return 0.0
+        pilot, size = self._scheme(U0), 0.0
+        nodes = np.union1d(np.geomspace(1e-8, 1 / 16, 8), np.arange(1, 17) / 16) * self.grid.end
+        for t in np.union1d(nodes, self.grid.breakpoints).tolist():
+            pilot.accept(pilot.attempt(t, constant=True))
+            size = max(size, float(total(self.comm, self.ops.masses @ abs(pilot.U))))
+        return 1e-3 * size / self.ops.volume**0.5
+
+    def _inspect(self) -> None:
+        self.range = low, high = extremes(self.comm, self.scheme.U)
+        self._peak = max(self._peak, high)
+        if self.survey.nonnegative:
+            self.advice.inspect(self.ops, self.scheme.t, low, max(high, 1e-3 * self._peak))
+        for name in self._solver.krylov.unused:
+            self.advice.warn(name, f"PETSc did not use the option {name}; check its spelling")
+
+    def _inspect_accuracy(self, pace: AdaptivePace, tolerance: float) -> None:
+        if pace.error > 1.8 * tolerance:
+            self.advice.warn(
+                "tolerance",
+                f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "
+                "tolerance (see error_estimate in the summary); ask for a smaller one",
+            )
+        if pace.unresolved is not None:
+            self.advice.warn(
+                "unresolved",
+                f"just after t = {pace.unresolved:.6g} u changes faster than floating-point times "
+                "resolve, and misses the tolerance there; smooth the data, or raise the tolerance",
+            )

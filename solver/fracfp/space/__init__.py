@@ -1,0 +1,1 @@
+"""Finite elements: from a problem to the matrices M and G(t) and the load vectors."""

@@ -1,0 +1,70 @@
+"""The Lagrange space, and the assembly of forms on it into vectors and matrices."""
+
+from collections.abc import Callable
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fracfp.algebra import Matrix
+from fracfp.domain.lattice import lagrange
+
+_KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
+
+
+class Elements:
+    """The space V, its trial and test functions, and vectors of its owned unknowns."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self.element = lagrange(mesh.topology.cell_name(), degree)
+        self.V = fem.functionspace(mesh, basix.ufl.wrap_element(self.element))
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.size = self.V.dofmap.index_map.size_local
+        self.unknowns = self.V.dofmap.index_map.size_global
+        self._work = fem.Function(self.V, name="u")
+
+    def integral(self, integrand: Expr, measure: ufl.Measure = ufl.dx, extra: int = 2) -> ufl.Form:
+        """∫ integrand, exact for polynomials up to degree 2 · degree + `extra`."""
+        curved = self.mesh.geometry.cmaps[0].degree - 1
+        order = 2 * self.degree + extra + 2 * curved
+        kinked = any(isinstance(e, _KINKS) for e in unique_pre_traversal(integrand))
+        if self.mesh.ufl_cell().is_simplex and not curved and not kinked:
+            order = min(order, estimate_total_polynomial_degree(expand_derivatives(integrand)))
+        return integrand * measure(domain=self.mesh, degree=max(order, 1))
+
+    def vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
+        """Collective."""
+        compiled = fem.form(form) if isinstance(form, ufl.Form) else form
+        return self.accumulate(lambda values: fem.assemble_vector(values, compiled))
+
+    def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
+        """Sum over the ranks what `add` puts into an array of zeros with ghosts. Collective."""
+        work = self._work.x
+        work.array[:] = 0
+        add(work.array)
+        work.scatter_reverse(la.InsertMode.add)
+        return work.array[: self.size].copy()
+
+    def matrix(self, form: ufl.Form | fem.Form, into: Matrix | None = None) -> Matrix:
+        """Collective."""
+        compiled = fem.form(form) if isinstance(form, ufl.Form) else form
+        matrix = into or Matrix(dolfinx.fem.petsc.create_matrix(compiled))
+        matrix.mat.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(matrix.mat, compiled)
+        matrix.mat.assemble()
+        matrix.changed()
+        return matrix
+
+    def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
+        """The function with these values at the owned unknowns. Collective."""
+        function = self._work.copy() if into is None else into
+        function.x.array[: self.size] = values
+        function.x.scatter_forward()
+        return function

@@ -1,0 +1,60 @@
+"""The basis functions at a point: the load of a point mass, and the weights of a probe."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracfp.domain.domain import owned_cells
+from fracfp.errors import InputError, describe_point
+from fracfp.parallel import extremes
+from fracfp.space.elements import Elements
+from fracfp.space.sampling import chunks
+
+
+def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
+    """The vector of φₚ(point). Collective."""
+    mesh, gdim = space.mesh, space.mesh.geometry.dim
+    if len(point) != gdim:
+        raise InputError(key, f"has {len(point)} components; this mesh needs {gdim}")
+    distance, cell, X = _nearest(space, np.array(point, dtype=float))
+    distances = space.comm.allgather(distance)
+    # A point of a curved surface lies a little off the flat cells that stand for it.
+    if min(distances) > (1e-8 if gdim == mesh.topology.dim else 0.1):
+        low, high = zip(*(extremes(space.comm, x) for x in mesh.geometry.x.T[:gdim]), strict=True)
+        box = f"which lies within {describe_point(low)} to {describe_point(high)}"
+        raise InputError(key, f"{describe_point(point)} is outside the mesh, {box}; move it inside")
+
+    def add(values: np.ndarray) -> None:
+        if space.comm.rank == np.argmin(distances):
+            phi = space.element.tabulate(0, X)[0, 0, :, 0]
+            phi[abs(phi) < 1e-13] = 0
+            values[space.V.dofmap.list[cell]] = phi / phi.sum()
+
+    return space.accumulate(add)
+
+
+def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray]:
+    """The distance to the nearest owned cell over its size, the cell, and the point in it."""
+    mesh = space.mesh
+    x, dofmap, cmap = (
+        mesh.geometry.x[:, : len(point)],
+        mesh.geometry.dofmaps[0],
+        mesh.geometry.cmaps[0],
+    )
+    best = (np.inf, -1, np.zeros(0))
+    distance = np.linalg.norm(x - point, axis=1)
+    for cells in chunks(owned_cells(mesh)):
+        sizes = mesh.h(mesh.topology.dim, cells)
+        near = distance[dofmap[cells, 0]] <= 1.5 * sizes
+        for cell, size in zip(cells[near], sizes[near], strict=True):
+            nodes = x[dofmap[cell]] - point
+            try:
+                X = cmap.pull_back(np.zeros((1, len(point))), nodes, tol=1e-11, maxit=30)
+            except RuntimeError:  # Newton's method fails far outside a curved cell
+                continue
+            X = X.clip(0, 1)
+            if mesh.ufl_cell().is_simplex:
+                X /= max(1, X.sum())
+            if (miss := float(np.linalg.norm(cmap.push_forward(X, nodes))) / size) < best[0]:
+                best = (miss, cell, X)
+    return best
