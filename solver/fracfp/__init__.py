@@ -1,0 +1,58 @@
+"""A FEniCSx solver for the time-fractional Fokker–Planck equation
+
+    ∂t u − ∇·(κ ∇ ∂t^(1−α) u − F ∂t^(1−α) u) = f.
+
+The names in `__all__` are the public interface; the modules behind them may change.
+"""
+
+# ruff: noqa: E402
+from importlib.metadata import version as _version
+
+from fracfp.environment import require_stack as _require_stack
+
+_require_stack()
+
+from fracfp.api import Result, State, march, solve, steady
+from fracfp.boundary import Absorbing, Influx, Reactive, Value, ZeroFlux
+from fracfp.domain.domain import Domain
+from fracfp.domain.files import read_mesh
+from fracfp.domain.shapes import box, interval, rectangle
+from fracfp.errors import FracfpError, InputError, Interrupted, OutputError, SolverError
+from fracfp.problem import Method, PointMass, Problem
+from fracfp.results.loading import Stored, load
+from fracfp.results.output import Output
+from fracfp.time.grids import Adaptive, Graded, Nodes
+
+__version__ = _version("fracfp")
+
+__all__ = [
+    "Absorbing",
+    "Adaptive",
+    "Domain",
+    "FracfpError",
+    "Graded",
+    "Influx",
+    "InputError",
+    "Interrupted",
+    "Method",
+    "Nodes",
+    "Output",
+    "OutputError",
+    "PointMass",
+    "Problem",
+    "Reactive",
+    "Result",
+    "SolverError",
+    "State",
+    "Stored",
+    "Value",
+    "ZeroFlux",
+    "box",
+    "interval",
+    "load",
+    "march",
+    "read_mesh",
+    "rectangle",
+    "solve",
+    "steady",
+]

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
 
@@ -64,3 +64,12 @@ def _portable(error: Exception | None) -> Exception | None:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(str(error))
+
+
+def single_threaded(comm: Comm) -> AbstractContextManager:
+    """Keep BLAS to one thread while there are other ranks to use the cores."""
+    if comm.size == 1:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)

@@ -1,0 +1,5 @@
+"""`python -m fracfp`."""
+
+from fracfp.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Case files: from TOML and formulas to a problem, a grid, a method and an output."""

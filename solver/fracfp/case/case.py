@@ -1,0 +1,217 @@
+"""A case file, turned into the objects of the Python interface."""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fracfp.boundary import Absorbing, Coefficient, Condition, Influx, Reactive, Value, ZeroFlux
+from fracfp.case.formulas import Formulas
+from fracfp.case.schema import Tables, full_key, keyword, normalise, override
+from fracfp.case.text import read_tables
+from fracfp.domain.domain import Domain
+from fracfp.domain.files import read_mesh
+from fracfp.domain.shapes import block
+from fracfp.errors import InputError, require_choice, require_whole
+from fracfp.parallel import Comm, on_root
+from fracfp.problem import Method, PointMass, Problem
+from fracfp.results.output import Output
+from fracfp.results.recorder import Origin
+from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+
+_SHAPES = ["interval", "rectangle", "box"]
+_WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing}
+_WORDS = [
+    *(*_SHAPES, *_WALLS, "triangle", "quadrilateral", "tetrahedron", "hexahedron"),
+    *("auto", "linear", "constant", "compressed", "full", "l2", "ritz", "interpolate"),
+    *("galerkin", "fitted", "even", "log"),
+]
+
+
+@contextmanager
+def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator["Case"]:
+    """Read a case. Bad input within the block is reported by the file, its key and its value."""
+    tables: Tables = {}
+    try:
+        tables = normalise(on_root(comm, lambda: read_tables(path)))
+        for setting in settings:
+            tables = override(tables, setting)
+        yield Case(comm, path, tables)
+    except InputError as error:
+        if error.key in ("out", "resume", "overwrite"):
+            raise InputError(f"--{error.key}", error.reason) from None
+        key = full_key(error.key)
+        raise InputError(
+            str(path), str(InputError(key + _shown(tables, key), error.reason))
+        ) from None
+
+
+class Case:
+    """Each part is built, and so checked, when it is first asked for. All is collective."""
+
+    def __init__(self, comm: Comm, path: Path, tables: Tables) -> None:
+        self.comm, self.path, self.tables = comm, path, tables
+        self._formulas = Formulas(tables.get("parameters", {}), self._needed("equation", "alpha"))
+
+    def changed(self, *settings: str) -> "Case":
+        tables = self.tables
+        for setting in settings:
+            tables = override(tables, setting)
+        return Case(self.comm, self.path, tables)
+
+    @cached_property
+    def grid(self) -> Grid:
+        time = self.tables.get("time", {})
+        breaks = self._numbers("breakpoints", time.get("breakpoints", []))
+        if "nodes" in time:
+            grid = Nodes(self._numbers("nodes", time["nodes"]), breakpoints=breaks)
+            if self._number("end", time.get("end", grid.end)) != grid.end:
+                raise InputError("end", f"differs from the last node, {grid.end}; leave it out")
+            return grid
+        end = self._number("end", self._needed("time", "end"))
+        if "tolerance" in time:
+            return Adaptive(end, self._number("tolerance", time["tolerance"]), breakpoints=breaks)
+        steps = self._number("steps", self._needed("time", "steps", " (or tolerance, or nodes)"))
+        if (grading := keyword(time.get("grading", "auto"), _WORDS)) != "auto":
+            grading = self._number("grading", grading)
+        return Graded(end, steps, grading, breakpoints=breaks)
+
+    @cached_property
+    def method(self) -> Method:
+        choices = {k: keyword(v, _WORDS) for k, v in self.tables.get("solver", {}).items()}
+        choices["start"] = keyword(self.tables.get("time", {}).get("start", "auto"), _WORDS)
+        degree = self._number("degree", self.tables.get("mesh", {}).get("degree", 1))
+        return Method(degree=degree, **choices)
+
+    @cached_property
+    def domain(self) -> Domain:
+        mesh = self.tables.get("mesh", {})
+        refine = require_whole("refine", self._number("refine", mesh.get("refine", 0)), 0, 30)
+        if "file" in mesh:
+            return read_mesh(self._mesh_file(), refine=refine, comm=self.comm)
+        shape = keyword(self._needed("mesh", "shape", " (or file)"), _WORDS)
+        require_choice("shape", shape, _SHAPES)
+        dim = _SHAPES.index(shape) + 1
+        lower = self._numbers("lower", mesh.get("lower", [0] * dim))
+        upper = self._numbers("upper", mesh.get("upper", [1] * dim))
+        counts = self._numbers("cells", self._needed("mesh", "cells"))
+        cells = [require_whole("cells", n, 1, 10**18) * 2**refine for n in counts]
+        return block(dim, lower, upper, cells, keyword(mesh.get("cell_type"), _WORDS), self.comm)
+
+    @cached_property
+    def problem(self) -> Problem:
+        equation = dict(self.tables["equation"])
+        alpha = self._number("alpha", equation.pop("alpha"))
+        normalize = keyword(equation.pop("normalize", False), ["true", "false"])
+        if normalize not in (True, False, "true", "false"):
+            raise InputError("normalize", "must be true or false")
+        self._needed("equation", "initial", " (0 for an empty domain)")
+        data = {key: self._coefficient(key, value) for key, value in equation.items()}
+        boundary = {n: self._condition(n, e) for n, e in self.tables.get("boundary", {}).items()}
+        return Problem(
+            self.domain, alpha, normalize=normalize in (True, "true"), boundary=boundary, **data
+        )
+
+    @cached_property
+    def output(self) -> Output:
+        readers: dict[str, Callable[[str, Any], Any]] = {
+            "frames": self._number,
+            "checkpoint_seconds": self._number,
+            "spacing": lambda _, word: keyword(word, _WORDS),
+            "times": self._numbers,
+            "exact": self._scalar,
+            "probes": lambda key, table: _named(key, table, self._numbers),
+            "integrals": lambda key, table: _named(key, table, self._integrand),
+        }
+        return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
+
+    def origin(self, folder: Path) -> Origin:
+        """The case as it is run, to be kept in `folder` and to run from there."""
+        tables = self.tables
+        if "file" in tables["mesh"]:
+            relative = os.path.relpath(self._mesh_file().resolve(), folder.resolve())
+            tables = tables | {"mesh": tables["mesh"] | {"file": relative}}
+        formulas = {key: ";".join(parts) for key, parts in self._formulas.digests.items()}
+        return Origin(tomli_w.dumps(tables), formulas)
+
+    def _mesh_file(self) -> Path:
+        if not isinstance(name := self.tables["mesh"]["file"], str) or "\0" in name:
+            raise InputError("file", "must be a path in quotes")
+        return self.path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
+
+    def _needed(self, section: str, key: str, other: str = "") -> Any:
+        if key not in self.tables.get(section, {}):
+            raise InputError(f"{section}.{key}", f"is missing; give it{other} in [{section}]")
+        return self.tables[section][key]
+
+    def _number(self, key: str, value: object) -> Any:
+        return self._formulas.number(key, value)
+
+    def _numbers(self, key: str, value: object) -> list[float]:
+        return [
+            self._number(key, entry) for entry in (value if isinstance(value, list) else [value])
+        ]
+
+    def _scalar(self, key: str, value: object) -> Coefficient:
+        return self._formulas.symbolic(key, value, self.domain.mesh)
+
+    def _integrand(self, key: str, value: object) -> Callable:
+        f = self._formulas.symbolic(key, value, self.domain.mesh, "tu")
+        return lambda u, x, t: f(x, t, u) if callable(f) else f
+
+    def _coefficient(self, key: str, value: object) -> Coefficient:
+        if key == "initial" and isinstance(value, dict):
+            return PointMass(self._numbers("initial.point", value.get("point", [])))
+        if key == "kappa" and isinstance(value, dict):
+            table = {keyword(name, ["default"]): entry for name, entry in value.items()}
+            return _named(key, table, self._tensor)
+        return self._tensor(key, value)
+
+    def _tensor(self, key: str, value: object, rank: int = 0) -> Coefficient:
+        if isinstance(value, list) and rank < 2:
+            return [self._tensor(key, entry, rank + 1) for entry in value]
+        return self._scalar(key, value)
+
+    def _condition(self, name: str, entry: object) -> Condition:
+        key = f"boundary.{name}"
+        if not isinstance(entry, dict):
+            word = keyword(entry, _WALLS)
+            require_choice(
+                key, word, [*_WALLS, "{ value = g }", "{ influx = q }", "{ reactive = k }"]
+            )
+            return _WALLS[word]()
+        if len(kinds := [kind for kind in entry if kind != "where"]) != 1:
+            raise InputError(key, "needs exactly one of value, influx and reactive")
+        where = None
+        if "where" in entry:
+            where = self._formulas.numpy(
+                f"{key}.where", entry["where"], self.domain.mesh.geometry.dim
+            )
+        data = self._scalar(f"{key}.{kinds[0]}", entry[kinds[0]])
+        if data == 0:
+            return Absorbing(where=where) if kinds == ["value"] else ZeroFlux(where=where)
+        return {"value": Value, "influx": Influx, "reactive": Reactive}[kinds[0]](data, where=where)
+
+
+def _named(key: str, table: object, read: Callable[[str, Any], Any]) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(key, "must be a table of names, such as { centre = ... }")
+    return {name: read(f"{key}.{name}", value) for name, value in table.items()}
+
+
+def _shown(tables: Tables, key: str) -> str:
+    """` = value`, if the key has a short enough one."""
+    value: Any = tables
+    for name in key.split("."):
+        if not isinstance(value, dict) or name not in value:
+            return ""
+        value = value[name]
+    if isinstance(value, dict):
+        return ""
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return f" = {text if len(text) <= 80 else text[:77] + '...'}"

@@ -1,0 +1,115 @@
+"""The operators and functions of formulas, each in NumPy and in UFL."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+
+class Function(NamedTuple):
+    """`copies` is how often the UFL version repeats an argument."""
+
+    arity: int
+    numpy: Callable
+    ufl: Callable | None
+    copies: int = 1
+
+
+def _floor(x: Any) -> Any:
+    """UFL has no floor. Adding 1.5 · 2⁵² rounds to a whole number.
+
+    Adding 1e60 rounds to 0, and that term is there to cancel the derivative.
+    """
+    nearest = (x + 1.5 * 2**52) - 1.5 * 2**52
+    return nearest - ((x + 1e60) - 1e60) - ufl.conditional(nearest > x, 1, 0)
+
+
+def _gamma(x: float) -> float:
+    try:
+        return math.gamma(x)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def _test(numpy: Callable, symbolic: Callable) -> Function:
+    """Truth is 1 and falsehood 0, so that a comparison can also be a factor."""
+    return Function(2, lambda a, b: 1.0 * numpy(a, b), lambda a, b: _number(symbolic(a, b)))
+
+
+def _number(condition: Any) -> Any:
+    return ufl.conditional(condition, 1, 0)
+
+
+def _truth(value: Any) -> Any:
+    return ufl.ne(value, 0)
+
+
+def _asinh(x: Any) -> Any:
+    root = ufl.sqrt(x**2 + 1)
+    return ufl.conditional(x < 0, -ufl.ln(root - x), ufl.ln(root + x))
+
+
+_erf = np.vectorize(math.erf, otypes=[float])
+
+OPERATORS = {
+    "+": Function(2, np.add, operator.add),
+    "-": Function(2, np.subtract, operator.sub),
+    "*": Function(2, np.multiply, operator.mul),
+    "/": Function(2, np.divide, operator.truediv),
+    "^": Function(2, np.power, operator.pow),
+    "negative": Function(1, np.negative, operator.neg),
+    "<": _test(np.less, ufl.lt),
+    "<=": _test(np.less_equal, ufl.le),
+    ">": _test(np.greater, ufl.gt),
+    ">=": _test(np.greater_equal, ufl.ge),
+    "==": _test(np.equal, ufl.eq),
+    "!=": _test(np.not_equal, ufl.ne),
+    "and": Function(
+        2,
+        lambda a, b: 1.0 * np.logical_and(a, b),
+        lambda a, b: _number(_truth(a)) * _number(_truth(b)),
+    ),
+    "or": _test(np.logical_or, lambda a, b: ufl.Or(_truth(a), _truth(b))),
+    "not": Function(1, lambda a: 1.0 * np.logical_not(a), lambda a: _number(ufl.eq(a, 0))),
+}
+
+FUNCTIONS = {
+    **{
+        name: Function(1, getattr(np, name), getattr(ufl, name))
+        for name in (
+            "sin",
+            "cos",
+            "tan",
+            "asin",
+            "acos",
+            "atan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "sqrt",
+        )
+    },
+    "atan2": Function(2, np.atan2, ufl.atan2),
+    "asinh": Function(1, np.asinh, _asinh, 5),
+    "acosh": Function(1, np.acosh, lambda x: ufl.ln(x + ufl.sqrt(x**2 - 1)), 2),
+    "atanh": Function(1, np.atanh, lambda x: ufl.ln((1 + x) / (1 - x)) / 2, 2),
+    "log": Function(1, np.log, ufl.ln),
+    "log10": Function(1, np.log10, lambda x: ufl.ln(x) / math.log(10)),
+    "abs": Function(1, np.abs, abs),
+    "sign": Function(1, np.sign, ufl.sign, 2),
+    "floor": Function(1, np.floor, _floor, 4),
+    "ceil": Function(1, np.ceil, lambda x: -_floor(-x), 4),
+    "erf": Function(1, _erf, ufl.erf),
+    "erfc": Function(1, np.vectorize(math.erfc, otypes=[float]), lambda x: 1 - ufl.erf(x)),
+    "min": Function(2, np.minimum, ufl.min_value),
+    "max": Function(2, np.maximum, ufl.max_value),
+    "where": Function(3, np.where, lambda c, a, b: ufl.conditional(_truth(c), a, b)),
+    "gamma": Function(1, _gamma, None),
+}
+ALIASES = {"ln": "log"} | {
+    f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"
+}

@@ -1,0 +1,96 @@
+"""From the bytes of a case, as editors save them and people paste into them, to TOML tables."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from fracfp.errors import InputError
+
+MOST_BYTES = 4_000_000
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+_QUOTES = str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")
+_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)"""
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            "", f"cannot read it ({error.strerror}); `fracfp new` writes one"
+        ) from None
+    if len(content) > MOST_BYTES:
+        raise InputError("", f"it is larger than the limit of {MOST_BYTES:,} bytes for a case")
+    return parse_toml(_decode(content))
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    text = plain(re.sub(r"\r\n?", "\n", text))
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            text = _loosened(text)
+            return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError("", _explain(str(error), text)) from None
+    except (RecursionError, ValueError):
+        raise InputError(
+            "", "it nests lists too deeply, or holds an absurdly long number"
+        ) from None
+
+
+def plain(text: str) -> str:
+    """With the minus signs and spaces of typeset text turned into ASCII."""
+    return text.translate(_LOOKALIKES)
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        return content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+
+
+def _loosened(text: str) -> str:
+    """Mend what has one meaning but is not TOML: curly quotes, True, .5 and 5."""
+
+    def mend(match: re.Match[str]) -> str:
+        return match[1] or re.sub(r"(?<!\d)\.", "0.", re.sub(r"\.(?!\d)", ".0", match[0].lower()))
+
+    words = r"|\b(?i:true|false)\b(?!\s*=)|(?<![\w.\"'])(?:\.\d+|\d+\.(?![\w.]))"
+    return re.sub(_STRING_OR_COMMENT + words, mend, text.translate(_QUOTES))
+
+
+def _explain(error: str, text: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+    code = re.sub(_STRING_OR_COMMENT, "", line)
+    if re.search(r"=\s*[-+]?\d+,\d", code):
+        mend = "write numbers with a decimal point, not a decimal comma"
+    elif "\\" in line.split("#")[0]:
+        mend = "write paths with / in place of \\"
+    elif "overwrite" in error or "twice" in error:
+        mend = "give each key and each table once"
+    elif "=" in code:
+        mend = "put words and formulas in quotes, and lists in [ ]"
+    else:
+        mend = "a line holds [table], key = value, or a comment after #"
+    return f"not valid TOML: {error}, in `{line.strip()[:80]}`; {mend}"

@@ -1,0 +1,43 @@
+"""`fracfp check`."""
+
+from argparse import Namespace
+
+from fracfp.case.case import open_case
+from fracfp.cli.progress import speaker
+from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
+from fracfp.parallel import Comm
+from fracfp.running import Run
+from fracfp.space.discretisation import footprint
+
+
+def check(comm: Comm, args: Namespace) -> None:
+    with open_case(comm, args.case, args.set) as case:
+        grid, method = case.grid, case.method
+        simulation = Run(case.problem, grid, method, case.output).simulation
+    domain, mesh, ops = case.domain, case.domain.mesh, simulation.ops
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    _, size, history = footprint(case.problem, method, simulation.steps)
+    steps = f"{simulation.steps:,} steps" if simulation.steps else "adaptive steps"
+
+    def listed(measures: dict[str, float]) -> str:
+        return ", ".join(f"{name} ({size:.10g})" for name, size in measures.items()) or "none"
+
+    conditions = {
+        f"{part.name}: {type(part.condition).__name__}": facet_measure(mesh, part.facets)
+        for part in ops.data.parts
+    }
+    lines = {
+        "mesh": f"{cells:,} {mesh.topology.cell_name()} cells in {mesh.geometry.dim}D",
+        "measure": f"{volume(domain):.10g}",
+        "boundaries": listed(boundary_measures(domain)),
+        "regions": listed(region_measures(domain)),
+        "conditions": listed(conditions),
+        "unknowns": f"{ops.space.unknowns:,} of degree {method.degree}",
+        "time": f"{steps} to t = {grid.end:g}, {simulation.stats()['start']} start",
+        "cell Péclet": f"{simulation.survey.peclet:.3g}",
+        "memory": f"about {(size + history) / 1e9:.2g} GB in all",
+    }
+    say = speaker(comm)
+    say(f"{args.case} is valid")
+    for name, text in lines.items():
+        say(f"  {name:12} {text}")

@@ -1,0 +1,134 @@
+"""The arguments of `fracfp`, and its exit status: 0 done, 2 bad input, 1 any other failure."""
+
+import argparse
+import contextlib
+import io
+import logging
+import re
+import sys
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fracfp import __version__
+from fracfp.errors import FracfpError, InputError
+from fracfp.parallel import single_threaded
+
+
+def main(argv: list[str] | None = None) -> int:
+    comm = MPI.COMM_WORLD
+    words, petsc = _split_petsc(sys.argv[1:] if argv is None else argv)
+    with contextlib.ExitStack() as stack:
+        if comm.rank:  # one message, not one from each rank
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        parser = _parser()
+        args = parser.parse_args(words)
+        if petsc and "set" not in args:
+            parser.error(f"{args.command} takes no PETSc options")
+        if petsc:
+            args.set += petsc
+
+    handler = _Warnings(logging.WARNING)
+    logging.getLogger("fracfp").addHandler(handler)
+    try:
+        with single_threaded(comm):
+            getattr(import_module(f"fracfp.cli.{args.module}"), args.command)(comm, args)
+    except FracfpError as error:  # raised on every rank
+        if comm.rank == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        comm.Barrier()
+        return 2 if isinstance(error, InputError) else 1
+    except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
+        known = {KeyboardInterrupt: "interrupted", MemoryError: "out of memory"}.get(type(error))
+        print(f"error: {known}" if known else traceback.format_exc(), file=sys.stderr, flush=True)
+        if comm.size > 1:
+            comm.Abort(1)
+        return 1
+    finally:
+        logging.getLogger("fracfp").removeHandler(handler)
+    return 0
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+def _split_petsc(argv: list[str]) -> tuple[list[str], list[str]]:
+    """Take out PETSc's options, such as `-pc_type gamg`, as settings of the case."""
+    words, settings, left = [], [], list(argv)
+    while left:
+        if not re.fullmatch(r"-[a-z]+_\w+", word := left.pop(0)):
+            words.append(word)
+            continue
+        valued = left and not re.match(r"-\D|.*\.toml$", left[0])
+        settings.append(f"solver.petsc.{word[1:]}='{left.pop(0) if valued else ''}'")
+    return words, settings
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fracfp", description="Solve the time-fractional Fokker-Planck equation."
+    )
+    parser.add_argument("--version", action="version", version=f"fracfp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, module: str, text: str, case: bool = False, out: str = ""
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(module=module)
+        if case:
+            sub.add_argument("case", type=Path, metavar="CASE.toml")
+            sub.add_argument(
+                "--set",
+                action="extend",
+                nargs="+",
+                default=[],
+                metavar="KEY=VALUE",
+                help="override keys, as in time.steps=512",
+            )
+            sub.epilog = "PETSc options, such as -pc_type gamg, may follow."
+        if out:
+            sub.add_argument("--out", type=Path, metavar="DIR", help=f"default: {out}")
+            sub.add_argument("--overwrite", action="store_true", help="replace earlier results")
+            sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        return sub
+
+    run = command("run", "solving", "solve a case", True, "CASE-results")
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
+    command("check", "checking", "validate a case, and describe it", True)
+    command("steady", "solving", "find the state that a case tends to", True, "CASE-steady-results")
+
+    converge = command(
+        "converge", "studying", "measure errors and rates", True, "CASE-time-results, or -space-"
+    )
+    converge.add_argument(
+        "--in",
+        dest="what",
+        choices=["time", "space"],
+        default="time",
+        help="what to refine (default: time)",
+    )
+    converge.add_argument("--levels", type=int, default=4, help="how many runs (default: 4)")
+
+    paper = command(
+        "paper", "studying", "recompute the paper's tables and figure", out="paper-results"
+    )
+    paper.add_argument("--history", choices=["compressed", "full"], default="compressed")
+    paper.add_argument("--quick", action="store_true", help="only the runs of up to 32 steps")
+
+    plot = command("plot", "files", "draw the results in a folder")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument(
+        "--format", choices=["png", "pdf", "svg"], default="png", help="of the report"
+    )
+    plot.add_argument("--animate", action="store_true", help="also write animation.gif")
+
+    command("new", "files", "write a commented case to start from").add_argument(
+        "name", metavar="NAME"
+    )
+    return parser

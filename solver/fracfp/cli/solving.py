@@ -1,0 +1,51 @@
+"""`fracfp run` and `fracfp steady`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from fracfp.case.case import open_case
+from fracfp.cli.progress import showing_progress, speaker
+from fracfp.parallel import Comm
+from fracfp.results.folder import REPORT, Folder
+from fracfp.running import Run, deferred_signals
+from fracfp.settling import SteadyRun
+
+
+def run(comm: Comm, args: Namespace) -> None:
+    say, out = speaker(comm, args.quiet), args.out or Path(f"{args.case.stem}-results")
+    with (
+        deferred_signals() as signals,
+        open_case(comm, args.case, args.set) as case,
+        Folder(comm, out, args.resume, args.overwrite) as folder,
+    ):
+        grid, method = case.grid, case.method  # the quick checks, before the mesh
+        run = Run(case.problem, grid, method, case.output)
+        unknowns, ranks = (
+            run.simulation.ops.space.unknowns,
+            f"{comm.size} rank{'s' * (comm.size > 1)}",
+        )
+        say(f"{args.case}: {unknowns:,} unknowns on {ranks}{', resuming' * folder.resumable}")
+        with showing_progress(comm, args.quiet) as progress:
+            run.to_folder(folder, case.origin(out), signals, progress)
+    stats, mass = run.stats(), run.observables()["mass"]
+    say(
+        f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s; "
+        f"mass {mass[0]:.12g} -> {mass[-1]:.12g}"
+    )
+    say(f"see {out / REPORT}")
+
+
+def steady(comm: Comm, args: Namespace) -> None:
+    say, out = speaker(comm, args.quiet), args.out or Path(f"{args.case.stem}-steady-results")
+    with (
+        open_case(comm, args.case, args.set) as case,
+        Folder(comm, out, False, args.overwrite) as folder,
+    ):
+        run = SteadyRun(case.problem, case.method, case.output)
+        run.to_folder(folder, case.origin(out))
+    row = run.observables()
+    say(
+        f"steady state: mass {row['mass'][0]:.12g}, "
+        f"u from {row['min'][0]:.6g} to {row['max'][0]:.6g}"
+    )
+    say(f"see {out / REPORT}")

@@ -1,0 +1,56 @@
+"""Whether the installation can run fracfp."""
+
+import os
+import shlex
+import shutil
+import sysconfig
+from pathlib import Path
+
+_INSTALL = "install fracfp with its extra, as fracfp[binary], or get DOLFINx from conda or Spack"
+_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def require_stack() -> None:
+    """Import DOLFINx, or raise an ImportError of one line that names what is wrong."""
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        import numpy as np
+        from petsc4py import PETSc
+    except (ModuleNotFoundError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise ImportError(f"fracfp needs DOLFINx 0.11 with PETSc ({cause}): {_INSTALL}") from None
+    if not dolfinx.__version__.startswith("0.11."):
+        raise ImportError(f"fracfp needs DOLFINx 0.11, and found {dolfinx.__version__}: {_INSTALL}")
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise ImportError(
+            f"fracfp needs PETSc with real double precision, and found {scalar}: "
+            "switch to the real build (in DOLFINx's image: source dolfinx-real-mode)"
+        )
+    launched = next((name for name in _LAUNCHED if name in os.environ), None)
+    if launched and MPI.COMM_WORLD.size == 1 and os.environ[launched] != "1":
+        raise _foreign_launcher(launched)
+    _require_compiler()
+
+
+def _foreign_launcher(variable: str) -> ImportError:
+    return ImportError(
+        f"the launcher belongs to another MPI, and started {os.environ[variable]} unconnected "
+        f"copies ({variable}): use the mpirun that came with DOLFINx, "
+        "in the same bin folder as fracfp"
+    )
+
+
+def _require_compiler() -> None:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if not shutil.which(compiler):
+        raise ImportError(
+            f"fracfp compiles its forms, and the C compiler {compiler} is missing: "
+            "install one (Debian: apt install gcc), or name one in CC"
+        )
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        raise ImportError(
+            "fracfp compiles its forms, and Python's header Python.h is missing: "
+            "install it (Debian: apt install python3-dev)"
+        )

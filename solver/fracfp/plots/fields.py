@@ -1,0 +1,118 @@
+"""Pictures of u: profiles in 1D, colour maps in 2D and on surfaces, and slices in 3D."""
+
+from collections.abc import Callable
+from functools import partial
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.tri import Triangulation
+
+from fracfp.plots.slices import Slice, simplices
+from fracfp.plots.style import legend, spread
+from fracfp.results.loading import Stored
+
+type Panel = Callable[[Figure, SubplotSpec], None]
+
+
+def overview(stored: Stored) -> list[Panel]:
+    """The panels that show a whole run."""
+    count = len(stored.times)
+    if count == 0 or stored.cell_type in ("tetrahedron", "hexahedron"):
+        return moment(stored, count - 1) if count else []
+    if stored.cell_type == "interval":
+        return [partial(_profiles, stored, spread(count, 6))]
+    return [panel for frame in spread(count, 3) for panel in moment(stored, frame)]
+
+
+def moment(stored: Stored, frame: int) -> list[Panel]:
+    """The panels that show one frame."""
+    if stored.cell_type == "interval":
+        return [partial(_profiles, stored, np.array([frame]))]
+    if stored.cell_type in ("tetrahedron", "hexahedron"):
+        return [partial(_slice, stored, frame, axis) for axis in (2, 1, 0)]
+    return [partial(_surface if stored.points.shape[1] == 3 else _map, stored, frame)]
+
+
+def _when(stored: Stored, frame: int) -> str:
+    return "steady state" if stored.summary.get("steady") else f"t = {stored.times[frame]:.3g}"
+
+
+def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: SubplotSpec) -> None:
+    axes, order = figure.add_subplot(place), np.argsort(stored.points[:, 0])
+    colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(frames)))
+    for frame, colour in zip(frames, colours, strict=True):
+        axes.plot(stored.points[order, 0], stored.fields[frame][order], color=colour)
+    peaks = np.array([stored.fields[frame].max() for frame in frames])
+    if peaks.max() > 4 * np.median(peaks) > 0:  # a spike would flatten all the other profiles
+        top = 1.1 * peaks[peaks <= 4 * np.median(peaks)].max()
+        axes.set_ylim(min(-0.04 * top, stored.fields[frames[-1]].min()), top)
+    axes.set(title="u", xlabel="x")
+    legend(axes, [_when(stored, frame) for frame in frames])
+
+
+def _map(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> None:
+    axes, u = figure.add_subplot(place), stored.fields[frame]
+    _shade(axes, stored.points, simplices(stored, stored.cells), u, _colours(u))
+    axes.set(title=f"u, {_when(stored, frame)}", xlabel="x", ylabel="y")
+
+
+def _slice(stored: Stored, frame: int, axis: int, figure: Figure, place: SubplotSpec) -> None:
+    """Through the centre of mass."""
+    axes, u, along = figure.add_subplot(place), stored.fields[frame], stored.points[:, axis]
+    level, extent = np.average(along, weights=abs(u) + 1e-300), np.ptp(along)
+    level = round(level, 3 - int(np.ceil(np.log10(extent)))) + 0.0
+    cut = Slice(stored, axis, level)
+    if len(cut.triangles):  # the plane may pass between separate pieces
+        _shade(axes, cut.points, cut.triangles, cut.of(u), _colours(u))
+    title = f"u on {'xyz'[axis]} = {level:g}, {_when(stored, frame)}"
+    axes.set(title=title, xlabel="xyz"[cut.axes[0]], ylabel="xyz"[cut.axes[1]])
+
+
+def _surface(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    axes = figure.add_subplot(place, projection="3d")
+    u, x = stored.fields[frame], stored.points
+    colours = _colours(u)
+    faces = colours.to_rgba(u[stored.cells].mean(axis=1))
+    axes.add_collection3d(
+        Poly3DCollection(
+            x[stored.cells], facecolors=faces, edgecolors=faces, lw=0.3, rasterized=True
+        )
+    )
+    dx, dy, dz = x[abs(u).argmax()] - x.mean(axis=0)  # look at the peak
+    axes.view_init(
+        np.degrees(np.arctan2(dz, np.hypot(dx, dy))).clip(-50, 50) + 10,
+        np.degrees(np.arctan2(dy, dx)) + 20,
+    )
+    axes.set_box_aspect(np.maximum(np.ptp(x, axis=0), 0.1 * np.ptp(x)))
+    axes.locator_params(nbins=3)
+    axes.set(title=f"u, {_when(stored, frame)}", xlabel="x", ylabel="y", zlabel="z")
+    figure.colorbar(colours, ax=axes, fraction=0.04, pad=0.16)
+
+
+def _colours(u: np.ndarray) -> ScalarMappable:
+    low, high = float(u.min()), float(u.max())
+    if low < -0.25 * abs(high):
+        return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
+    if high - low <= 1e-6 * abs(high):  # flat but for round-off
+        low, high = 0.0, 2 * high or 1.0
+    return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def _shade(
+    axes: Axes, points: np.ndarray, triangles: np.ndarray, u: np.ndarray, colours: ScalarMappable
+) -> None:
+    mesh = Triangulation(points[:, 0], points[:, 1], triangles)
+    axes.tripcolor(mesh, u, shading="gouraud", cmap=colours.cmap, rasterized=True).set_norm(
+        colours.norm
+    )
+    width, height = np.ptp(points, axis=0)
+    axes.set_aspect("equal" if 1 / 8 < width / height < 8 else "auto")
+    axes.margins(0)
+    axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.05, 1)))

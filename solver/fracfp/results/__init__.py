@@ -1,0 +1,1 @@
+"""What a run leaves: observables, fields, checkpoints and plots."""

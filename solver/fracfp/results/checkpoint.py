@@ -1,0 +1,94 @@
+"""The checkpoint file.
+
+Format 1 is a line of 32 bytes, "fracfp checkpoint 1"; the vectors, as little-endian doubles in
+the order of `unknown_ordering`; a JSON object; and its length and CRC-32, 8 bytes each.
+"""
+
+import json
+import re
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fracfp.errors import InputError
+from fracfp.parallel import Comm, on_root, together
+from fracfp.results.disk import replacing, write_at, writing
+from fracfp.results.ordering import Ordering
+
+FORMAT = 1
+_LINE = 32
+_TRAILER = struct.Struct("<QQ")
+
+
+def write_checkpoint(
+    comm: Comm, path: Path, ordering: Ordering, numbers: dict[str, Any], vectors: list[np.ndarray]
+) -> None:
+    """One vector at a time, into a draft that then replaces the file. Collective."""
+    with replacing(comm, path) as draft:
+        with writing(comm, path):
+            if comm.rank == 0:
+                draft.write_bytes(f"fracfp checkpoint {FORMAT}".ljust(_LINE - 1).encode() + b"\n")
+        checksums = []
+        for row, vector in enumerate(vectors):
+            slab = ordering.to_slab(vector).astype("<f8", copy=False)
+            checksums.append(ordering.checksum(slab))
+            with writing(comm, path):
+                write_at(draft, _offset(ordering, row) + 8 * ordering.start, slab)
+        with writing(comm, path):
+            if comm.rank == 0:
+                text = json.dumps(numbers | {"checksums": checksums}).encode()
+                tail = np.frombuffer(text + _TRAILER.pack(len(text), zlib.crc32(text)), np.uint8)
+                write_at(draft, _offset(ordering, len(vectors)), tail)
+
+
+def read_numbers(comm: Comm, path: Path) -> dict[str, Any]:
+    """Collective."""
+    return on_root(comm, lambda: _numbers(path))
+
+
+def read_vectors(
+    comm: Comm, path: Path, ordering: Ordering, numbers: dict[str, Any], vectors: list[np.ndarray]
+) -> None:
+    """Fill `vectors`. Collective."""
+    for row, (vector, checksum) in enumerate(zip(vectors, numbers["checksums"], strict=True)):
+        with together(comm):
+            slab = np.fromfile(
+                path, "<f8", ordering.count, offset=_offset(ordering, row) + 8 * ordering.start
+            )
+            if len(slab) != ordering.count:
+                raise damaged(path, "it ends early")
+        if ordering.checksum(slab) != checksum:
+            raise damaged(path, f"vector {row} fails its checksum")
+        vector[:] = ordering.from_slab(slab)
+
+
+def damaged(path: Path, how: str) -> InputError:
+    return InputError("resume", f"{path} is damaged ({how}); restore a copy, or start afresh")
+
+
+def _offset(ordering: Ordering, row: int) -> int:
+    return _LINE + 8 * ordering.total * row
+
+
+def _numbers(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            if not (match := re.fullmatch(rb"fracfp checkpoint (\d+) *\n", file.read(_LINE))):
+                raise damaged(path, "it does not begin like a checkpoint")
+            if (version := int(match[1])) > FORMAT:
+                reason = f"{path} has the newer format {version}, and this fracfp reads {FORMAT}"
+                raise InputError("resume", f"{reason}; upgrade fracfp")
+            end = file.seek(-_TRAILER.size, 2)
+            length, crc = _TRAILER.unpack(file.read())
+            if not 0 < length <= end - _LINE:
+                raise damaged(path, "it is truncated")
+            file.seek(end - length)
+            text = file.read(length)
+    except OSError as error:
+        raise InputError("resume", f"cannot read {path}: {error.strerror}") from None
+    if zlib.crc32(text) != crc:
+        raise damaged(path, "its index fails its checksum")
+    return json.loads(text)

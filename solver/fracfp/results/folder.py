@@ -1,0 +1,121 @@
+"""The folder of a run: its files, its lock, and the rule that nothing is lost by accident."""
+
+import contextlib
+import fcntl
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+from fracfp.errors import InputError
+from fracfp.parallel import Comm, on_root
+from fracfp.results.disk import draft_of, write_bytes, writing
+
+FORMAT = 1
+TABLE, SUMMARY, FIELDS = "observables.csv", "summary.json", "fields.vtkhdf"
+CHECKPOINT, REPORT, ANIMATION, CASE = "checkpoint.bin", "report.png", "animation.gif", "case.toml"
+CASE_HEADER = "# The case as fracfp ran it.\n"
+# In the order of removal: a checkpoint must not outlive what it stands on.
+_FILES = (SUMMARY, CHECKPOINT, TABLE, FIELDS, REPORT, ANIMATION, CASE)
+
+
+class Folder:
+    """Holds a folder against other runs, within a `with` block. All is collective.
+
+    Attributes:
+        resumable: Whether the run goes on from a checkpoint there.
+    """
+
+    def __init__(self, comm: Comm, path: str | os.PathLike, resume: bool, overwrite: bool) -> None:
+        if resume and overwrite:
+            raise InputError("overwrite", "would discard what resume continues; give only one")
+        self.comm, self.path = comm, Path(path)
+        self._resume, self._overwrite = resume, overwrite
+        self._lock: int | None = None
+        self._made = self.resumable = False
+
+    def __enter__(self) -> Self:
+        try:
+            self.resumable = on_root(self.comm, self._claim)
+        except InputError:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is not None:
+            if self._made:
+                with contextlib.suppress(OSError):
+                    self.path.rmdir()  # only if the run never began
+            os.close(self._lock)
+
+    def clear(self) -> None:
+        """Remove the files of an earlier run, and no others."""
+        with writing(self.comm, self.path):
+            for name in _FILES if self.comm.rank == 0 else ():
+                if name != CASE or not self._holds_foreign_case():
+                    (self.path / name).unlink(missing_ok=True)
+                draft_of(self.path / name).unlink(missing_ok=True)
+
+    def write_summary(self, status: str, stats: dict[str, Any]) -> None:
+        summary = {"format": FORMAT, "version": version("fracfp"), "status": status} | stats
+        write_bytes(self.comm, self.path / SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+
+    def write_case(self, text: str) -> None:
+        """Save the case, beside the user's own file if that has the same name."""
+        name = "case-as-run.toml" if on_root(self.comm, self._holds_foreign_case) else CASE
+        write_bytes(self.comm, self.path / name, (CASE_HEADER + text).encode())
+
+    def _holds_foreign_case(self) -> bool:
+        case = self.path / CASE
+        return case.exists() and not case.read_bytes().startswith(CASE_HEADER.encode())
+
+    def _claim(self) -> bool:
+        try:
+            self._made = not self.path.exists()
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.path, os.W_OK | os.X_OK):
+                raise PermissionError(0, "Permission denied")
+            self._take_lock()
+        except BlockingIOError:
+            self._made = False
+            reason = f"{self.path} is in use by another run; wait for it, or choose another folder"
+            raise InputError("out", reason) from None
+        except OSError as error:
+            cause = "it is a file" if self.path.is_file() else error.strerror
+            reason = f"cannot write to {self.path} ({cause}); choose another folder"
+            raise InputError("out", reason) from None
+
+        found = [name for name in _FILES[:4] if (self.path / name).exists()]
+        if self._resume and CHECKPOINT in found:
+            return True
+        if found and not self._overwrite and not (self._resume and self._never_saved()):
+            mend = "it has no checkpoint to resume" if self._resume else "resume them (--resume)"
+            reason = f"{self.path} holds earlier results; {mend}: choose another folder"
+            raise InputError("out", f"{reason}, or replace them (--overwrite)")
+        return False
+
+    def _take_lock(self) -> None:
+        """The kernel drops the lock when its process dies, so none is ever stale."""
+        for path, flags in (
+            (self.path, os.O_RDONLY),
+            (self.path / ".lock", os.O_RDWR | os.O_CREAT),
+        ):
+            self._lock = os.open(path, flags, 0o666)
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise
+            except OSError:  # NFS locks files only, and some cluster file systems nothing
+                os.close(self._lock)
+                self._lock = None
+        return None
+
+    def _never_saved(self) -> bool:
+        """Whether the earlier run stopped before its first checkpoint."""
+        try:
+            summary = json.loads((self.path / SUMMARY).read_bytes())
+            return summary["status"] in ("running", "failed") and summary["format"] <= FORMAT
+        except (OSError, ValueError, KeyError):
+            return False

@@ -1,0 +1,162 @@
+"""fields.vtkhdf: the solution at chosen times, for ParaView and for `fracfp.load`.
+
+The file is laid out whole before the first frame. A frame then changes no HDF5 structure: every
+rank writes its slab in place, and the count of frames goes up. So a kill leaves it readable.
+Cells of degree 2 and 3 are stored as straight sub-cells on the same nodes.
+"""
+
+from pathlib import Path
+
+import basix
+import dolfinx
+import h5py
+import numpy as np
+
+from fracfp.domain.domain import owned_cells
+from fracfp.domain.lattice import child_nodes
+from fracfp.parallel import on_root
+from fracfp.results.checkpoint import damaged
+from fracfp.results.disk import replacing, sync, write_at, writing
+from fracfp.results.ordering import Ordering, cell_ordering
+from fracfp.space.elements import Elements
+
+_VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+
+
+class Frames:
+    """Frames at `times`, of which the first `count` are on disk. All is collective."""
+
+    def __init__(
+        self, path: Path, space: Elements, ordering: Ordering, times: list[float], count: int
+    ) -> None:
+        self._path, self._space, self._ordering, self._comm = path, space, ordering, space.comm
+        self.times, self.count = times, count
+        self._planned: list[float] = []
+        self._offset = 0
+        if count:
+            self._planned, self._offset = on_root(self._comm, self._inspect)
+
+    def open(self) -> None:
+        """Make the file ready for the remaining frames, keeping the first `count`."""
+        if self._planned == self.times:
+            self._publish(self._path)
+        elif self.times:
+            with replacing(self._comm, self._path) as draft:
+                old, self._offset = self._offset, self._lay_out(draft)
+                for frame in range(self.count):
+                    with writing(self._comm, self._path):
+                        place = self._place(frame)
+                        slab = np.fromfile(
+                            self._path, "<f8", self._ordering.count, offset=old + place
+                        )
+                        write_at(draft, self._offset + place, slab)
+                self._publish(draft)
+
+    def append(self, U: np.ndarray) -> None:
+        slab = self._ordering.to_slab(U).astype("<f8", copy=False)
+        with writing(self._comm, self._path):
+            write_at(self._path, self._offset + self._place(self.count), slab)
+            sync(self._path)
+        self.count += 1
+        self._publish(self._path)
+
+    def _place(self, frame: int) -> int:
+        return 8 * (frame * self._ordering.total + self._ordering.start)
+
+    def _publish(self, path: Path) -> None:
+        with writing(self._comm, self._path):
+            if self._comm.rank == 0:
+                with h5py.File(path, "r+", locking=False) as file:
+                    file["VTKHDF/Steps"].attrs.modify("NSteps", self.count)
+                sync(path)
+
+    def _inspect(self) -> tuple[list[float], int]:
+        try:
+            with h5py.File(self._path, "r", locking=False) as file:
+                steps, u = file["VTKHDF/Steps"], file["VTKHDF/PointData/u"]
+                times, whole = steps["Values"][:].tolist(), steps.attrs["NSteps"] >= self.count
+                whole &= len(u) == len(times) * self._ordering.total
+                offset = u.id.get_offset()
+        except (OSError, KeyError):
+            raise damaged(self._path, "it is missing or unreadable") from None
+        if not whole or times[: self.count] != self.times[: self.count]:
+            raise damaged(self._path, "it lacks frames that the checkpoint saw")
+        return times, offset
+
+    def _lay_out(self, path: Path) -> int:
+        """Write the mesh, and reserve the frames; return where they begin."""
+        space, nodes, cells = self._space, self._ordering, cell_ordering(self._space)
+        local = self._sub_cells()
+        _, pieces, width = local.shape
+        shape = nodes.total, cells.total * pieces, width
+        with writing(self._comm, self._path):
+            offsets = self._skeleton(path, *shape) if self._comm.rank == 0 else {}
+        offsets = self._comm.bcast(offsets)
+
+        first, count = cells.start * pieces, cells.count * pieces
+        places = np.arange(nodes.start, nodes.start + nodes.count, dtype=float)
+        numbers = space.function(nodes.from_slab(places)).x.array.astype("<i8")
+        arrays = {
+            "Points": (
+                3 * nodes.start,
+                nodes.to_slab(space.V.tabulate_dof_coordinates()[: space.size]),
+            ),
+            "Connectivity": (first * width, cells.to_slab(numbers[local])),
+            "Offsets": (first, width * np.arange(first, first + count + 1, dtype="<i8")),
+            "Types": (first, np.full(count, _VTK_TYPES[space.mesh.topology.cell_name()], np.uint8)),
+        }
+        with writing(self._comm, self._path):
+            for name, (start, values) in arrays.items():
+                write_at(path, offsets[name] + start * values.itemsize, values)
+        return offsets["PointData/u"]
+
+    def _sub_cells(self) -> np.ndarray:
+        """The unknowns by owned cell, sub-cell and vertex, in VTK's order and orientation."""
+        mesh, V = self._space.mesh, self._space.V
+        pattern = child_nodes(mesh.topology.cell_name(), self._space.degree, 1)
+        order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, pattern.shape[1]))
+        cells = V.dofmap.list[owned_cells(mesh)][:, pattern[:, order]]
+        if mesh.basix_cell() == basix.CellType.tetrahedron:
+            x, flat = V.tabulate_dof_coordinates(), cells.reshape(-1, 4)
+            for start in range(0, len(flat), 100_000):
+                part = flat[start : start + 100_000]
+                inverted = np.linalg.det(x[part[:, 1:]] - x[part[:, :1]]) < 0
+                part[inverted, :2] = part[inverted, 1::-1]
+            return flat.reshape(cells.shape)
+        return cells
+
+    def _skeleton(self, path: Path, points: int, cells: int, width: int) -> dict[str, int]:
+        frames = len(self.times)
+        small = {
+            "NumberOfPoints": [points],
+            "NumberOfCells": [cells],
+            "NumberOfConnectivityIds": [cells * width],
+            "Steps/Values": np.array(self.times, dtype=float),
+            "Steps/NumberOfParts": [1] * frames,
+            "Steps/PointDataOffsets/u": points * np.arange(frames),
+        } | {
+            f"Steps/{kind}Offsets": [0] * frames
+            for kind in ("Part", "Point", "Cell", "ConnectivityId")
+        }
+        large = {
+            "Points": ((points, 3), "<f8"),
+            "Connectivity": ((cells * width,), "<i8"),
+            "Offsets": ((cells + 1,), "<i8"),
+            "Types": ((cells,), "u1"),
+            "PointData/u": ((frames * points,), "<f8"),
+        }
+        with h5py.File(path, "w", locking=False) as file:
+            root = file.create_group("VTKHDF")
+            root.attrs["Version"], root.attrs["Type"] = (2, 0), np.bytes_("UnstructuredGrid")
+            file.attrs["geometric_dimension"] = self._space.mesh.geometry.dim
+            for name, values in small.items():
+                root[name] = values
+            root["Steps"].attrs["NSteps"] = 0
+            early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            return {
+                name: root.create_dataset(
+                    name, *kind, dcpl=early, fill_time="never"
+                ).id.get_offset()
+                for name, kind in large.items()
+            }

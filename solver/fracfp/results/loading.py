@@ -1,0 +1,87 @@
+"""Reading a result folder back as NumPy arrays."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fracfp.errors import InputError
+from fracfp.results.folder import FIELDS, FORMAT, SUMMARY, TABLE
+from fracfp.results.table import parse_table
+
+_CELL_TYPES = {
+    3: "interval",
+    5: "triangle",
+    9: "quadrilateral",
+    10: "tetrahedron",
+    12: "hexahedron",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A run as it stands on disk. With no frames, the arrays of the fields are empty.
+
+    Attributes:
+        summary: The contents of summary.json.
+        observables: Each column of observables.csv.
+        times: The time of each frame.
+        fields: The values of u, by frame and point. They are read from disk as they are used.
+        points: The coordinates, by point and axis.
+        cells: The points of each straight cell, in VTK's order.
+        cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
+    """
+
+    summary: dict[str, Any]
+    observables: dict[str, np.ndarray]
+    times: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    fields: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    cells: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
+    cell_type: str = ""
+
+
+def load(folder: str | os.PathLike) -> Stored:
+    """Read the results in `folder`, also of a run that failed or is still going. Not collective."""
+    path = Path(folder)
+    if not (path / SUMMARY).is_file():
+        raise InputError("", f"{path} has no {SUMMARY}; give the folder that a run wrote")
+    try:
+        summary = json.loads((path / SUMMARY).read_bytes())
+        if summary["format"] > FORMAT:
+            reason = (
+                f"{path} has the newer format {summary['format']}, and this fracfp reads {FORMAT}"
+            )
+            raise InputError("", f"{reason}; upgrade fracfp")
+        names, rows = parse_table((path / TABLE).read_bytes())
+        fields = _fields(path / FIELDS) if (path / FIELDS).exists() else {}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError("", f"the results in {path} are damaged ({error})") from None
+    return Stored(summary, dict(zip(names, rows.T.copy(), strict=True)), **fields)
+
+
+def _fields(path: Path) -> dict[str, Any]:
+    import h5py  # slow to import, and a run with no frames never needs it
+
+    with h5py.File(path, "r", locking=False) as file:
+        root = file["VTKHDF"]
+        count, points, cells = root["Steps"].attrs["NSteps"], root["Points"], root["Types"]
+
+        def mapped(name: str) -> np.ndarray:
+            data = root[name]
+            if (offset := data.id.get_offset()) is None:  # repacked by another tool
+                return data[()]
+            return np.asarray(np.memmap(path, data.dtype, "c", offset, data.shape))
+
+        return {
+            "times": root["Steps/Values"][:count],
+            "fields": mapped("PointData/u").reshape(-1, len(points))[:count],
+            "points": points[:, : file.attrs["geometric_dimension"]],
+            "cells": mapped("Connectivity").reshape(len(cells), -1),
+            "cell_type": _CELL_TYPES[cells[0]],
+        }

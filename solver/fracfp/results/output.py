@@ -1,0 +1,61 @@
+"""What to record of a run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fracfp.boundary import Coefficient
+from fracfp.errors import InputError, require_choice, require_finite, require_numbers, require_whole
+
+MOST_FRAMES = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """Observables beyond the standard ones, and what to save when a run has a folder.
+
+    Attributes:
+        frames: How many fields to save, the last at the end.
+        spacing: "even", from t = 0; or "log", over the six decades before the end.
+        times: The times of the fields, in place of `frames`.
+        probes: Points by name. Each adds the column probe_NAME.
+        integrals: Functions of UFL's (u, x, t) by name. Each adds the column integral_NAME.
+        exact: The exact solution. It adds the column error_l2.
+        checkpoint_seconds: The wall time between checkpoints.
+    """
+
+    frames: int = 20
+    spacing: str = "even"
+    times: Sequence[float] | None = None
+    probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    integrals: Mapping[str, Callable] = field(default_factory=dict)
+    exact: Coefficient = None
+    checkpoint_seconds: float = 600.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frames", require_whole("frames", self.frames, 0, MOST_FRAMES))
+        require_choice("spacing", self.spacing, ["even", "log"])
+        if require_finite("checkpoint_seconds", self.checkpoint_seconds) < 0:
+            raise InputError("checkpoint_seconds", f"is negative: {self.checkpoint_seconds}")
+        probes = {name: require_numbers(f"probes.{name}", x) for name, x in self.probes.items()}
+        object.__setattr__(self, "probes", probes)
+
+    def frame_times(self, end: float) -> list[float]:
+        if self.times is not None:
+            return times_within(self.times, end)
+        if self.spacing == "log":
+            return (end * np.logspace(0, -6, self.frames))[::-1].tolist()
+        return [end] if self.frames == 1 else np.linspace(0, end, self.frames).tolist()
+
+
+def times_within(times: Sequence[float], end: float) -> list[float]:
+    ordered = sorted(set(require_numbers("times", times)))
+    if outside := [t for t in ordered if not 0 <= t <= end]:
+        raise InputError("times", f"{outside[0]:g} is outside the run; keep within 0 to {end:g}")
+    return ordered
+
+
+def between(t: float, t0: float, U0: np.ndarray, t1: float, U1: np.ndarray) -> np.ndarray:
+    """U at a time within a step, over which it is linear."""
+    return U1 if t == t1 else U0 + (t - t0) / (t1 - t0) * (U1 - U0)

@@ -1,0 +1,124 @@
+"""Writing a run to its folder as it goes, and taking it up again from there."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fracfp.parallel import on_root
+from fracfp.results import checkpoint, identity
+from fracfp.results.disk import writing
+from fracfp.results.folder import CHECKPOINT, FIELDS, TABLE, Folder
+from fracfp.results.frames import Frames
+from fracfp.results.ordering import unknown_ordering
+from fracfp.results.output import Output, between
+from fracfp.results.table import Table, rows_up_to
+from fracfp.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The case that a run came from: its text, and its formulas by key with their numbers in."""
+
+    text: str = ""
+    formulas: dict[str, str] = field(default_factory=dict)
+
+
+class Recorder:
+    """Making one reads and checks all that a resumed run needs; only `open` changes the folder.
+
+    Every method is collective.
+
+    Attributes:
+        earlier_rows: The observables up to the checkpoint.
+    """
+
+    def __init__(
+        self,
+        folder: Folder,
+        simulation: Simulation,
+        output: Output,
+        names: list[str],
+        origin: Origin,
+    ) -> None:
+        self._folder, self._simulation, self._origin, self._names = (
+            folder,
+            simulation,
+            origin,
+            names,
+        )
+        self._comm, space = simulation.comm, simulation.ops.space
+        self._ordering = unknown_ordering(space)
+        self._probes = {name: list(point) for name, point in output.probes.items()}
+        self._table: Table | None = None
+        self._mark, self.earlier_rows = (0, 0), np.zeros((0, len(names)))
+
+        times, written = output.frame_times(simulation.grid.end), []
+        if folder.resumable:
+            written = self._restore()
+            times = written + [t for t in times if t > simulation.scheme.t]
+        self._identity = identity.identify(simulation, simulation.grid.end)
+        self._frames = Frames(folder.path / FIELDS, space, self._ordering, times, len(written))
+        self._before = simulation.scheme.t, simulation.scheme.U
+
+    def open(self, stats: dict[str, Any]) -> None:
+        folder = self._folder
+        if not folder.resumable:
+            folder.clear()
+        folder.write_summary("running", stats)
+        with writing(self._comm, folder.path / TABLE):
+            if self._comm.rank == 0:
+                self._table = Table(folder.path / TABLE, self._mark)
+                if not folder.resumable:
+                    self._table.append(self._names)
+        if self._origin.text:
+            folder.write_case(self._origin.text)
+        self._frames.open()
+
+    def record(self, row: list[float]) -> None:
+        """Write the row of the latest node, and the frames up to it."""
+        frames, scheme = self._frames, self._simulation.scheme
+        with writing(self._comm, self._folder.path / TABLE):
+            if self._table:
+                self._table.append(row)
+        while frames.count < len(frames.times) and (t := frames.times[frames.count]) <= scheme.t:
+            frames.append(between(t, *self._before, scheme.t, scheme.U))
+        self._before = scheme.t, scheme.U
+
+    def checkpoint(self) -> None:
+        with writing(self._comm, self._folder.path / TABLE):
+            if self._table:
+                self._table.sync()
+        state, vectors = self._simulation.save()
+        numbers = {
+            "identity": self._identity,
+            "formulas": self._origin.formulas,
+            "columns": self._names,
+            "probes": self._probes,
+            "table": self._table and self._table.mark,
+            "frames": self._frames.times[: self._frames.count],
+            "state": state,
+        }
+        path = self._folder.path / CHECKPOINT
+        checkpoint.write_checkpoint(self._comm, path, self._ordering, numbers, vectors)
+
+    def close(self) -> None:
+        if self._table:
+            self._table.close()
+
+    def _restore(self) -> list[float]:
+        """Bring the simulation to the checkpoint; return the times of the frames before it."""
+        comm, folder, simulation = self._comm, self._folder.path, self._simulation
+        saved = checkpoint.read_numbers(comm, folder / CHECKPOINT)
+        then = saved["identity"]
+        identity.require_same(identity.identify(simulation, then["end"]), then)
+        for key, formula in self._origin.formulas.items():
+            if saved["formulas"].get(key, formula) != formula:
+                raise identity.changed(key)
+        if saved["columns"] != self._names or saved["probes"] != self._probes:
+            raise identity.changed("output", f" (its columns were {', '.join(saved['columns'])})")
+        vectors = simulation.restore(saved["state"])
+        checkpoint.read_vectors(comm, folder / CHECKPOINT, self._ordering, saved, vectors)
+        self._mark = mark = saved["table"][0], saved["table"][1]
+        self.earlier_rows = on_root(comm, lambda: rows_up_to(folder / TABLE, mark))
+        return saved["frames"]

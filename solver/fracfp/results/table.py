@@ -1,0 +1,55 @@
+"""observables.csv: a header, and a row at full precision for each time node."""
+
+import csv
+import io
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from fracfp.results.checkpoint import damaged
+
+
+class Table:
+    """Appends whole rows, on one rank. `mark` is the length and the CRC-32 of what it holds."""
+
+    def __init__(self, path: Path, mark: tuple[int, int] = (0, 0)) -> None:
+        self.mark = mark
+        self._file = path.open("ab", buffering=0)
+        self._file.truncate(mark[0])
+
+    def append(self, row: Iterable[object]) -> None:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerow(row)
+        line, (length, crc) = text.getvalue().encode(), self.mark
+        try:
+            left = line
+            while left:
+                left = left[self._file.write(left) :]
+        except OSError:
+            self._file.truncate(length)
+            raise
+        self.mark = length + len(line), zlib.crc32(line, crc)
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def rows_up_to(path: Path, mark: tuple[int, int]) -> np.ndarray:
+    """The rows that a checkpoint with this mark stands on."""
+    content = path.read_bytes()[: mark[0]] if path.is_file() else b""
+    if (len(content), zlib.crc32(content)) != mark:
+        raise damaged(path, "its rows are not those that the checkpoint saw")
+    return parse_table(content)[1]
+
+
+def parse_table(content: bytes) -> tuple[list[str], np.ndarray]:
+    """The names and the rows; a last row that is still being written is left out."""
+    text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
+    names, *rows = [*csv.reader(io.StringIO(text, newline=""))] or [[]]
+    return names, np.array(rows, dtype=float).reshape(len(rows), len(names))

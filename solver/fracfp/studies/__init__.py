@@ -1,0 +1,1 @@
+"""Series of runs that measure errors: the paper's tables, and convergence of a case."""

@@ -1,0 +1,97 @@
+"""Errors and rates of a case under refinement in time or in space."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+
+from fracfp.api import solve
+from fracfp.case.case import Case
+from fracfp.parallel import largest, total
+from fracfp.results.output import Output
+from fracfp.space.elements import Elements
+from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+
+
+@dataclass(frozen=True)
+class Level:
+    """One run. Errors are in L2, and NaN where they are not known.
+
+    Attributes:
+        resolution: What rates refer to: the steps, or 1/h up to a factor.
+        final, largest: The error against `exact`, at the end and over the nodes after t = 0.
+        change: The distance at the end from the level before.
+    """
+
+    steps: int
+    unknowns: int
+    resolution: float
+    final: float
+    largest: float
+    change: float
+
+
+def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
+    """Run `count` levels, each twice as fine as the last. Collective."""
+    grid, before = case.grid, None
+    for level in range(count):
+        result = solve(case.problem, grid, case.method, output=Output(exact=case.output.exact))
+        errors = result.observables.get("error_l2", np.full(2, np.nan))[1:]
+        change = np.nan if before is None else _distance(before, result.u, case.method.degree)
+        steps, before = result.stats["steps"], result.u
+        resolution = steps if in_time else 2**level
+        yield Level(steps, result.stats["unknowns"], resolution, errors[-1], errors.max(), change)
+        if level + 1 < count and in_time:
+            grid = _finer(grid)
+        elif level + 1 < count:
+            case = case.changed(f"mesh.refine=({case.tables['mesh'].get('refine', 0)})+1")
+
+
+def tabulate(levels: list[Level], order: int) -> dict[str, np.ndarray]:
+    """The columns of the table. `order` is the rate that theory expects."""
+    column = {name: np.array([vars(level)[name] for level in levels]) for name in vars(levels[0])}
+    growth = np.append(np.nan, column["resolution"][1:] / column["resolution"][:-1])
+
+    def rate(errors: np.ndarray) -> np.ndarray:
+        return np.append(np.nan, np.log(errors[:-1] / errors[1:])) / np.log(growth)
+
+    table = {"steps": column["steps"], "unknowns": column["unknowns"]}
+    with np.errstate(all="ignore"):
+        if np.isfinite(column["final"]).any():
+            table |= {"error": column["final"], "error_rate": rate(column["final"])}
+            table |= {
+                "largest_error": column["largest"],
+                "largest_error_rate": rate(column["largest"]),
+            }
+        # Richardson's estimate, with the observed rate wherever that is the slower one.
+        observed = rate(column["change"])
+        estimate = column["change"] / (growth ** np.fmin(observed, order).clip(0.1) - 1)
+    return table | {"estimate": estimate, "estimate_rate": observed}
+
+
+def _finer(grid: Grid) -> Grid:
+    match grid:
+        case Graded():
+            return replace(grid, steps=2 * grid.steps)
+        case Adaptive():
+            return replace(grid, tolerance=grid.tolerance / 4)
+        case Nodes():
+            count = len(grid.times)
+            times = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), grid.times)
+            return replace(grid, times=times.tolist())
+
+
+def _distance(coarse: fem.Function, fine: fem.Function, degree: int) -> float:
+    V, mesh = fine.function_space, fine.function_space.mesh
+    moved = fem.Function(V)
+    if coarse.function_space.mesh is mesh:
+        moved.x.array[:] = coarse.x.array
+    else:
+        cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+        h = float(largest(mesh.comm, mesh.h(mesh.topology.dim, cells).max(initial=0)))
+        places = fem.create_interpolation_data(V, coarse.function_space, cells, padding=0.1 * h)
+        moved.interpolate_nonmatching(coarse, cells, places)
+        moved.x.scatter_forward()
+    form = fem.form(Elements(mesh, degree).integral((fine - moved) ** 2))
+    return float(np.sqrt(abs(total(mesh.comm, fem.assemble_scalar(form)))))
