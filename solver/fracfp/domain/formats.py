@@ -73,8 +73,6 @@ def _parse(path: Path, suffix: str) -> Contents:
         if b"$EndElements" not in data:
             raise ValueError("it has no whole $Elements section")
         names = physical_names(data)
-    if suffix == ".mesh" and not re.search(rb"^\s*End", path.read_bytes(), re.MULTILINE):
-        raise ValueError("it lacks the End of a Medit file")
 
     mesh = _READERS[suffix].read(str(path))
     blocks = [_block(mesh, i, suffix) for i in range(len(mesh.cells))]

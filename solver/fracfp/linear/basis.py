@@ -12,8 +12,8 @@ from fracfp.rows import recombine
 class Basis:
     """Orthonormal vectors V, and V A Vᵀ for each matrix A. Every method is collective."""
 
-    CAPACITY = 32
-    _KEPT = 20
+    CAPACITY = 28
+    _KEPT = 17
 
     def __init__(self, comm: Comm, length: int) -> None:
         self._comm = comm
@@ -26,9 +26,23 @@ class Basis:
         """Start a new solution, at zero."""
         self._recent.append(np.zeros(self.CAPACITY))
 
+    def extrapolate(self) -> np.ndarray:
+        """Start a new solution on the polynomial through the latest ones that has fitted best."""
+        latest = np.array(self._recent)[-6:]
+        differences = np.array([np.diff(latest, k, axis=0)[-1] for k in range(len(latest))])
+        order = np.linalg.norm(differences, axis=1).argmin()
+        self._recent.append(differences[:order].sum(axis=0))
+        return self._recent[-1][: self.size] @ self._rows[: self.size]
+
+    def forget(self) -> None:
+        """Drop the projections that lag behind their matrices."""
+        self._projected = {A: p for A, p in self._projected.items() if p[0] == A.version}
+
     def is_current(self, S: Operator) -> bool:
         """Whether no matrix of S has changed since it was projected."""
-        return all(self._projected.get(A, (-1,))[0] == A.version for _, A in S.terms)
+        return all(
+            A not in self._projected or self._projected[A][0] == A.version for _, A in S.terms
+        )
 
     def correction(self, S: Operator, r: np.ndarray) -> np.ndarray:
         """The Galerkin solution of S x = r, with the matrices as they were when projected."""
@@ -44,7 +58,7 @@ class Basis:
         self._recent[-1][: self.size] += y
         return y @ V
 
-    def enrich(self, S: Operator, x: np.ndarray) -> None:
+    def enrich(self, x: np.ndarray) -> None:
         """Add x to the latest solution, and its new direction to the basis."""
         if self.size == self.CAPACITY:
             self._compress()
@@ -61,15 +75,12 @@ class Basis:
         self.size += 1
         self.most_held = max(self.most_held, self.size)
 
-        V, held, self._projected = self._rows[: self.size], self._projected, {}
-        for _, A in S.terms:
-            if held.get(A, (-1,))[0] != A.version:
-                self._project(A)
-                continue
-            block = np.pad(held[A][1], (0, 1))
+        V = self._rows[: self.size]
+        for A, (version, block) in self._projected.items():
+            block = np.pad(block, (0, 1))
             edges = [V @ (A @ V[-1]), V @ A.apply(V[-1], transpose=True)]
             block[:, -1], block[-1] = total(self._comm, edges)
-            self._projected[A] = A.version, block
+            self._projected[A] = version, block
 
     def _project(self, A: Matrix) -> None:
         V = self._rows[: self.size]

@@ -97,10 +97,10 @@ class Krylov:
         return True
 
     def _defaults(self) -> Options:
-        options: Options = {"ksp_max_it": 500}
+        options: Options = {"ksp_max_it": 500, "pc_use_amat": False}
         if "ksp_type" not in self.options:
             exact = self.direct and not self._pivot
-            options |= {"ksp_type": "preonly" if exact else "gmres", "ksp_pc_side": "right"}
+            options |= {"ksp_type": "preonly" if exact else "fgmres"}
         if "pc_type" in self.options:
             return options
         if self._factorise:

@@ -27,7 +27,6 @@ def preconditioner(dim: int, stiffness: float) -> Options:
         return {"pc_type": "bjacobi"}
     return {
         "pc_type": "gamg",
-        "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 500,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,

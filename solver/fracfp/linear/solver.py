@@ -10,8 +10,8 @@ from fracfp.linear.basis import Basis
 from fracfp.linear.krylov import Krylov
 from fracfp.parallel import anywhere, total
 
-TOLERANCE = 1e-9
-_MARGIN = 0.02  # iterate this far below the tolerance, so that the result serves later guesses
+TOLERANCE = 3e-9
+_MARGIN = 0.1  # iterate this far below the tolerance, so that the result serves later guesses
 _ROUNDOFF = 50 * np.finfo(float).eps
 
 
@@ -47,23 +47,31 @@ class LinearSolver:
         W = np.zeros(len(b))
         W[self._fixed] = values
         lifted = self._constrained and anywhere(self._comm, values.any())
-        r = self._residual(S, b, W) if lifted else self._free(b.copy())
-        error, goal = np.inf, 0.0
+        basis = self._basis
+        if basis is None:
+            self._iterate(S, b, U, W, self._residual(S, b, W) if lifted else self._free(b.copy()))
+            return W
 
-        if self._basis:
-            self._basis.begin()
-            # The projection of a matrix that is assembled anew lags behind; sweeps make up for it.
-            for _ in range(0 if not self._basis.size else 1 if self._basis.is_current(S) else 6):
-                W += self._basis.correction(S, r)
-                r, before = self._residual(S, b, W), error
-                error, goal = self._measure(r, b, U + W)
-                if error <= goal:
-                    return W
-                if not error < before / 4:
-                    break
-        correction = self._iterate(S, b, U, W, r)
-        if self._basis:
-            self._basis.enrich(S, correction)
+        # The projection of a matrix that is assembled anew lags behind it. Starting from an
+        # extrapolation, and correcting more than once, makes up for that.
+        lagging = basis.size > 0 and not basis.is_current(S)
+        if lagging:
+            W += basis.extrapolate()
+        else:
+            basis.begin()
+        r = self._residual(S, b, W) if lifted or lagging else self._free(b.copy())
+        error = np.inf
+        for sweep in range(3 if lagging else min(basis.size, 1)):
+            if sweep == 2:
+                basis.forget()
+            W += basis.correction(S, r)
+            r, before = self._residual(S, b, W), error
+            error, goal = self._measure(r, b, U + W)
+            if error <= goal:
+                return W
+            if not error < before / 2:
+                break
+        basis.enrich(self._iterate(S, b, U, W, r))
         return W
 
     def counts(self) -> dict[str, int]:

@@ -38,7 +38,7 @@ class Frames:
 
     def open(self) -> None:
         """Make the file ready for the remaining frames, keeping the first `count`."""
-        if self._planned == self.times:
+        if self.count and self._planned == self.times:
             self._publish(self._path)
         elif self.times:
             with replacing(self._comm, self._path) as draft:

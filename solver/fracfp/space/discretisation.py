@@ -143,7 +143,7 @@ class Discretisation:
         return 4 * float(largest(self.comm, abs(ratio).max(initial=0)))
 
     def _drift(self, F: ufl.classes.Expr) -> ufl.Form:
-        return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=1)
+        return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=0)
 
     def _reaction(self, wall: ufl.Measure, u: ufl.Argument | int) -> Linear:
         space = self.space

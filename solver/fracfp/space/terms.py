@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.classes import Expr
 
 from fracfp.algebra import Matrix, Operator
@@ -58,32 +59,52 @@ class MatrixTerm:
     def __init__(
         self, space: Elements, like: Matrix, field: Field, expr: Expr, form: Linear
     ) -> None:
-        self._space, self._field = space, field
+        self._field = field
         terms, rest = field.separated(expr)
         self.steady = form(terms.pop(ONE)) if ONE in terms else 0
         self._matrices = {g: space.matrix(form(F), like.like()) for g, F in terms.items()}
-        self._rest = None
-        if rest is not None:
-            self._rest = fem.form(form(rest))
-            self._mean = like.like()
-            self._ends = [(-1.0, like.like()), (-1.0, like.like())]
+        self._rest = None if rest is None else _Reassembled(field, form(rest))
 
     def mean(self, t0: float, t1: float) -> Operator:
         """The mean of the varying part at two times. Collective."""
         factor = self._field.factor
         terms = [((factor(g, t0) + factor(g, t1)) / 2, A) for g, A in self._matrices.items()]
-        if self._rest is not None:
-            if self._ends[1][0] == t0:
-                self._ends.reverse()
-            self._ends = [self._at(t, *end) for t, end in zip((t0, t1), self._ends, strict=True)]
-            Operator((0.5, A) for _, A in self._ends).sum_into(self._mean.mat)
-            self._mean.changed()
-            require_finite_values(self._field, self._mean.diagonal(), t1)
-            terms.append((1.0, self._mean))
-        return Operator(terms)
+        return Operator(terms + ([(1.0, self._rest.mean(t0, t1))] if self._rest else []))
 
-    def _at(self, t: float, held: float, matrix: Matrix) -> tuple[float, Matrix]:
-        if t != held:
-            self._field.at(t)
-            self._space.matrix(self._rest, matrix)
-        return t, matrix
+
+class _Reassembled:
+    """A matrix that is assembled once at each node.
+
+    DOLFINx's own sparse format takes half the time of PETSc's to assemble into.
+    """
+
+    def __init__(self, field: Field, form: ufl.Form) -> None:
+        self._field = field
+        self._form = fem.form(
+            form, jit_options={"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
+        )
+        self._csr = csr = fem.create_matrix(self._form)
+        owned = csr.index_map(0)
+        self._count = csr.indptr[owned.size_local]
+        rows = np.repeat(np.arange(*owned.local_range), np.diff(csr.indptr[: owned.size_local + 1]))
+        columns = csr.index_map(1).local_to_global(csr.indices[: self._count])
+        mat = PETSc.Mat().create(field.mesh.comm)
+        mat.setSizes([(owned.size_local, owned.size_global)] * 2)
+        mat.setType(PETSc.Mat.Type.AIJ)
+        mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix = Matrix(mat)
+        self._entries: dict[float, np.ndarray] = {}
+
+    def mean(self, t0: float, t1: float) -> Matrix:
+        self._entries = {
+            t: self._entries[t] if t in self._entries else self._at(t) for t in (t0, t1)
+        }
+        self._matrix.mat.setValuesCOO((self._entries[t0] + self._entries[t1]) / 2, addv=False)
+        self._matrix.changed()
+        return self._matrix
+
+    def _at(self, t: float) -> np.ndarray:
+        self._field.at(t)
+        self._csr.set_value(0.0)
+        fem.assemble_matrix(self._csr, self._form).scatter_reverse()
+        return require_finite_values(self._field, self._csr.data[: self._count].copy(), t)
