@@ -10,7 +10,7 @@ from fracfp.space.survey import Survey
 
 log = logging.getLogger("fracfp")
 
-_UNDERSHOOT = 1e-4  # of the peak
+_UNDERSHOOT = 1e-3  # of the peak
 
 
 class Advice:

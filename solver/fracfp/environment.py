@@ -4,6 +4,7 @@ import os
 import shlex
 import shutil
 import sysconfig
+import warnings
 from pathlib import Path
 
 _INSTALL = "install fracfp with its extra, as fracfp[binary], or get DOLFINx from conda or Spack"
@@ -13,7 +14,9 @@ _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_S
 def require_stack() -> None:
     """Import DOLFINx, or raise an ImportError of one line that names what is wrong."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI")  # the check below says more
+            from mpi4py import MPI
 
         import dolfinx
         import numpy as np

@@ -47,9 +47,10 @@ def project(ops: Discretisation, survey: Survey, projection: str, constrain: boo
         """The projection of `scale` times the data, with these boundary values."""
         if initial is None:
             load = basis_at(ops.space, problem.initial.point, "initial.point")
-            return _l2(ops, scale * load, fixed, values)
+            return (_lumped if ops.lumped else _l2)(ops, scale * load, fixed, values)
         if projection == "l2":
-            return _l2(ops, scale * _load(ops, initial), fixed, values)
+            load = scale * _load(ops, initial)
+            return (_signed if ops.lumped and survey.nonnegative else _l2)(ops, load, fixed, values)
         if projection == "ritz":
             return _ritz(ops, initial, scale, fixed, values)
         U = scale * AtNodes(initial, ops.space, np.arange(ops.space.size)).finite(0)
@@ -70,14 +71,18 @@ def project(ops: Discretisation, survey: Survey, projection: str, constrain: boo
 
 
 def solve_once(
-    ops: Discretisation, S: Operator, b: np.ndarray, fixed: np.ndarray, values: np.ndarray
+    ops: Discretisation,
+    S: Operator,
+    b: np.ndarray,
+    fixed: np.ndarray,
+    values: np.ndarray,
+    stiff: bool = True,
 ) -> np.ndarray:
     """Solve one system to near round-off, with the default solver. Collective."""
     solver = LinearSolver(ops.mass, fixed, ops.space.mesh.topology.dim, {}, tolerance=1e-13)
     size = total(ops.comm, [abs(ops.M.diagonal()).sum(), abs(S.diagonal()).sum()])
     # Scaled so that its lowest modes are about as large as those of M, like a step's system.
-    cells_across = ops.space.unknowns ** (1 / ops.space.mesh.topology.dim)
-    scale = 1 if S is ops.M else cells_across**2 * size[0] / size[1]
+    scale = _cells_across(ops) ** 2 * size[0] / size[1] if stiff else 1
     return solver.solve(scale * S, scale * b, values)
 
 
@@ -95,11 +100,41 @@ def _load(ops: Discretisation, initial: Field) -> np.ndarray:
 
 
 def _l2(ops: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
-    if not ops.lumped:
-        return solve_once(ops, ops.M, load, fixed, values)
+    space, M = ops.space, ops.M
+    if ops.lumped:
+        M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), ops.mass.like()))])
+    return solve_once(ops, M, load, fixed, values, stiff=False)
+
+
+def _lumped(
+    ops: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     U = load / ops.masses
     U[fixed] = values
     return U
+
+
+def _signed(
+    ops: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """A projection that keeps data non-negative, and their mass.
+
+    The lumped one does, but is of first order on the boundary. So cut off the negative part of
+    the L2 projection instead, if that part is of second order.
+    """
+    U = _l2(ops, load, fixed, values)
+    kept = np.maximum(U, 0)
+    kept[fixed] = 0
+    mass, cut = total(ops.comm, [ops.masses @ kept, -ops.masses @ np.minimum(U, 0)])
+    if cut > mass / _cells_across(ops) ** 2:
+        return _lumped(ops, load, fixed, values)
+    kept *= 1 - cut / mass if cut else 1
+    kept[fixed] = values
+    return kept
+
+
+def _cells_across(ops: Discretisation) -> float:
+    return float(ops.space.unknowns ** (1 / ops.space.mesh.topology.dim))
 
 
 def _ritz(

@@ -47,6 +47,10 @@ def _truth(value: Any) -> Any:
     return ufl.ne(value, 0)
 
 
+def _abs(x: Any) -> Any:
+    return x if isinstance(x, ufl.classes.Abs) else abs(x)  # UFL corrupts abs(abs(x))
+
+
 def _asinh(x: Any) -> Any:
     root = ufl.sqrt(x**2 + 1)
     return ufl.conditional(x < 0, -ufl.ln(root - x), ufl.ln(root + x))
@@ -99,7 +103,7 @@ FUNCTIONS = {
     "atanh": Function(1, np.atanh, lambda x: ufl.ln((1 + x) / (1 - x)) / 2, 2),
     "log": Function(1, np.log, ufl.ln),
     "log10": Function(1, np.log10, lambda x: ufl.ln(x) / math.log(10)),
-    "abs": Function(1, np.abs, abs),
+    "abs": Function(1, np.abs, _abs),
     "sign": Function(1, np.sign, ufl.sign, 2),
     "floor": Function(1, np.floor, _floor, 4),
     "ceil": Function(1, np.ceil, lambda x: -_floor(-x), 4),

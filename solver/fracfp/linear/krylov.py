@@ -1,14 +1,12 @@
 """PETSc's KSP, with a preconditioner that is chosen from the problem and kept while it serves."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
 from petsc4py import PETSc
 
 from fracfp.algebra import Matrix, Operator
-from fracfp.errors import InputError
-from fracfp.linear.options import Options, factorisation, preconditioner
+from fracfp.linear.options import Options, configured, factorisation, preconditioner
 from fracfp.parallel import total
 
 _SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
@@ -16,7 +14,6 @@ _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner i
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
-_numbers = itertools.count()
 
 
 class Krylov:
@@ -53,6 +50,10 @@ class Krylov:
         self._stiffness = self._pace = 0.0
         self.iterations = self.setups = 0
         self.reason = ""
+        if self.options:  # so that a bad one is refused before the first step
+            Operator([(1.0, mass)]).sum_into(self._S)
+            self._set_up().destroy()
+            self.unused, self.setups = [], 0
 
     def solve(self, S: Operator, r: np.ndarray, reduction: float) -> np.ndarray:
         """Try to reduce the residual by this factor. The caller checks what came of it."""
@@ -110,26 +111,10 @@ class Krylov:
     def _set_up(self) -> PETSc.KSP:
         if not self.direct:  # a preconditioner may read its matrix again, so that must not change
             self._S.copy(self._frozen, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        ksp = PETSc.KSP().create(self._S.comm)
-        ksp.setOptionsPrefix(f"fracfp{next(_numbers)}_")
-        database = PETSc.Options(ksp.getOptionsPrefix())
-        options = self._defaults() | self.options
-        for name, value in options.items():
-            database[name] = value
-        try:
+        with configured(self._S.comm, self._defaults(), self.options) as (ksp, unused):
             ksp.setOperators(self._S, self._frozen)
-            ksp.setTolerances(atol=0.0)
-            ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-            self.unused = [name for name in self.options if not database.used(name)]
-        except PETSc.Error as error:
-            if not self.options:
-                raise
-            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-            raise InputError("petsc", f"PETSc refuses {self.options}: {cause}") from None
-        finally:
-            for name in options:
-                del database[name]
+        self.unused = unused
         self.setups += 1
         return ksp

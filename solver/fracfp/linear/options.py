@@ -1,14 +1,17 @@
 """The PETSc options of the default solver, and those of the user."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from fracfp.errors import require_positive
+from fracfp.errors import InputError, require_positive
 
 type Options = dict[str, object]
 
 _STIFF = {1: 0, 2: 30, 3: 300}  # the ratio of S to M from which multigrid beats ILU
+_numbers = itertools.count()
 
 
 def user_options(given: Mapping[str, object]) -> Options:
@@ -41,3 +44,32 @@ def factorisation(dim: int, unknowns: int, ranks: int, pivot: bool) -> Options:
     if (unknowns <= 5000 and not pivot) or not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "redundant", "redundant_pc_type": "lu"}
     return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+@contextmanager
+def configured(
+    comm: PETSc.Comm, defaults: Options, given: Options
+) -> Iterator[tuple[PETSc.KSP, list[str]]]:
+    """A KSP to set up within the block, and afterwards the given options that it did not read.
+
+    Its options stand in PETSc's database only that long, under a prefix of their own.
+    """
+    prefix, database = f"fracfp{next(_numbers)}_", PETSc.Options()
+    ksp = PETSc.KSP().create(comm)
+    unused: list[str] = []
+    for name, value in (defaults | given).items():
+        database[prefix + name] = value
+    try:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setTolerances(atol=0.0)
+        ksp.setFromOptions()
+        yield ksp, unused
+        unused += [name for name in given if not database.used(prefix + name)]
+    except PETSc.Error as error:
+        if not given:
+            raise
+        cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        raise InputError("petsc", f"PETSc refuses {given}: {cause}") from None
+    finally:
+        for name in defaults | given:
+            del database[prefix + name]

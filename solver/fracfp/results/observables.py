@@ -27,7 +27,7 @@ class Observables:
     """`names` are the columns, and `row` gives their values. All is collective."""
 
     def __init__(self, ops: Discretisation, output: Output, end: float) -> None:
-        self._ops, self._space = ops, ops.space
+        self._ops, self._space, self._end = ops, ops.space, end
         self._u = fem.Function(ops.space.V)
         self._needs_function = False
         d = ops.space.mesh.geometry.dim
@@ -40,7 +40,7 @@ class Observables:
         self._shares = {f"probe_{n}": self._probe(n, point) for n, point in output.probes.items()}
         self._shares |= {f"integral_{n}": self._integral(n, f) for n, f in output.integrals.items()}
         if output.exact is not None:
-            self._shares["error_l2"] = self._squared_error(output.exact, end)
+            self._shares["error_l2"] = self._squared_error(output.exact)
         self._has_source = bool(ops.data.source or ops.data.weak_source)
         self.names = [
             *("t", "mass", "min", "max"),
@@ -97,7 +97,10 @@ class Observables:
         field = self._field(key, partial(integrand, self._u))
         terms, rest = separate(field.expr, self._u)
         if rest is not None or list(terms) != [self._u]:
-            return self._assembled(field, field.expr)
+            share = self._assembled(field, field.expr)
+            self._u.x.array[:] = 0.37  # whatever u does later, the integrand must take this
+            require_finite_values(field, np.array(share(self._end, self._u.x.array)), self._end)
+            return share
         term = VectorTerm(
             space, field, lambda w: space.integral(w * space.v, extra=3), terms[self._u]
         )
@@ -106,9 +109,9 @@ class Observables:
         weights = term.mean(0, 0)
         return lambda t, U: weights @ U
 
-    def _squared_error(self, exact: object, end: float) -> Share:
+    def _squared_error(self, exact: object) -> Share:
         field = self._field("exact", exact)
-        require_finite_values(field, InCells(field).sample(end), end)
+        require_finite_values(field, InCells(field).sample(self._end), self._end)
         return self._assembled(field, (self._u - field.expr) ** 2)
 
     def _assembled(self, field: Field, integrand: Expr) -> Share:

@@ -7,12 +7,13 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_midpoints
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from fracfp.domain.domain import owned_cells
 from fracfp.errors import InputError, describe_point
-from fracfp.parallel import anywhere, largest
+from fracfp.parallel import anywhere, extremes, largest
 from fracfp.space.elements import Elements
 from fracfp.space.fields import Field
 from fracfp.space.separation import is_uniform
@@ -140,15 +141,23 @@ def has_jump(cells: InCells, t: float) -> bool:
     In the cells over which it changes most, a jump puts that change between two close points.
     """
     mesh = cells.field.mesh
-    change, size = [np.zeros(0)], 0.0
+    functions = extract_coefficients(cells.field.expr)
+    if any(function.ufl_element().discontinuous for function in functions):
+        return True
+    change, ends = [np.zeros(0)], []
     for _, values in cells.everywhere(t):
         values = np.nan_to_num(np.ascontiguousarray(values[..., 0].T))
         change.append(np.ptp(values, axis=0))
-        size = max(size, np.abs(values).max())
+        ends += [values.min(), values.max()]
     changes = np.concatenate(change)
-    most, size = largest(mesh.comm, [changes.max(initial=0), size])
-    if most <= 0.02 * size:
+    most, (low, high) = (
+        largest(mesh.comm, changes.max(initial=0)),
+        extremes(mesh.comm, np.array(ends)),
+    )
+    if most <= 0.02 * max(-low, high):
         return False
+    if functions and most > 0.7 * (high - low):  # interpolation has spread the jump over a cell
+        return True
     vertices = basix.geometry(mesh.basix_cell())
     centre = vertices.mean(axis=0)
     rays = centre + np.linspace(0, 1, 17)[:, None] * (vertices[:, None] - centre)

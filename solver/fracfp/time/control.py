@@ -7,7 +7,7 @@ import numpy as np
 
 from fracfp.time.grids import SHORTEST_STEP
 
-_SAFETY = 0.7  # the share of the tolerance that a step aims for
+_SAFETY = 0.8  # the share of the tolerance that a step aims for
 _GROWTH = 2.0
 
 
@@ -27,7 +27,7 @@ def constant_steps(alpha: float, nodes: np.ndarray) -> int:
 
 @dataclass
 class Controller:
-    """Holds the error of interpolating U linearly, τ²‖U″‖/8, under the tolerance.
+    """Holds the error of interpolating U linearly, τ²‖U″‖/8, near the tolerance.
 
     Attributes:
         tau: The length to try next.
@@ -47,13 +47,17 @@ class Controller:
 
     def deviation(self, tau: float, W: np.ndarray, W_before: np.ndarray) -> np.ndarray:
         """The interpolation error of a step of length `tau`."""
+        a, ratio = min(self.alpha, 0.5), self.previous / tau
         if not self.previous:
-            return W / 4
-        return (W - tau / self.previous * W_before) * (tau / (4 * (tau + self.previous)))
+            return W * ((1 - a) * a ** (a / (1 - a)))  # how far t^α leaves its chord
+        # While steps grow, U″ falls like t^(α−2), and the second difference lags behind it.
+        lag = min(1.0, ratio) ** (1 - self.alpha)
+        return (W - W_before / ratio) * (lag / (4 * (1 + ratio)))
 
     def judge(self, tau: float, error: float) -> bool:
         """Accept a step whose error is this multiple of the tolerance, or not; set the next."""
-        error /= self.caution
+        # The smaller α is, the further the error at the nodes lies below that between them.
+        error /= self.caution * (1 + 0.6 * (1 - self.alpha) ** 2)
         order = 2 if self.previous else self.alpha  # U moves like t^α at first
         change = log2(_SAFETY / max(error, 1e-30)) / order
         least = -3 if self.previous else -10 / self.alpha

@@ -23,7 +23,7 @@ _AFTER_BREAKPOINT = 8 / 3  # a jump in the flux makes U move like t^(3/4) at wor
 class Graded:
     """The nodes tₙ = end · (n / steps)^grading.
 
-    `grading="auto"` is 8 / (3α), which gives second order even from data with kinks.
+    `grading="auto"` is 3 / α, which gives second order even from data with kinks.
     `breakpoints` are times at which the data jump: each becomes a node, with finer steps after it.
     """
 
@@ -45,7 +45,7 @@ class Graded:
     def nodes(self, alpha: float) -> np.ndarray:
         """The steps + 1 times, from 0 to the end."""
         steepest = (log(self.end) - log(SHORTEST_STEP)) / log(2 * self.steps)
-        gamma = min(8 / (3 * alpha), steepest) if self.grading == "auto" else float(self.grading)
+        gamma = min(3 / alpha, steepest) if self.grading == "auto" else float(self.grading)
         corners = np.array([0, *self.breakpoints, self.end])
         s = (corners / self.end) ** (1 / gamma)
         powers = np.where(corners[:-1] > 0, _AFTER_BREAKPOINT, 1)

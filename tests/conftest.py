@@ -1,0 +1,18 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
+
+import mpi4py.MPI  # noqa: F401  (loads libmpi, which any test's import of dolfinx needs)
+
+import pytest
+
+from support import BASE_CASE
+
+
+@pytest.fixture
+def case(tmp_path, monkeypatch):
+    """A small valid case file, in an empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "case.toml"
+    path.write_text(BASE_CASE)
+    return path
