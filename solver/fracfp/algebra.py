@@ -14,15 +14,15 @@ from petsc4py import PETSc
 class Matrix:
     """A square PETSc matrix that acts on vectors. `version` counts changes of its entries."""
 
-    def __init__(self, mat: PETSc.Mat) -> None:
-        self.mat = mat
+    def __init__(self, mat: PETSc.Mat, pattern_owner: "Matrix | None" = None) -> None:
+        self.mat, self._pattern_owner = mat, pattern_owner
         self.version = 0
-        self._x, self._y = mat.createVecs()
+        self._x, self._y = (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
         self._diagonal: np.ndarray | None = None
 
     def like(self) -> "Matrix":
-        """A zero matrix with the same pattern."""
-        return Matrix(self.mat.duplicate())
+        """A zero matrix that shares this one's pattern."""
+        return Matrix(self.mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN), self)
 
     def changed(self) -> None:
         self.version += 1

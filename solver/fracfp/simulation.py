@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from fracfp import memory
 from fracfp.advice import Advice
@@ -65,6 +66,7 @@ class Simulation:
             paper = method.start == "constant" and problem.alpha <= 0.7
             constant = 1 if paper else self.constant * constant_steps(problem.alpha, nodes)
             self.pace = FixedPace(self.scheme, nodes, constant)
+        PETSc.garbage_cleanup(self.comm)  # in parallel, dropped matrices wait for this
         self._peak = 0.0
         self._inspect()
 

@@ -41,9 +41,9 @@ class Krylov:
         self.direct = preonly or (self._factorise and "pc_type" not in self.options)
         self._factorise |= preonly
         self._pivot = False
-        self._S = mass.mat.duplicate()
+        self._S = mass.like().mat
         self._S.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._frozen = self._S if self.direct else mass.mat.duplicate()
+        self._frozen = self._S if self.direct else mass.like().mat
         self._x, self._r = mass.mat.createVecs()
         self._ksp: PETSc.KSP | None = None
         self._formed: list[tuple[float, Matrix, int]] = []
