@@ -17,7 +17,9 @@ class Matrix:
     def __init__(self, mat: PETSc.Mat, pattern_owner: "Matrix | None" = None) -> None:
         self.mat, self._pattern_owner = mat, pattern_owner
         self.version = 0
-        self._x, self._y = (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
+        self._x, self._y = (
+            (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
+        )
         self._diagonal: np.ndarray | None = None
 
     def like(self) -> "Matrix":

@@ -1,0 +1,29 @@
+BIN := .venv/bin
+INPUTS := pyproject.toml constraints.txt scripts/setup.sh
+
+.PHONY: demo test lint bench setup
+
+demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
+	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.dev  # about 45 minutes; ONLY="heat steps" picks parts
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+setup: .venv/.binary
+
+.venv/.binary: $(INPUTS)
+	@sh scripts/setup.sh binary
+	@touch $@
+
+.venv/.dev: $(INPUTS)
+	@sh scripts/setup.sh binary,dev
+	@touch $@ .venv/.binary

@@ -1,0 +1,154 @@
+"""Time whole processes side by side, and print ratios beside their targets.
+
+python benchmarks/run.py [PART ...]     with parts from: heat literal pycaputo steps size ranks million
+
+Every process has one thread, and a warm form cache. Run nothing else meanwhile.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import fracfp
+
+HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
+ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+WORK = tempfile.TemporaryDirectory()
+BIG_2D, BIG_3D = "mesh.cells=[812,812]", "mesh.cells=[87,87,87]"
+
+
+@dataclass
+class Timing:
+    seconds: float
+    gigabytes: float  # of the largest process
+    text: str
+    stored: fracfp.Stored | None = None
+
+
+def timed(*command):
+    start = time.perf_counter()
+    with subprocess.Popen(
+        map(str, command), stdout=subprocess.PIPE, env=ENVIRONMENT, text=True
+    ) as p:
+        text = p.stdout.read()
+        _, status, usage = os.wait4(p.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return Timing(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, text)
+
+
+def case(name):
+    return HERE / "cases" / f"{name}.toml"
+
+
+def ours(name, *settings, ranks=1):
+    out = Path(WORK.name) / "out"
+    launcher = [BIN / "mpirun", "-n", ranks] * (ranks > 1)
+    run = [BIN / "fracfp", "run", case(name), "--quiet", "--overwrite", "--out", out]
+    warm(name)
+    timing = timed(*launcher, *run, *(["--set", *settings] if settings else []))
+    timing.stored = fracfp.load(out)
+    summary = timing.stored.summary
+    print(f"  # {name} {' '.join(settings)} on {ranks}: {summary['seconds']} {summary['solver']}")
+    return timing
+
+
+@cache
+def warm(name):
+    timed(BIN / "fracfp", "check", case(name))
+
+
+@cache
+def usual(name):
+    """The median of three runs."""
+    return median([ours(name) for _ in range(3 if name != "moving-trap" else 1)])
+
+
+def median(timings):
+    return sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2]
+
+
+def report(measure, a, b, target, unit="s"):
+    value = a / b
+    met = value >= float(target[2:]) if target[0] == ">" else value <= float(target[2:])
+    verdict = "met" if met else "MISSED"
+    print(
+        f"{measure:44} {a:8.4g} / {b:<8.4g} {unit:3} = {value:7.3g}   {target:7} {verdict}",
+        flush=True,
+    )
+
+
+def heat():
+    for name, solver in (("square", "lu"), ("cube", "icc"), ("drain", "lu")):
+        plain = [
+            timed(sys.executable, HERE / "heat.py", case(name), solver)
+            for _ in range(3 if solver == "lu" else 1)
+        ]
+        report(
+            f"{name}: fracfp / heat ({solver})", usual(name).seconds, median(plain).seconds, "<=1"
+        )
+
+
+def literal():
+    for name, target in (("square", ">=15"), ("cube", ">=15"), ("moving-trap", ">=5")):
+        command = sys.executable, HERE / "literal.py", case(name)
+        timed(*command, "ilu", 2000)  # compiles
+        trials = {s: timed(*command, s, 200).seconds for s in ("mumps", "ilu", "gamg")}
+        solver = min(trials, key=trials.get)
+        slow, fast = timed(*command, solver), usual(name)
+        report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds, target)
+        table = fast.stored.observables
+        difference = max(
+            abs(table[k][-1] / value - 1) for k, value in json.loads(slow.text).items()
+        )
+        report(f"{name}: relative difference", difference, 1, "<=1e-6", "")
+
+
+def pycaputo():
+    found = json.loads(timed(sys.executable, HERE / "one_dimension.py").text)
+    print(f"  # {found}")
+    report(
+        "1D: pycaputo / fracfp", found["pycaputo"]["seconds"], found["fracfp"]["seconds"], ">=10"
+    )
+
+
+def steps():
+    short, long = usual("square"), ours("square", "time.steps=10240")
+    report("square: 10,240 / 1,024 steps", long.seconds, short.seconds, "<=10")
+    report("square: 10,240 / 1,024 steps, memory", long.gigabytes, short.gigabytes, "<=1.15", "GB")
+    most = ours("square", "time.steps=16384", "time.grading=1", "mesh.cells=[32,32]")
+    report("history vectors at 16,384 steps", most.stored.summary["history_vectors"], 1, "<=64", "")
+
+
+big = cache(ours)
+
+
+def size():
+    for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
+        small, large = usual(name), big(name, cells)
+        report(f"{name}: 10x the unknowns", large.seconds, small.seconds, "<=15")
+        report(f"{name}: 10x the unknowns, memory", large.gigabytes, small.gigabytes, "<=11", "GB")
+
+
+def ranks():
+    for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
+        one, two = big(name, cells), ours(name, cells, ranks=2)
+        report(f"{name}: 1 / 2 ranks, 10x the unknowns", one.seconds, two.seconds, ">=1.6")
+
+
+def million():
+    run = ours("cube", "mesh.cells=[99,99,99]")
+    report(f"a million unknowns in 3D ({run.seconds:.0f} s): memory", run.gigabytes, 1, "<=4", "GB")
+
+
+PARTS = {part.__name__: part for part in (heat, pycaputo, steps, size, ranks, million, literal)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -1,0 +1,127 @@
+"""Each demo, at a smaller size, against theory."""
+
+from math import gamma
+
+import numpy as np
+import pytest
+from pymittagleffler import mittag_leffler
+from scipy.integrate import quad
+
+import fracfp
+import own_mesh
+import random_walk
+import several_alphas
+from support import ROOT, run_case
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run(name, *settings):
+        stored = run_case(ROOT / f"demos/{name}.toml", *settings, out=tmp_path)
+        assert not stored.summary["warnings"]
+        return stored
+
+    return run
+
+
+def decay(alpha, z):
+    return mittag_leffler(-z, alpha, 1).real
+
+
+@pytest.mark.parametrize(
+    ("name", "potential", "tolerance"),
+    [
+        ("polygon", lambda x, y: 2 * x**2 + 2 * y, 0.01),
+        ("polyhedron", lambda x, y, z: 3 * z + x**2, 0.06),
+    ],
+)
+def test_relaxation_to_boltzmann(demo, name, potential, tolerance):
+    stored = demo(
+        name, "time.tolerance=1e-3", f"mesh.refine={int(name == 'polygon')}", "equation.initial=1"
+    )
+    assert abs(stored.observables["mass"] - 1).max() < 1e-12
+    u, boltzmann = stored.fields[-1], np.exp(-potential(*stored.points.T))
+    assert abs(u - boltzmann * u.sum() / boltzmann.sum()).max() < tolerance * u.max()
+
+
+def test_spreading(demo):
+    table = demo("spreading", "mesh.cells=[1200]", "time.tolerance=1e-3").observables
+    growth = table["var_x"] - table["var_x"][0]
+    np.testing.assert_allclose(growth, 2 * table["t"] ** 0.5 / gamma(1.5), rtol=1e-5, atol=1e-10)
+
+
+def test_trap(demo):
+    table = demo("trap", "mesh.cells=[450]").observables
+    np.testing.assert_allclose(table["mean_x"], 2 * decay(0.5, table["t"] ** 0.5), atol=2e-4)
+
+
+@pytest.mark.parametrize("alpha", several_alphas.ALPHAS)
+def test_several_alphas(alpha):
+    _, variance, theory = several_alphas.spreading(alpha, 2000, 1e-2)
+    np.testing.assert_allclose(variance, theory, rtol=1e-3, atol=2e-3)  # the point is a hat: h²/6
+    _, mean, theory = several_alphas.relaxation(alpha, 400, 1e-3)
+    np.testing.assert_allclose(mean, theory, atol=1e-3)
+
+
+def test_oscillating_field(demo):
+    table = demo("oscillating", "mesh.cells=[600]", "time.end=10*pi").observables
+    t, mean = table["t"], table["mean_x"]
+    exact = quad(lambda s: np.sin(2 * s) / np.sqrt(np.pi * s), 0, t[-1], limit=200)[0]
+    assert mean[-1] == pytest.approx(exact, abs=1e-3)
+    early, late = (np.interp(np.linspace(n - 1, n, 200) * np.pi, t, mean) for n in (2, 10))
+    assert np.ptp(late) < 0.5 * np.ptp(early)
+    assert late.mean() == pytest.approx(np.sin(np.pi / 4) / 2**0.5, abs=2e-3)
+
+
+def test_window(demo):
+    """The mean escape time solves −ΔT = 1, with T = 0 in the window."""
+    table = demo("window", "mesh.refine=0").observables
+    window = fracfp.Absorbing(where=lambda x: (x[0] > 0.999) & (abs(x[1]) < 0.051))
+    problem = fracfp.Problem(
+        fracfp.read_mesh(ROOT / "meshes/hexagon.msh"),
+        1,
+        source=1,
+        boundary={"window": window, "default": fracfp.ZeroFlux()},
+    )
+    output = fracfp.Output(probes={"start": [-0.4, 0.1]})
+    [escape] = fracfp.steady(problem, output=output).observables["probe_start"]
+    tail = table["t"] > 1e5
+    np.testing.assert_allclose(
+        table["mass"][tail], escape * table["t"][tail] ** -0.6 / gamma(0.4), rtol=0.02
+    )
+
+
+def test_double_well(demo):
+    table = demo("double-well", "time.tolerance=1e-3").observables
+    well = quad(lambda x: np.exp(-10 * (x**2 - 1) ** 2), 0, 2)[0]
+    rate = 2 / (well * quad(lambda x: np.exp(10 * (x**2 - 1) ** 2), -1, 1)[0])
+    expected = (1 - decay(0.7, rate * table["t"] ** 0.7)) / 2
+    np.testing.assert_allclose(table["integral_right_well"], expected, atol=1e-3)
+    assert table["min"].min() >= 0
+
+
+def test_photobleaching(demo):
+    """Each Fourier mode of the bleached spot decays as E_α(−(κ k² + i F k_x) t^α)."""
+    table = demo("photobleaching", "mesh.cells=[40, 40]", "time.tolerance=1e-4").observables
+    kappa = 2.2 * gamma(1.7) / 4
+    k, weights = np.polynomial.legendre.leggauss(60)
+    k, weights, angles = 5 * (k + 1), 5 * weights, np.linspace(0, np.pi, 16, endpoint=False) + 0.1
+    rates = kappa * (k[:, None] ** 2 + 1j * 0.002 / 4.11e-3 * np.outer(k, np.cos(angles)))
+    for t in (0.1, 1, 10):
+        modes = decay(0.7, rates.ravel() * t**0.7).reshape(rates.shape).mean(axis=1)
+        signal = 1 - 0.8 / 4 * (weights * k * np.exp(-(k**2) / 4)) @ modes
+        assert np.interp(t, table["t"], table["integral_signal"]) == pytest.approx(signal, abs=5e-4)
+
+
+def test_own_mesh():
+    _, mass, theory = own_mesh.masses(12, 64)
+    assert abs(mass - theory).max() < 5e-4
+
+
+def test_random_walk_matches_the_solver_and_rules_out_a_force_inside_the_derivative():
+    table, times = random_walk.solved(), random_walk.TIMES
+    mean, variance = random_walk.walked(40_000)
+    for name, (value, error) in (("mean_x", mean), ("var_x", variance)):
+        assert (abs(np.interp(times, table["t"], table[name]) - value) < 4 * error).all()
+    wrong = np.array([random_walk.mean_with_force_inside(t) for t in times])
+    assert (abs(wrong - mean[0]) / mean[1]).max() > 40
