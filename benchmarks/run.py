@@ -1,6 +1,8 @@
 """Time whole processes side by side, and print ratios beside their targets.
 
-python benchmarks/run.py [PART ...]     with parts from: heat literal pycaputo steps size ranks million
+python benchmarks/run.py [PART ...]
+
+The parts are: heat literal pycaputo steps size ranks million
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """

@@ -110,10 +110,12 @@ def test_breakpoints_keep_second_order(alpha):
     assert 5 < steps[1] / steps[0] < 12  # second order makes it 10
 
 
-def test_an_undeclared_jump_is_found():
+@pytest.mark.parametrize("sign", [ufl.sign, np.sign])
+def test_an_undeclared_jump_is_found(sign):
+    problem = cosine(0.7, force=lambda x, t: 3 * sign(0.4 - t))
     times = [0.39, 0.41, 1]
     _, exact = history(switching(0.7), Graded(1, 2048, breakpoints=[0.4]), times=times)
-    assert norms(history(switching(0.7), Adaptive(1, 1e-4), times=times)[1] - exact).max() < 2e-4
+    assert norms(history(problem, Adaptive(1, 1e-4), times=times)[1] - exact).max() < 2e-4
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,12 @@
 
 import logging
 
+import numpy as np
+
 from fracfp.boundary import ZeroFlux
 from fracfp.parallel import Comm, anywhere
 from fracfp.space.discretisation import Discretisation
-from fracfp.space.sampling import has_jump
+from fracfp.space.roughness import has_jump, slips_through
 from fracfp.space.survey import Survey
 
 log = logging.getLogger("fracfp")
@@ -39,7 +41,16 @@ class Advice:
                 f"the cell Peclet number reaches {survey.peclet:.3g}, and above 1 the Galerkin "
                 'solution may oscillate; refine the mesh, or use drift = "fitted"',
             )
-        if not ops.fitted and ops.data.potential and has_jump(survey.cells["potential"], 0):
+        for field in (ops.data.initial, ops.data.source):
+            if field and slips_through(
+                ops.space, field, 0 if field.key == "initial" else survey.end
+            ):
+                self.warn(
+                    field.key,
+                    f"{field.key} has features finer than the cells, so its mass is inexact; "
+                    "refine the mesh (a point mass is given as a point)",
+                )
+        if not ops.fitted and _potential_jumps(ops, survey):
             self.warn(
                 "potential",
                 "the potential jumps, and its gradient misses the jump; smooth it, "
@@ -68,3 +79,10 @@ class Advice:
             )
         text = f"u undershoots to {low:.3g} (peak {peak:.3g}) at t = {t:.3g}"
         self.warn("undershoot", f"{text}, though the data are non-negative; {mend}")
+
+
+def _potential_jumps(ops: Discretisation, survey: Survey) -> bool:
+    if not (potential := ops.data.potential):
+        return False
+    times = survey.end * np.linspace(0, 1, 8 if potential.varies else 1)
+    return any(has_jump(survey.cells["potential"], t, survey.ranges["kappa"][1]) for t in times)

@@ -14,6 +14,9 @@ from petsc4py import PETSc
 class Matrix:
     """A square PETSc matrix that acts on vectors. `version` counts changes of its entries."""
 
+    _x: PETSc.Vec
+    _y: PETSc.Vec
+
     def __init__(self, mat: PETSc.Mat, pattern_owner: "Matrix | None" = None) -> None:
         self.mat, self._pattern_owner = mat, pattern_owner
         self.version = 0

@@ -2,16 +2,17 @@
 
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from fracfp.errors import InputError
-from fracfp.parallel import single_threaded
+from fracfp.parallel import anywhere, single_threaded
 from fracfp.problem import Method, Problem
 from fracfp.results.folder import Folder
 from fracfp.results.output import Output, between, times_within
@@ -82,7 +83,7 @@ def march(
         simulation = Simulation(problem, grid, method)
         scheme, space = simulation.scheme, simulation.ops.space
         wanted = deque(times_within(() if times is None else times, grid.end))
-        before = scheme.t, scheme.U
+        before, require_unchanged = (scheme.t, scheme.U), _guard(simulation)
         while True:
             if times is None:
                 wanted.append(scheme.t)
@@ -91,6 +92,7 @@ def march(
                 yield State(t, space.function(between(t, *before, scheme.t, scheme.U)))
             if simulation.finished or not (wanted or times is None):
                 return
+            require_unchanged()
             before = scheme.t, scheme.U
             simulation.advance()
 
@@ -114,3 +116,17 @@ def steady(
         if folder:
             run.to_folder(folder, Origin())
     return Result(run.ops.space.function(run.U), run.observables(), run.stats())
+
+
+def _guard(simulation: Simulation) -> Callable[[], None]:
+    """Data are assembled once, so a Constant or Function changed between steps must not pass."""
+    fields = [sampler.field for sampler in simulation.survey.samplers.values()]
+    held = [(field.key, live, live.copy()) for field in fields for live in field.ingredients()]
+
+    def require_unchanged() -> None:
+        keys = [key for key, live, copy in held if live.tobytes() != copy.tobytes()]
+        if anywhere(simulation.comm, keys):
+            key = next(chain.from_iterable(simulation.comm.allgather(keys)))
+            raise InputError(key, "was changed during the march; give it as a function of (x, t)")
+
+    return require_unchanged

@@ -11,7 +11,8 @@ from fracfp.space.data import gradient
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.fields import Field
 from fracfp.space.points import basis_at
-from fracfp.space.sampling import AtNodes, has_jump, require_finite_values
+from fracfp.space.roughness import has_jump
+from fracfp.space.sampling import AtNodes, require_finite_values
 from fracfp.space.survey import Survey
 
 _NONE = np.zeros(0, dtype=np.int64)

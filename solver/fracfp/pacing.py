@@ -149,7 +149,8 @@ class AdaptivePace:
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         if (t := self._scheme.t) > self._grid.end:
             raise InputError("end", f"lies before the checkpoint at t = {t:.6g}; make it later")
-        if numbers["breakpoints"] != self.save()[0]["breakpoints"]:
+        then, now = numbers["breakpoints"], self.save()[0]["breakpoints"]
+        if len(then) != len(now) or not np.allclose(then, now, 1e-12, 0):
             raise InputError("breakpoints", "differ from the checkpoint's; restore them")
         self._control = Controller(**numbers["control"])
         self._size, self._behind, self.error, self.rejected, self.unresolved = numbers["progress"]

@@ -1,5 +1,6 @@
 """A problem, a grid and a method, put together and ready to step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from fracfp.pacing import AdaptivePace, FixedPace
 from fracfp.parallel import extremes, total
 from fracfp.problem import Method, Problem
 from fracfp.space.discretisation import discretise
-from fracfp.space.watch import Watch
+from fracfp.space.watch import Watch, switches
 from fracfp.stepping import Scheme, Step
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.control import constant_steps
@@ -42,6 +43,8 @@ class Simulation:
         self.advice.review(ops, self.survey)
         self._available = memory.available(self.comm)
 
+        self.grid = grid = self._with_switches(grid)
+
         rough = is_rough(ops, self.survey)
         self.constant = rough if method.start == "auto" else method.start == "constant"
         constrain = not (self.constant or (rough and nodes is None))
@@ -57,7 +60,7 @@ class Simulation:
 
         self.pace: FixedPace | AdaptivePace
         if isinstance(grid, Adaptive):
-            watch, size = Watch(self.survey, self.comm, grid.end), self._least_size(U0)
+            watch, size = Watch(self.survey, self.comm), self._least_size(U0)
             self.pace = AdaptivePace(
                 self.scheme, self._scheme(U0), grid, watch, not constrain, size
             )
@@ -117,6 +120,21 @@ class Simulation:
         self._peak = numbers["peak"]
         self.advice.given = numbers["advice"] | self.advice.given
         return self.scheme.restore(numbers["scheme"]) + self.pace.restore(numbers["pace"])
+
+    def _with_switches(self, grid: Grid) -> Grid:
+        """An adaptive grid takes undeclared jumps as breakpoints; a fixed one gets a warning."""
+        known = np.array(grid.breakpoints)
+        new = [
+            t for t in switches(self.survey, self.comm) if not np.isclose(known, t, 5e-13, 0).any()
+        ]
+        if new and isinstance(grid, Adaptive):
+            self.ops.jumps.update(new)
+            return replace(grid, breakpoints=sorted([*grid.breakpoints, *new]))
+        if new:
+            times = ", ".join(map(str, new[:6])) + ", ..." * (len(new) > 6)
+            text = f"the data jump at t = {times}, which costs accuracy; list them in breakpoints"
+            self.advice.warn("switches", text)
+        return grid
 
     def _scheme(self, U0: np.ndarray, full: bool = False) -> Scheme:
         history = (FullHistory if full else CompressedHistory)(self.ops.alpha, len(U0))

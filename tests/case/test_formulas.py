@@ -128,7 +128,7 @@ def test_precedence(formulas, text, value):
         ("x + 1/0", "not finite"),
         ("gamma(x)", "only a constant"),
         ("(" * 40 + "x" + ")" * 40, "limit of 32"),
-        ("x*" * 300 + "x", "more operations"),
+        ("x/" * 300 + "x", "more operations"),
         ("floor(" * 20 + "x" + ")" * 20, "more operations"),
         ("x+" * 2001 + "x", "limit of 4000"),
     ],

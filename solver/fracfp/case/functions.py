@@ -51,6 +51,10 @@ def _abs(x: Any) -> Any:
     return x if isinstance(x, ufl.classes.Abs) else abs(x)  # UFL corrupts abs(abs(x))
 
 
+def _tanh(x: Any) -> Any:
+    return ufl.tanh(ufl.max_value(-30, ufl.min_value(x, 30)))  # or UFL's derivative overflows
+
+
 def _asinh(x: Any) -> Any:
     root = ufl.sqrt(x**2 + 1)
     return ufl.conditional(x < 0, -ufl.ln(root - x), ufl.ln(root + x))
@@ -92,11 +96,11 @@ FUNCTIONS = {
             "atan",
             "sinh",
             "cosh",
-            "tanh",
             "exp",
             "sqrt",
         )
     },
+    "tanh": Function(1, np.tanh, _tanh, 3),
     "atan2": Function(2, np.atan2, ufl.atan2),
     "asinh": Function(1, np.asinh, _asinh, 5),
     "acosh": Function(1, np.acosh, lambda x: ufl.ln(x + ufl.sqrt(x**2 - 1)), 2),

@@ -14,7 +14,7 @@ from fracfp.errors import InputError, suggest
 
 MOST_CHARACTERS = 4000
 MOST_NESTING = 32
-_MOST_DEPTH, _MOST_SIZE = 100, 20_000  # of the tree, with repeated arguments written out
+_MOST_DEPTH, _MOST_SIZE = 70, 20_000  # of the tree, with repeated arguments written out
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 _SPELLINGS = str.maketrans(
@@ -83,7 +83,14 @@ class _Parser:
         return self._balanced("+", terms)
 
     def _product(self) -> Node:
-        return self._chain(self._signed, "*", "/")
+        factors = [self._signed()]
+        divisors: list[Node] = []
+        while sign := self._take("*", "/"):
+            (factors if sign == "*" else divisors).append(self._signed())
+        node = self._balanced("*", factors)
+        for divisor in divisors:
+            node = self._node("/", node, divisor)
+        return node
 
     def _signed(self) -> Node:
         if sign := self._take("+", "-"):
@@ -119,14 +126,14 @@ class _Parser:
             raise InputError(self._key, f"{reason} (a decimal comma counts as a separator)")
         return self._node(name, *args)
 
-    def _chain(self, operand: Callable[[], Node], *signs: str) -> Node:
-        node = operand()
-        while sign := self._take(*signs):
-            node = self._node(sign, node, operand())
-        return node
+    def _chain(self, operand: Callable[[], Node], sign: str) -> Node:
+        nodes = [operand()]
+        while self._take(sign):
+            nodes.append(operand())
+        return self._balanced(sign, nodes)
 
     def _balanced(self, sign: str, nodes: list[Node]) -> Node:
-        """A long sum as a shallow tree."""
+        """A long sum or product as a shallow tree."""
         if len(nodes) == 1:
             return nodes[0]
         half = (len(nodes) + 1) // 2

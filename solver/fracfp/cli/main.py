@@ -31,6 +31,7 @@ def main(argv: list[str] | None = None) -> int:
         if petsc:
             args.set += petsc
 
+    sys.setrecursionlimit(20_000)  # UFL recurses through formulas and their derivatives
     handler = _Warnings(logging.WARNING)
     logging.getLogger("fracfp").addHandler(handler)
     try:

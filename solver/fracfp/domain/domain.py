@@ -79,7 +79,8 @@ class Domain:
             return self._numbers[kind, word]
         matches = [known for known in groups if known.casefold() == word.casefold()]
         if len(matches) != 1:
-            raise InputError(key, f"the mesh has no such {kind} {suggest(word, groups)}")
+            lost = "; Gmsh drops all groups from format 2.2 with SaveAll" * (not groups)
+            raise InputError(key, f"the mesh has no such {kind} {suggest(word, groups)}{lost}")
         return matches[0]
 
 

@@ -70,6 +70,8 @@ def _parse(path: Path, suffix: str) -> Contents:
         data = path.read_bytes()
         if re.search(rb"\$MeshFormat\s+4\.1", data):
             return parse_gmsh(data)
+        if re.search(rb"\$MeshFormat\s+4(\.0)?\s", data):
+            raise InputError("file", "it has Gmsh's format 4.0; save it in format 4.1 or 2.2")
         if b"$EndElements" not in data:
             raise ValueError("it has no whole $Elements section")
         names = physical_names(data)

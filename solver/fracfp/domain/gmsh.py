@@ -66,7 +66,7 @@ def parse_gmsh(data: bytes) -> Contents:
     for _ in range(section.sizes(4)[0]):
         (dim, entity, kind), count = section.ints(3), section.sizes(1)[0]
         if kind not in _ELEMENTS:
-            raise unsupported(f"Gmsh elements of type {kind}")
+            raise unsupported(f"prisms, pyramids or cells of order 3 or more (Gmsh type {kind})")
         cell_type, width = _ELEMENTS[kind]
         nodes = section.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
         cells = order[np.searchsorted(tags, nodes, sorter=order)]

@@ -64,11 +64,12 @@ class Basis:
             self._compress()
         V, y = self._rows[: self.size], self._recent[-1]
         before = np.sqrt(total(self._comm, x @ x))
-        for _ in range(2):
+        for _ in range(2):  # again, if the first pass cancelled digits
             overlap = total(self._comm, V @ x)
             x = x - overlap @ V
             y[: self.size] += overlap
-        length = np.sqrt(total(self._comm, x @ x))
+            if (length := np.sqrt(total(self._comm, x @ x))) > 0.1 * before:
+                break
         if not length > 1e-10 * before:
             return
         y[self.size], self._rows[self.size] = length, x / length
@@ -76,10 +77,11 @@ class Basis:
         self.most_held = max(self.most_held, self.size)
 
         V = self._rows[: self.size]
+        images = [A.apply(V[-1], transpose=flip) for A in self._projected for flip in (False, True)]
+        edges = iter(total(self._comm, V @ np.reshape(images, (len(images), len(x))).T).T)
         for A, (version, block) in self._projected.items():
             block = np.pad(block, (0, 1))
-            edges = [V @ (A @ V[-1]), V @ A.apply(V[-1], transpose=True)]
-            block[:, -1], block[-1] = total(self._comm, edges)
+            block[:, -1], block[-1] = next(edges), next(edges)
             self._projected[A] = version, block
 
     def _project(self, A: Matrix) -> None:

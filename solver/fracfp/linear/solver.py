@@ -113,7 +113,11 @@ class LinearSolver:
                 and not self.krylov.fall_back()
             ):
                 break
-        mend = "change or remove the PETSc options" if self.krylov.options else "take shorter steps"
+        mend = (
+            "change or remove the PETSc options"
+            if self.krylov.options
+            else "refine the mesh or the steps"
+        )
         raise SolverError(
             f"the linear solver did not converge (PETSc: {self.krylov.reason}; true residual "
             f"{error:.3g}, wanted {goal:.3g}); {mend}"

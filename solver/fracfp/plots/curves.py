@@ -16,6 +16,7 @@ class Curves:
     series: dict[str, np.ndarray]
     powers: bool = False
     labelled: bool = True
+    scale: float = 0.0  # of the values, where they do not show it themselves
 
 
 def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
@@ -37,9 +38,10 @@ def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: np.where(abs(mass) > 1e-8 * size, v, np.nan) for name, v in series.items()}
 
+    width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"][0]))))
     panels = [
         first,
-        Curves("Mean position", present(family("mean_"))),
+        Curves("Mean position", present(family("mean_")), scale=width),
         Curves("Variance", present(family("var_")), powers=True),
         Curves("Outflow so far", outflows),
         Curves("u at the probes", family("probe_"), powers=True),
@@ -52,6 +54,13 @@ def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
 def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
     values = np.array(list(curves.series.values()))
     start = _onset(t, values)
+    if (
+        curves.powers
+        and not start
+        and len(t) > 8
+        and (values[:, -1] > 30 * abs(values[:, 0])).all()
+    ):
+        start = max(t[1], 1e-4 * t[-1])  # growth from next to nothing may be a power of t
     shown = t >= start
     styles = ["-", "--", "-.", ":"]
     for i, series in enumerate(values):
@@ -65,8 +74,8 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
         if low < 1e-9 * high:
             axes.set_ylim(1e-9 * high, 2 * high)
         logarithmic(axes, "y")
-    elif 0 <= high - low < 1e-6 * abs(high):  # flat but for round-off
-        axes.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
+    elif 0 <= high - low < 1e-6 * (size := max(abs(high), curves.scale)):  # flat but for round-off
+        axes.set_ylim(high - 0.05 * size, high + 0.05 * size)
     if curves.labelled:
         legend(axes, list(curves.series))
 

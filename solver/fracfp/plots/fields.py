@@ -51,6 +51,9 @@ def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: Subplot
     if peaks.max() > 4 * np.median(peaks) > 0:  # a spike would flatten all the other profiles
         top = 1.1 * peaks[peaks <= 4 * np.median(peaks)].max()
         axes.set_ylim(min(-0.04 * top, stored.fields[frames[-1]].min()), top)
+    seen = stored.points[(abs(stored.fields[frames]) > 1e-3 * abs(peaks).min()).any(axis=0), 0]
+    if len(frames) > 1 and len(seen) > 1 and np.ptp(seen) < np.ptp(stored.points) / 2:
+        axes.set_xlim(seen.min(), seen.max())
     axes.set(title="u", xlabel="x")
     legend(axes, [_when(stored, frame) for frame in frames])
 
@@ -115,4 +118,6 @@ def _shade(
     width, height = np.ptp(points, axis=0)
     axes.set_aspect("equal" if 1 / 8 < width / height < 8 else "auto")
     axes.margins(0)
+    left, bottom, wide, high = axes.get_position(original=True).bounds
+    axes.set_position((left, bottom, 0.84 * wide, high))  # room for the colour bar
     axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.05, 1)))

@@ -15,7 +15,7 @@ from ufl import dot, grad
 from fracfp import memory
 from fracfp.algebra import Operator
 from fracfp.errors import InputError
-from fracfp.parallel import largest, total
+from fracfp.parallel import anywhere, largest, total
 from fracfp.problem import Method, Problem
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
@@ -48,7 +48,7 @@ class Discretisation:
 
     def __init__(self, data: Data, space: Elements, drift: str, jumps: Collection[float]) -> None:
         self.data, self.space = data, space
-        self.alpha, self._jumps = data.problem.alpha, jumps
+        self.alpha, self.jumps = data.problem.alpha, set(jumps)
         self.comm, u, v = space.comm, space.u, space.v
 
         mass = space.matrix(space.integral(u * v))
@@ -76,6 +76,14 @@ class Discretisation:
             self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
         steady = sum(term.steady for term in self._terms) + (0 if self.fitted else self.diffusion)
         self._steady = Operator([] if steady == 0 else [(1.0, space.matrix(steady, mass.like()))])
+
+        if data.drive and anywhere(
+            self.comm, not np.isfinite(self.G(*self.within(0, 1e-300)).diagonal()).all()
+        ):
+            what = "has a gradient that overflows" if data.potential else "is not finite"
+            raise InputError(
+                data.drive.key, f"{what} within some cell; write steep steps with tanh"
+            )
 
         self._rates = {
             i: VectorTerm(space, k, self._reaction(walls[i], 1)) for i, k in data.rates.items()
@@ -123,7 +131,7 @@ class Discretisation:
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
         """Whether the boundary values jump at the start of this step."""
-        if t0 == 0 or t0 not in self._jumps or not self.walls:
+        if t0 == 0 or t0 not in self.jumps or not self.walls:
             return False
         old, new = self.boundary_values(t0 * (1 - 1e-12)), self.boundary_values(t0 * (1 + 1e-12))
         ends = np.concatenate([old, new, self.boundary_values(t1), self.boundary_values(t0 / 2)])
@@ -132,8 +140,8 @@ class Discretisation:
 
     def within(self, t0: float, t1: float) -> tuple[float, float]:
         """The ends of a step, moved just inside it where the data may jump."""
-        after = t0 * (1 + 1e-12) if t0 in self._jumps else t0
-        before = t1 * (1 - 1e-12) if t1 in self._jumps else t1
+        after = t0 * (1 + 1e-12) if t0 in self.jumps else t0
+        before = t1 * (1 - 1e-12) if t1 in self.jumps else t1
         middle = (t0 + t1) / 2
         return max(min(after, middle), 1e-300), max(before, middle)
 

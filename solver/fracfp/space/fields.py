@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 from ufl.utils.stacks import StackDict
@@ -18,8 +19,9 @@ from ufl.utils.stacks import StackDict
 from fracfp.boundary import Coefficient
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.errors import InputError
-from fracfp.parallel import anywhere, together
+from fracfp.parallel import anywhere
 from fracfp.space.separation import Terms, depends_on, separate
+from fracfp.space.tables import Table, tests_equality
 
 
 class Clock(fem.Constant):
@@ -45,7 +47,7 @@ class Field:
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._degree, self._shapes = degree, shapes or ((),)
         self.clock = Clock(self.mesh, 0.0)
-        self._moving: dict[fem.Function, Callable] = {}
+        self._moving: dict[fem.Function, Table] = {}
         self._compiled: dict[Expr, fem.Expression] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
 
@@ -58,8 +60,14 @@ class Field:
         """Collective."""
         if t != self.clock.value:
             self.clock.value = t
-            for function, data in self._moving.items():
-                self._interpolate(function, data, float(t))
+            for table in self._moving.values():
+                table.update(float(t))
+
+    def ingredients(self) -> list[np.ndarray]:
+        """The values of the Constants and Functions in it that time does not change."""
+        constants = [c.value for c in extract_constants(self.expr) if c is not self.clock]
+        functions = [f for f in extract_coefficients(self.expr) if f not in self._moving]
+        return constants + [function.x.array for function in functions]
 
     def separated(self, expr: Expr | None = None) -> tuple[Terms, Expr | None]:
         """{gₖ(t): Fₖ(x)} and the rest, of this field or of an expression in it."""
@@ -100,7 +108,7 @@ class Field:
         if isinstance(data, np.ndarray):
             data = data.tolist()
         if isinstance(data, Expr):
-            for function in ufl.algorithms.extract_coefficients(data):
+            for function in extract_coefficients(data):
                 function.x.scatter_forward()
             return data
         if isinstance(data, numbers.Real):
@@ -113,41 +121,23 @@ class Field:
         if not callable(data):
             raise InputError(self.key, f"must be a number, UFL or a function, got {data!r}")
         timed = _takes_time(data)
+        both = data if timed else lambda x, t: data(x)
         try:
-            value = data(*(ufl.SpatialCoordinate(self.mesh), self.clock)[: 1 + timed])
-            return self._convert(value)
+            expr, doubt = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.clock)), None
+            if not tests_equality(self.mesh, both):
+                return expr
         except InputError:
             raise
         except Exception as error:
-            return self._tabulate(data if timed else lambda x, t: data(x), timed, error)
-
-    def _tabulate(self, data: Callable, timed: bool, as_ufl: Exception) -> fem.Function:
-        nodes = np.concatenate(self.mesh.comm.allgather(self.mesh.geometry.x[:1]))
-        with together(self.mesh.comm), np.errstate(all="ignore"):
-            try:
-                shape = np.asarray(data(np.tile(nodes[:1].T, 5), np.float64(0)), float).shape
-            except Exception as error:
-                reason = f"fails with UFL symbols ({as_ufl!r}) and with NumPy arrays ({error!r})"
-                raise InputError(self.key, reason) from error
-        function = fem.Function(fem.functionspace(self.mesh, ("P", self._degree + 1, shape[:-1])))
-        self._interpolate(function, data, float(self.clock.value))
+            doubt = error
+        try:
+            table = Table(self.mesh, both, self._degree + 1, positive=self.key == "kappa")
+        except Exception as error:
+            reason = f"fails with UFL symbols ({doubt!r}) and with NumPy arrays ({error!r})"
+            raise InputError(self.key, reason) from error
         if timed:
-            self._moving[function] = data
-        return function
-
-    def _interpolate(self, function: fem.Function, data: Callable, t: float) -> None:
-        def values(x: np.ndarray) -> np.ndarray:
-            shape = (*function.ufl_shape, x.shape[1])
-            return (
-                np.broadcast_to(np.asarray(data(x, np.float64(t)), float), shape)
-                .reshape(-1, x.shape[1])
-                .copy()
-            )
-
-        with together(self.mesh.comm), np.errstate(all="ignore"):
-            if len(owned_cells(self.mesh)):
-                function.interpolate(values)
-        function.x.scatter_forward()
+            self._moving[table.function] = table
+        return table.expr
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:
         index = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))

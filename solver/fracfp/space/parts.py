@@ -85,10 +85,12 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
         points = mesh.geometry.x[entities_to_geometry(mesh, dim, exterior)]
         points = np.concatenate([points.mean(axis=1, keepdims=True), points], axis=1)
         with together(mesh.comm):
-            inside = condition.where(points.reshape(-1, 3).T)
-            inside = (
-                np.broadcast_to(inside, points.size // 3).reshape(points.shape[:2]).astype(bool)
-            )
+            try:
+                inside = np.broadcast_to(condition.where(points.reshape(-1, 3).T), points.size // 3)
+                inside = inside.reshape(points.shape[:2]).astype(bool)
+            except Exception as error:
+                reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
+                raise InputError(f"{key}.where", reason) from error
         mine &= inside[:, 0] | inside[:, 1:].all(axis=1)
     if name != "default" and not anywhere(mesh.comm, mine.any()):
         mend = "widen it, or refine the mesh" if condition.where else "check the tags"

@@ -18,8 +18,9 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
         raise InputError(key, f"has {len(point)} components; this mesh needs {gdim}")
     distance, cell, X = _nearest(space, np.array(point, dtype=float))
     distances = space.comm.allgather(distance)
-    # A point of a curved surface lies a little off the flat cells that stand for it.
-    if min(distances) > (1e-8 if gdim == mesh.topology.dim else 0.1):
+    # A point of a curved surface or wall lies a little off the cells that stand for it.
+    slack = 0.1 if gdim > mesh.topology.dim else 0.01 if mesh.geometry.cmaps[0].degree > 1 else 1e-8
+    if min(distances) > slack:
         low, high = zip(*(extremes(space.comm, x) for x in mesh.geometry.x.T[:gdim]), strict=True)
         box = f"which lies within {describe_point(low)} to {describe_point(high)}"
         raise InputError(key, f"{describe_point(point)} is outside the mesh, {box}; move it inside")

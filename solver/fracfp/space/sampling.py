@@ -7,13 +7,12 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_midpoints
-from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from fracfp.domain.domain import owned_cells
 from fracfp.errors import InputError, describe_point
-from fracfp.parallel import anywhere, extremes, largest
+from fracfp.parallel import anywhere
 from fracfp.space.elements import Elements
 from fracfp.space.fields import Field
 from fracfp.space.separation import is_uniform
@@ -133,37 +132,3 @@ def digest(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     values = np.nan_to_num(values if values.ndim == 2 else values[:, None])
     mixed = weights * (values @ np.sqrt(np.arange(1, values.shape[1] + 1)))
     return np.array([mixed.sum(), abs(mixed).sum()])
-
-
-def has_jump(cells: InCells, t: float) -> bool:
-    """Whether a scalar field is discontinuous, as far as the mesh can tell. Collective.
-
-    In the cells over which it changes most, a jump puts that change between two close points.
-    """
-    mesh = cells.field.mesh
-    functions = extract_coefficients(cells.field.expr)
-    if any(function.ufl_element().discontinuous for function in functions):
-        return True
-    change, ends = [np.zeros(0)], []
-    for _, values in cells.everywhere(t):
-        values = np.nan_to_num(np.ascontiguousarray(values[..., 0].T))
-        change.append(np.ptp(values, axis=0))
-        ends += [values.min(), values.max()]
-    changes = np.concatenate(change)
-    most, (low, high) = (
-        largest(mesh.comm, changes.max(initial=0)),
-        extremes(mesh.comm, np.array(ends)),
-    )
-    if most <= 0.02 * max(-low, high):
-        return False
-    if functions and most > 0.7 * (high - low):  # interpolation has spread the jump over a cell
-        return True
-    vertices = basix.geometry(mesh.basix_cell())
-    centre = vertices.mean(axis=0)
-    rays = centre + np.linspace(0, 1, 17)[:, None] * (vertices[:, None] - centre)
-    along = Evaluator(mesh, cells.field.expr, rays.reshape(-1, len(centre)))
-    jump = 0.0
-    for part in chunks(owned_cells(mesh)[changes >= most / 4], 5000):
-        steps = np.diff(along(part).reshape(len(part), len(vertices), -1))
-        jump = max(jump, np.nan_to_num(np.abs(steps)).max())
-    return anywhere(mesh.comm, jump > most / 4)

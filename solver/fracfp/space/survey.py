@@ -9,6 +9,7 @@ from fracfp.errors import InputError
 from fracfp.parallel import extremes, largest, together, total
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
+from fracfp.space.roughness import is_broken
 from fracfp.space.sampling import (
     FINITE_MEND,
     AtNodes,
@@ -32,7 +33,7 @@ class Survey:
     """
 
     def __init__(self, data: Data, space: Elements, end: float) -> None:
-        self._data, self._space, self._comm, self._end = data, space, space.comm, end
+        self._data, self._space, self._comm, self.end = data, space, space.comm, end
         inside = (data.kappa, data.drive, data.source, data.initial)
         self.cells = {field.key: InCells(field) for field in inside if field}
         self.nodes = {
@@ -43,6 +44,8 @@ class Survey:
         self.samplers: dict[str, InCells | AtNodes] = {**self.cells, **self.nodes}
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
         self.kappa = self._least_kappa()
+        if data.potential and is_broken(data.potential):
+            raise InputError("potential", "is discontinuous; interpolate it into a Lagrange space")
         for rate in data.rates.values():
             if (least := self.ranges[rate.key][0]) < 0:
                 raise InputError(rate.key, f"must not be negative, but reaches {least:.6g}")
@@ -68,7 +71,7 @@ class Survey:
             sizes = largest(self._comm, [abs(force.sample(t)).max(initial=0) for t in scan])
             when = scan[sizes.argmax()]
         for cells, F in force.everywhere(when):
-            speed = np.linalg.norm(F[:, 0], axis=1)
+            speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
             worst = max(worst, (speed * mesh.h(mesh.topology.dim, cells) / self.kappa[cells]).max())
         return float(largest(self._comm, worst)) / (2 * self._space.degree)
 
@@ -88,14 +91,14 @@ class Survey:
         return {key: total(self._comm, sums).ravel().tolist() for key, sums in prints.items()}
 
     def _times(self, count: int) -> np.ndarray:
-        return self._end * np.arange(1, count + 1) / count
+        return self.end * np.arange(1, count + 1) / count
 
     def _range(self, sampler: InCells | AtNodes) -> tuple[float, float]:
         field, data = sampler.field, self._data
         load = field is data.source or field in data.influxes.values()
         whole, scan = [0.0], []
         if field.varies and field is not data.initial:
-            whole, scan = [self._end] if load else [0.0, self._end], self._times(_SCAN).tolist()
+            whole, scan = [self.end] if load else [0.0, self.end], self._times(_SCAN).tolist()
         seen = [np.zeros(0)]
         if isinstance(sampler, InCells):
             seen += [self._finite_everywhere(sampler, t) for t in whole]
@@ -122,10 +125,10 @@ class Survey:
         return np.array(ends)
 
     def _require_integrable(self, sampler: InCells | AtNodes) -> None:
-        times = [1e-30 * self._end, 1e-60 * self._end]
+        times = [1e-30 * self.end, 1e-60 * self.end]
         sizes = [t * abs(sampler.sample(t)).max(initial=0) for t in times]
         near, nearer = largest(self._comm, sizes)
-        if nearer > 0.99 * near > 0:
+        if nearer > 0.9 * near > 0:
             reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
             raise InputError(sampler.field.key, reason)
 

@@ -1,15 +1,20 @@
 """Whether a step resolves the data. The solution cannot tell: a long step may skip a pulse."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from math import ceil
+from operator import sub
 
 import numpy as np
+from ufl.classes import GE, GT, LE, LT, Abs
+from ufl.corealg.traversal import unique_post_traversal
 
 from fracfp.parallel import Comm, largest
-from fracfp.space.sampling import scatter
-from fracfp.space.separation import ONE
+from fracfp.space.sampling import AtNodes, InCells, scatter
+from fracfp.space.separation import ONE, depends_on, is_uniform
 from fracfp.space.survey import Survey
+
+type Signal = Callable[[float], float | np.ndarray]
 
 _LOOKS = 1000  # over the whole run at least, so that a pulse of that share of it is seen
 
@@ -17,15 +22,9 @@ _LOOKS = 1000  # over the whole run at least, so that a pulse of that share of i
 class Watch:
     """Follows each factor gₖ(t) of the data, and samples of the fields that have none."""
 
-    def __init__(self, survey: Survey, comm: Comm, end: float) -> None:
-        self._comm, self._end = comm, end
-        self._signals: list[Callable[[float], float | np.ndarray]] = []
-        for key, sampler in survey.samplers.items():
-            if sampler.field.varies and key != "initial":
-                terms, rest = sampler.field.separated()
-                self._signals += [partial(sampler.field.factor, g) for g in terms if g != ONE]
-                if rest is not None:
-                    self._signals.append(sampler.sample)
+    def __init__(self, survey: Survey, comm: Comm) -> None:
+        self._comm, self._signals = comm, _signals(survey)
+        self._end = end = survey.end
         times = end * scatter(np.arange(1, 200))
         self._sizes = [abs(_at(signal, times)).max(initial=0) for signal in self._signals]
         # What was large early, if only briefly, counts by its integral.
@@ -54,5 +53,56 @@ class Watch:
         return float((bends / np.maximum(sizes, 1e-300)).max())
 
 
-def _at(signal: Callable[[float], float | np.ndarray], times: np.ndarray) -> np.ndarray:
+def switches(survey: Survey, comm: Comm) -> list[float]:
+    """The times at which a comparison in t makes the data jump. Collective.
+
+    Each side of a pulse is a root of its own comparison, so no pulse is too short to be found.
+    """
+    times = survey.end * np.linspace(1e-12, 1 - 1e-11, _LOOKS + 1)
+    found: set[float] = set()
+    for field in (sampler.field for sampler in _varying(survey)):
+        for node in unique_post_traversal(field.expr):  # inner ones first, as in |t − 1| < ε
+            if isinstance(node, LT | LE | GT | GE | Abs):
+                gap = reduce(sub, node.ufl_operands)
+                if (
+                    not (gap.ufl_shape or gap.ufl_free_indices)
+                    and is_uniform(gap)
+                    and depends_on(gap, [field.clock])
+                ):
+                    found |= _roots(partial(field.factor, gap), np.union1d(times, list(found)))
+    signals = _signals(survey)
+
+    def jumps(t: float) -> bool:
+        values = [_at(s, t * (1 + np.array([-1e-12, 1e-12, 3e-12]))) for s in signals]
+        sizes = [[abs(x).max(initial=0) for x in (b - a, c - b, b)] for a, b, c in values]
+        across, beside, size = largest(comm, sizes).reshape(-1, 3).T
+        return bool((across > 100 * beside + 1e-9 * size).any())
+
+    times = np.array([t for t in sorted(found) if jumps(t)])
+    return times[np.diff(times, prepend=0) > 1e-12 * times].tolist()
+
+
+def _roots(f: Callable[[float], float], times: np.ndarray) -> set[float]:
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    signs = np.sign([f(t) for t in times.tolist()])
+    brackets = np.flatnonzero(signs[:-1] != signs[1:])
+    roots = (brentq(f, times[i], times[i + 1], xtol=1e-300, maxiter=2000) for i in brackets)
+    return {float(f"{root:.14g}") for root in roots}
+
+
+def _varying(survey: Survey) -> list[InCells | AtNodes]:
+    return [s for key, s in survey.samplers.items() if s.field.varies and key != "initial"]
+
+
+def _signals(survey: Survey) -> list[Signal]:
+    signals: list[Signal] = []
+    for sampler in _varying(survey):
+        terms, rest = sampler.field.separated()
+        signals += [partial(sampler.field.factor, g) for g in terms if g != ONE]
+        signals += [sampler.sample] * (rest is not None)
+    return signals
+
+
+def _at(signal: Signal, times: np.ndarray) -> np.ndarray:
     return np.array([np.ravel(signal(t)) for t in times.tolist()])

@@ -15,7 +15,7 @@ def step_rule(alpha: float, t0: float, t1: float, points: int) -> tuple[np.ndarr
     t = 0. A step that is short beside t0 takes one panel of `points` points.
     """
     depth = log1p((t1 - t0) / t0) if t0 > 0 else inf
-    depth = min(depth, 32 / alpha, log(t1) - log(1e-305))
+    depth = min(depth, max(32 / alpha, log(t1) - log(1e-150)), log(t1) - log(1e-305))
     edges = [0.0]
     while edges[-1] < depth:
         edges.append(min(depth, max(0.5, 2 * edges[-1])))
