@@ -3,7 +3,8 @@
 With a steady force the equation is the Caputo equation ∂t^α u = u_xx − (F u)_x. On (0, 1) with
 F = 1 and absorbing ends, u = e^(x/2) sin(πx) E_α(−(π² + 1/4) t^α) solves it. Both codes get
 second-order space discretisations, and the best of the same cells, steps and gradings. The error
-is the largest over the nodes at t = 1. Prints JSON.
+is the paper's, the largest L2 error over the time nodes; and, apart, the L2 error at t = 1 alone.
+Prints JSON.
 """
 
 import itertools
@@ -23,11 +24,16 @@ from pymittagleffler import mittag_leffler
 import fracfp
 
 ALPHA, GOAL = 0.6, 1e-5
-DECAY = mittag_leffler(-(np.pi**2 + 0.25), ALPHA, 1).real
 
 
 def mode(x):
     return np.exp(x / 2) * np.sin(np.pi * x)
+
+
+def errors(t, x, values, cells):
+    """The discrete L2 error at each time."""
+    decay = mittag_leffler(-(np.pi**2 + 0.25) * np.array(t) ** ALPHA, ALPHA, 1).real
+    return np.sqrt(((np.array(values) - np.outer(decay, mode(x))) ** 2).sum(axis=1) / cells)
 
 
 def ours(cells, steps, grading):
@@ -38,15 +44,16 @@ def ours(cells, steps, grading):
         initial=lambda x: ufl.exp(x[0] / 2) * ufl.sin(np.pi * x[0]),
         boundary={"default": fracfp.Absorbing()},
     )
-    states = fracfp.march(problem, fracfp.Graded(1, steps, grading))
-    next(states)
+    method = fracfp.Method(projection="interpolate")
+    march = fracfp.march(problem, fracfp.Graded(1, steps, grading), method)
+    x = next(march).u.function_space.tabulate_dof_coordinates()[:, 0]
     start = time.perf_counter()
-    *_, last = states
-    seconds, x = time.perf_counter() - start, last.u.function_space.tabulate_dof_coordinates()
-    return seconds, abs(last.u.x.array - DECAY * mode(x[:, 0])).max()
+    states = list(march)
+    seconds = time.perf_counter() - start
+    return seconds, errors([s.t for s in states], x, [s.u.x.array for s in states], cells)
 
 
-def theirs(kind, **options):
+def theirs(kind):
     def run(cells, steps, grading):
         x, n = np.linspace(0, 1, cells + 1)[1:-1], cells - 1
         up, down = np.eye(n, k=1), np.eye(n, k=-1)
@@ -58,45 +65,41 @@ def theirs(kind, **options):
             source=lambda t, y: A @ y,
             source_jac=lambda t, y: A,
             y0=(mode(x),),
-            **options,
         )
         start = time.perf_counter()
-        *_, last = (
-            e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)
-        )
+        done = [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
         seconds = time.perf_counter() - start
-        return seconds, abs(
-            last.y - mode(x) * mittag_leffler(-(np.pi**2 + 0.25) * last.t**ALPHA, ALPHA, 1).real
-        ).max()
+        return seconds, errors([e.t for e in done], x, [e.y for e in done], cells)
 
     return run
 
 
-def quickest(run, limit=np.inf):
-    """The least time in which `run` reaches the goal, with what reached it."""
+def quickest(run, measure, sizes=(48, 64, 96, 128, 160, 192, 256), limit=20.0):
+    """The least time under `limit` in which `run` reaches the goal, with what reached it."""
     best = {"seconds": limit}
-    for cells, grading in itertools.product((64, 96, 128, 192), (1.5, 2.5, 3.3)):
-        for steps in (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 1024):
-            seconds, error = run(cells, steps, grading)
-            if seconds > min(2 * best["seconds"], 3):
+    for cells, grading in itertools.product(sizes, (3.3, 2.5)):
+        if cells > 1.4 * best.get("cells", np.inf):
+            break
+        before = np.inf
+        for steps in (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 1024):
+            seconds, found = run(cells, steps, grading)
+            if seconds > best["seconds"] or (error := measure(found)) > 0.8 * before:
                 break
-            if error <= GOAL:
+            if (before := error) <= GOAL:
                 seconds = min(seconds, *(run(cells, steps, grading)[0] for _ in range(2)))
-                if seconds < best["seconds"]:
-                    best = {"seconds": seconds, "cells": cells, "steps": steps, "error": error}
+                best = {"seconds": seconds, "cells": cells, "steps": steps, "error": error}
                 break
     return best
 
 
+def contest(measure):
+    best = quickest(theirs(caputo.Trapezoidal), measure) | {"method": "Trapezoidal"}
+    for kind in (caputo.L1, caputo.BackwardEuler):
+        if "cells" in (found := quickest(theirs(kind), measure, [best["cells"]], best["seconds"])):
+            best = found | {"method": kind.__name__}
+    return {"fracfp": quickest(ours, measure), "pycaputo": best}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rivals = {
-        "Trapezoidal": theirs(caputo.Trapezoidal),
-        "L1": theirs(caputo.L1),
-        "BackwardEuler": theirs(caputo.BackwardEuler),
-    }
-    best = {"seconds": np.inf}
-    for name, run in rivals.items():
-        if "cells" in (found := quickest(run, best["seconds"])):
-            best = found | {"method": name}
-    print(json.dumps({"fracfp": quickest(ours), "pycaputo": best}))
+    print(json.dumps({"over all nodes": contest(np.max), "at the end": contest(lambda e: e[-1])}))

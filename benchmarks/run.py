@@ -69,7 +69,7 @@ def warm(name):
 @cache
 def usual(name):
     """The median of three runs."""
-    return median([ours(name) for _ in range(3 if name != "moving-trap" else 1)])
+    return median([ours(name) for _ in range(3)])
 
 
 def median(timings):
@@ -87,13 +87,12 @@ def report(measure, a, b, target, unit="s"):
 
 
 def heat():
-    for name, solver in (("square", "lu"), ("cube", "icc"), ("drain", "lu")):
-        plain = [
-            timed(sys.executable, HERE / "heat.py", case(name), solver)
-            for _ in range(3 if solver == "lu" else 1)
-        ]
+    """In turns, so that a slow spell of the machine falls on both."""
+    for name, solver, turns in (("square", "lu", 3), ("cube", "icc", 1), ("drain", "lu", 3)):
+        command = sys.executable, HERE / "heat.py", case(name), solver
+        fast, plain = zip(*((ours(name), timed(*command)) for _ in range(turns)), strict=True)
         report(
-            f"{name}: fracfp / heat ({solver})", usual(name).seconds, median(plain).seconds, "<=1"
+            f"{name}: fracfp / heat ({solver})", median(fast).seconds, median(plain).seconds, "<=1"
         )
 
 
@@ -113,11 +112,10 @@ def literal():
 
 
 def pycaputo():
-    found = json.loads(timed(sys.executable, HERE / "one_dimension.py").text)
-    print(f"  # {found}")
-    report(
-        "1D: pycaputo / fracfp", found["pycaputo"]["seconds"], found["fracfp"]["seconds"], ">=10"
-    )
+    for measure, found in json.loads(timed(sys.executable, HERE / "one_dimension.py").text).items():
+        print(f"  # {found}")
+        seconds = found["pycaputo"]["seconds"], found["fracfp"]["seconds"]
+        report(f"1D, error {measure}: pycaputo / fracfp", *seconds, ">=10")
 
 
 def steps():

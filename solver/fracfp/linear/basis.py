@@ -20,7 +20,7 @@ class Basis:
         self._rows = np.empty((self.CAPACITY, length))
         self.size = self.most_held = 0
         self._projected: dict[Matrix, tuple[int, np.ndarray]] = {}
-        self._recent: deque[np.ndarray] = deque(maxlen=48)  # the latest solutions' coordinates
+        self._recent: deque[np.ndarray] = deque(maxlen=160)  # the latest solutions' coordinates
 
     def begin(self) -> None:
         """Start a new solution, at zero."""
@@ -28,7 +28,7 @@ class Basis:
 
     def extrapolate(self) -> np.ndarray:
         """Start a new solution on the polynomial through the latest ones that has fitted best."""
-        latest = np.array(self._recent)[-6:]
+        latest = np.array(list(self._recent)[-6:])
         differences = np.array([np.diff(latest, k, axis=0)[-1] for k in range(len(latest))])
         order = np.linalg.norm(differences, axis=1).argmin()
         self._recent.append(differences[:order].sum(axis=0))
@@ -93,7 +93,7 @@ class Basis:
         """Keep the leading singular vectors of the latest solutions."""
         recent = np.array(self._recent)
         unit = recent / np.maximum(np.linalg.norm(recent, axis=1, keepdims=True), 1e-300)
-        Q = self._comm.bcast(np.linalg.svd(unit)[2][: self._KEPT])
+        Q = self._comm.bcast(np.linalg.svd(unit, full_matrices=False)[2][: self._KEPT])
         recombine(self._rows, Q)
         self.size = self._KEPT
         self._projected = {A: (v, Q @ H @ Q.T) for A, (v, H) in self._projected.items()}
