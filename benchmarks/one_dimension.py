@@ -1,19 +1,15 @@
-"""Time to an error of 1e-5, in fracfp and in pycaputo, start-up aside.
+"""Time to a time error of 1e-5, in fracfp and in pycaputo, start-up aside. Prints JSON.
 
-With a steady force the equation is the Caputo equation ∂t^α u = u_xx − (F u)_x. On (0, 1) with
-F = 1 and absorbing ends, u = e^(x/2) sin(πx) E_α(−(π² + 1/4) t^α) solves it. Both codes get
-second-order space discretisations, and the best of the same cells, steps and gradings. The error
-is the paper's, the largest L2 error over the time nodes; and, apart, the L2 error at t = 1 alone.
-Prints JSON.
+With a steady force the equation is the Caputo equation ∂t^α u = u_xx − (F u)_x. pycaputo has no
+discretisation in space, so it gets fracfp's: M ∂t^α U = −G U on (0, 1), with F = 1 − 2x, absorbing
+ends and its exact Jacobian. The error is the largest L2 error over the nodes, against that
+system's solution by eigenvectors. Each code takes the fewest steps that reach it.
 """
 
-import itertools
 import json
 import time
-import warnings
 
 import numpy as np
-import ufl
 from pycaputo.controller import make_graded_controller
 from pycaputo.derivatives import CaputoDerivative
 from pycaputo.events import StepCompleted
@@ -23,83 +19,81 @@ from pymittagleffler import mittag_leffler
 
 import fracfp
 
-ALPHA, GOAL = 0.6, 1e-5
+ALPHA, GRADING, GOAL = 0.6, 3.3, 1e-5
 
 
-def mode(x):
-    return np.exp(x / 2) * np.sin(np.pi * x)
+class System:
+    """∂t^α U = A U at the interior nodes x, from U = x (1 − x)."""
+
+    def __init__(self, cells):
+        self.cells, h, nodes = cells, 1 / cells, np.linspace(0, 1, cells + 1)
+        M, G = np.zeros((2, cells + 1, cells + 1))
+        local = h / 6 * np.array([[2, 1], [1, 2]])
+        for i in range(cells):
+            cell, F = np.s_[i : i + 2, i : i + 2], 1 - 2 * nodes[i : i + 2]
+            M[cell] += local
+            G[cell] += np.array([[1, -1], [-1, 1]]) / h - np.outer([-1 / h, 1 / h], local @ F)
+        self.A = -np.linalg.solve(M[1:-1, 1:-1], G[1:-1, 1:-1])
+        self.U0 = (nodes * (1 - nodes))[1:-1]
+        self.rates, self.modes = (part.real for part in np.linalg.eig(self.A))
+
+    def error(self, t, values):
+        z = np.outer(np.array(t) ** ALPHA, self.rates)
+        decay = mittag_leffler(z.ravel(), ALPHA, 1).real.reshape(z.shape)
+        exact = (decay * np.linalg.solve(self.modes, self.U0)) @ self.modes.T
+        return np.sqrt(((values - exact) ** 2).sum(axis=1) / self.cells).max()
 
 
-def errors(t, x, values, cells):
-    """The discrete L2 error at each time."""
-    decay = mittag_leffler(-(np.pi**2 + 0.25) * np.array(t) ** ALPHA, ALPHA, 1).real
-    return np.sqrt(((np.array(values) - np.outer(decay, mode(x))) ** 2).sum(axis=1) / cells)
-
-
-def ours(cells, steps, grading):
+def ours(system, steps):
     problem = fracfp.Problem(
-        fracfp.interval(0, 1, cells),
+        fracfp.interval(0, 1, system.cells),
         ALPHA,
-        force=1.0,
-        initial=lambda x: ufl.exp(x[0] / 2) * ufl.sin(np.pi * x[0]),
+        force=lambda x: 1 - 2 * x[0],
+        initial=lambda x: x[0] * (1 - x[0]),
         boundary={"default": fracfp.Absorbing()},
     )
     method = fracfp.Method(projection="interpolate")
-    march = fracfp.march(problem, fracfp.Graded(1, steps, grading), method)
-    x = next(march).u.function_space.tabulate_dof_coordinates()[:, 0]
+    march = fracfp.march(problem, fracfp.Graded(1, steps, GRADING), method)
+    inner = np.argsort(next(march).u.function_space.tabulate_dof_coordinates()[:, 0])[1:-1]
     start = time.perf_counter()
     states = list(march)
     seconds = time.perf_counter() - start
-    return seconds, errors([s.t for s in states], x, [s.u.x.array for s in states], cells)
+    return seconds, system.error([s.t for s in states], [s.u.x.array[inner] for s in states])
 
 
 def theirs(kind):
-    def run(cells, steps, grading):
-        x, n = np.linspace(0, 1, cells + 1)[1:-1], cells - 1
-        up, down = np.eye(n, k=1), np.eye(n, k=-1)
-        A = (up - 2 * np.eye(n) + down) * cells**2 - (up - down) * cells / 2
-        control = make_graded_controller(0.0, 1.0, nsteps=steps, r=grading)
+    def run(system, steps):
+        control = make_graded_controller(0.0, 1.0, nsteps=steps, r=GRADING)
         method = kind(
-            ds=(CaputoDerivative(ALPHA),) * n,
+            ds=(CaputoDerivative(ALPHA),) * len(system.U0),
             control=control,
-            source=lambda t, y: A @ y,
-            source_jac=lambda t, y: A,
-            y0=(mode(x),),
+            source=lambda t, y: system.A @ y,
+            source_jac=lambda t, y: system.A,
+            y0=(system.U0,),
         )
         start = time.perf_counter()
         done = [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
         seconds = time.perf_counter() - start
-        return seconds, errors([e.t for e in done], x, [e.y for e in done], cells)
+        return seconds, system.error([e.t for e in done], [e.y for e in done])
 
     return run
 
 
-def quickest(run, measure, sizes=(48, 64, 96, 128, 160, 192, 256), limit=20.0):
-    """The least time under `limit` in which `run` reaches the goal, with what reached it."""
-    best = {"seconds": limit}
-    for cells, grading in itertools.product(sizes, (3.3, 2.5)):
-        if cells > 1.4 * best.get("cells", np.inf):
-            break
-        before = np.inf
-        for steps in (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 1024):
-            seconds, found = run(cells, steps, grading)
-            if seconds > best["seconds"] or (error := measure(found)) > 0.8 * before:
-                break
-            if (before := error) <= GOAL:
-                seconds = min(seconds, *(run(cells, steps, grading)[0] for _ in range(2)))
-                best = {"seconds": seconds, "cells": cells, "steps": steps, "error": error}
-                break
-    return best
-
-
-def contest(measure):
-    best = quickest(theirs(caputo.Trapezoidal), measure) | {"method": "Trapezoidal"}
-    for kind in (caputo.L1, caputo.BackwardEuler):
-        if "cells" in (found := quickest(theirs(kind), measure, [best["cells"]], best["seconds"])):
-            best = found | {"method": kind.__name__}
-    return {"fracfp": quickest(ours, measure), "pycaputo": best}
+def fewest_steps(run, system):
+    counts = (64, 96, 128, 160, 192, 256, 384, 512)
+    return next((steps for steps in counts if run(system, steps)[1] <= GOAL), np.inf)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    print(json.dumps({"over all nodes": contest(np.max), "at the end": contest(lambda e: e[-1])}))
+    # The number of steps does not depend on the mesh, so the methods compete on the smallest.
+    small, results = System(64), {}
+    kinds = caputo.Trapezoidal, caputo.L1, caputo.BackwardEuler
+    needs = {kind: fewest_steps(theirs(kind), small) for kind in kinds}
+    best = min(kinds, key=needs.get)
+    rivals = {"fracfp": (ours, fewest_steps(ours, small)), "pycaputo": (theirs(best), needs[best])}
+    for cells in (64, 128, 256, 512):
+        system, results[cells] = System(cells), {"method": best.__name__}
+        for name, (run, steps) in rivals.items():
+            seconds, error = min(run(system, steps) for _ in range(3 if cells < 512 else 1))
+            results[cells][name] = {"seconds": seconds, "steps": steps, "error": error}
+    print(json.dumps(results))

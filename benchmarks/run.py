@@ -112,10 +112,10 @@ def literal():
 
 
 def pycaputo():
-    for measure, found in json.loads(timed(sys.executable, HERE / "one_dimension.py").text).items():
+    for cells, found in json.loads(timed(sys.executable, HERE / "one_dimension.py").text).items():
         print(f"  # {found}")
         seconds = found["pycaputo"]["seconds"], found["fracfp"]["seconds"]
-        report(f"1D, error {measure}: pycaputo / fracfp", *seconds, ">=10")
+        report(f"1D, {cells} cells: pycaputo / fracfp", *seconds, ">=10")
 
 
 def steps():
@@ -137,6 +137,9 @@ def size():
 
 
 def ranks():
+    stream = sys.executable, HERE / "bandwidth.py"
+    rates = [float(timed(BIN / "mpirun", "-n", n, *stream).text) / 1e9 for n in (1, 2)]
+    print(f"  # memory bandwidth on 1 and 2 ranks: {rates[0]:.1f} and {rates[1]:.1f} GB/s")
     for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
         one, two = big(name, cells), ours(name, cells, ranks=2)
         report(f"{name}: 1 / 2 ranks, 10x the unknowns", one.seconds, two.seconds, ">=1.6")

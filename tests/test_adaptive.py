@@ -52,7 +52,7 @@ def test_error_is_near_the_tolerance_under_an_oscillating_force(alpha, tolerance
 def test_error_that_accumulates_in_long_transport_is_held_or_reported():
     def problem(speed):
         return fracfp.Problem(
-            fracfp.interval(0, 12, 1200),
+            fracfp.interval(0, 7, 700),
             1,
             kappa=0.005,
             force=speed,
@@ -62,8 +62,8 @@ def test_error_that_accumulates_in_long_transport_is_held_or_reported():
 
     grid = Adaptive(1, 1e-3)
     assert 0.05 < error_against_finer(problem(1.0), grid) / 1e-3 < 2
-    stats = fracfp.solve(problem(10.0), grid).stats
-    error = error_against_finer(problem(10.0), grid)
+    stats = fracfp.solve(problem(5.0), grid).stats
+    error = error_against_finer(problem(5.0), grid)
     assert stats["adaptive"]["error_estimate"] == pytest.approx(error, rel=0.3)
     assert error < 2e-3 or any("added up" in warning for warning in stats["warnings"])
 

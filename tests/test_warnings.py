@@ -30,6 +30,7 @@ def test_a_doubtful_answer_comes_with_a_warning(case, setting, warning):
     "settings",
     [
         ['equation.force=["where(t < 0.5, t, 1 - t)", 0]', "equation.initial=1 + abs(x - 0.2)"],
+        ["equation.source=where(t > 0.3, abs(sqrt(t - 0.3) - 0.1), 0.1)", "time.breakpoints=[0.3]"],
         ["equation.source=(t > 0.5)*x^2", "time.breakpoints=[0.5]"],
         ["equation.potential=" + "*".join(f"(1 + x*t/{k})" for k in range(50, 110))],
         ["equation.potential=" + "sin(1 + " * 30 + "x*t" + ")" * 30],

@@ -3,21 +3,20 @@
 import os
 import shlex
 import shutil
+import sys
 import sysconfig
 import warnings
 from pathlib import Path
 
 _INSTALL = "install fracfp with its extra, as fracfp[binary], or get DOLFINx from conda or Spack"
-_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_OPEN_MPI = "OMPI_COMM_WORLD_SIZE"
+_LAUNCHED = (_OPEN_MPI, "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def require_stack() -> None:
     """Import DOLFINx, or raise an ImportError of one line that names what is wrong."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI")  # the check below says more
-            from mpi4py import MPI
-
+        _start_mpi()
         import dolfinx
         import numpy as np
         from petsc4py import PETSc
@@ -31,10 +30,27 @@ def require_stack() -> None:
             f"fracfp needs PETSc with real double precision, and found {scalar}: "
             "switch to the real build (in DOLFINx's image: source dolfinx-real-mode)"
         )
+    _require_compiler()
+
+
+def _start_mpi() -> None:
+    import mpi4py
+
+    # MPICH aborts as it starts under Open MPI's launcher, so look at the library before that.
+    deferred = _OPEN_MPI in os.environ and "mpi4py.MPI" not in sys.modules
+    if deferred:
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "suspicious MPI")  # the errors below say more
+        from mpi4py import MPI
+
+    if deferred:
+        if "MPICH" in MPI.Get_library_version() and os.environ[_OPEN_MPI] != "1":
+            raise _foreign_launcher(_OPEN_MPI)
+        MPI.Init_thread()
     launched = next((name for name in _LAUNCHED if name in os.environ), None)
     if launched and MPI.COMM_WORLD.size == 1 and os.environ[launched] != "1":
         raise _foreign_launcher(launched)
-    _require_compiler()
 
 
 def _foreign_launcher(variable: str) -> ImportError:

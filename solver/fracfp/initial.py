@@ -8,7 +8,7 @@ from fracfp.errors import InputError
 from fracfp.linear.solver import LinearSolver
 from fracfp.parallel import largest, total
 from fracfp.space.data import gradient
-from fracfp.space.discretisation import Discretisation
+from fracfp.space.discretisation import JUST_AFTER_ZERO, Discretisation
 from fracfp.space.fields import Field
 from fracfp.space.points import basis_at
 from fracfp.space.roughness import has_jump
@@ -24,7 +24,10 @@ def is_rough(ops: Discretisation, survey: Survey) -> bool:
         return True
     if not ops.walls:
         return False
-    given, wanted = AtNodes(initial, ops.space, ops.fixed).sample(0), ops.boundary_values(1e-300)
+    given, wanted = (
+        AtNodes(initial, ops.space, ops.fixed).sample(0),
+        ops.boundary_values(JUST_AFTER_ZERO),
+    )
     size = max(map(abs, survey.ranges["initial"]))
     if ops.data.problem.normalize:
         wanted = wanted * float(total(ops.comm, _load(ops, initial).sum()))
@@ -38,7 +41,9 @@ def project(ops: Discretisation, survey: Survey, projection: str, constrain: boo
     keeps the whole initial mass, and what the walls take at once then counts as outflow.
     """
     problem, initial = ops.data.problem, ops.data.initial
-    fixed, values = (ops.fixed, ops.boundary_values(1e-300)) if constrain else (_NONE, np.zeros(0))
+    fixed, values = (
+        (ops.fixed, ops.boundary_values(JUST_AFTER_ZERO)) if constrain else (_NONE, np.zeros(0))
+    )
     if initial is None and projection != "l2":
         raise InputError("projection", f'a point mass has no "{projection}" projection; use "l2"')
     if projection == "ritz" and has_jump(survey.cells["initial"], 0):

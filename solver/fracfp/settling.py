@@ -20,7 +20,7 @@ from fracfp.results.output import Output
 from fracfp.results.recorder import Origin
 from fracfp.results.table import Table
 from fracfp.running import write_report
-from fracfp.space.discretisation import discretise
+from fracfp.space.preparation import discretise
 
 
 class SteadyRun:

@@ -15,7 +15,7 @@ from fracfp.linear.solver import TOLERANCE, LinearSolver
 from fracfp.pacing import AdaptivePace, FixedPace
 from fracfp.parallel import extremes, total
 from fracfp.problem import Method, Problem
-from fracfp.space.discretisation import discretise
+from fracfp.space.preparation import discretise
 from fracfp.space.watch import Watch, switches
 from fracfp.stepping import Scheme, Step
 from fracfp.time.compressed import CompressedHistory
@@ -28,47 +28,44 @@ class Simulation:
     """Refuses bad input when it is made, and then advances step by step. All is collective.
 
     Attributes:
+        steps: The number of steps; 0 if they are adaptive.
+        constant: Whether the start is constant.
         range: The least and the greatest value of U.
     """
 
     def __init__(self, problem: Problem, grid: Grid, method: Method) -> None:
         if not isinstance(grid, Graded | Nodes | Adaptive):
             raise InputError("grid", f"must be Graded, Nodes or Adaptive, got {grid!r}")
-        self.grid, self.method, self.comm = grid, method, problem.domain.comm
-        nodes = None if isinstance(grid, Adaptive) else grid.nodes(problem.alpha)
-        self.steps = None if nodes is None else len(nodes) - 1
+        self.method, self.comm = method, problem.domain.comm
+        nodes = np.zeros(1) if isinstance(grid, Adaptive) else grid.nodes(problem.alpha)
+        self.steps = len(nodes) - 1
         self.ops, self.survey = discretise(problem, method, grid.end, grid.breakpoints, self.steps)
-        ops = self.ops
         self.advice = Advice(self.comm)
-        self.advice.review(ops, self.survey)
+        self.advice.review(self.ops, self.survey)
+        self.grid = grid = self._with_switches(grid)
         self._available = memory.available(self.comm)
 
-        self.grid = grid = self._with_switches(grid)
-
-        rough = is_rough(ops, self.survey)
-        self.constant = rough if method.start == "auto" else method.start == "constant"
-        constrain = not (self.constant or (rough and nodes is None))
-        U0 = project(ops, self.survey, method.projection, constrain)
-
-        # Fitting promises a sign and an equilibrium, which only a tight solve keeps.
-        tolerance = 1e-12 if ops.fitted else TOLERANCE
-        if isinstance(grid, Adaptive):
-            tolerance = min(tolerance, 1e-4 * grid.tolerance)
-        dim, options = ops.space.mesh.topology.dim, user_options(method.petsc)
-        self._solver = LinearSolver(ops.mass, ops.fixed, dim, options, tolerance)
+        # No tolerance can be met in a linear step from rough data.
+        follows_data = method.start == "auto" or isinstance(grid, Adaptive)
+        self.constant = method.start == "constant" or (
+            follows_data and is_rough(self.ops, self.survey)
+        )
+        U0 = project(self.ops, self.survey, method.projection, constrain=not self.constant)
+        self._solver = self._linear_solver()
         self.scheme = self._scheme(U0, full=method.history == "full")
 
         self.pace: FixedPace | AdaptivePace
         if isinstance(grid, Adaptive):
-            watch, size = Watch(self.survey, self.comm), self._least_size(U0)
-            self.pace = AdaptivePace(
-                self.scheme, self._scheme(U0), grid, watch, not constrain, size
+            shadow, watch, size = (
+                self._scheme(U0),
+                Watch(self.survey, self.comm),
+                self._least_size(U0),
             )
+            self.pace = AdaptivePace(self.scheme, shadow, grid, watch, self.constant, size)
         else:
-            assert nodes is not None
-            paper = method.start == "constant" and problem.alpha <= 0.7
-            constant = 1 if paper else self.constant * constant_steps(problem.alpha, nodes)
-            self.pace = FixedPace(self.scheme, nodes, constant)
+            as_in_paper = method.start == "constant" and problem.alpha <= 0.7
+            count = 1 if as_in_paper else constant_steps(problem.alpha, nodes)
+            self.pace = FixedPace(self.scheme, nodes, count if self.constant else 0)
         PETSc.garbage_cleanup(self.comm)  # in parallel, dropped matrices wait for this
         self._peak = 0.0
         self._inspect()
@@ -135,6 +132,15 @@ class Simulation:
             text = f"the data jump at t = {times}, which costs accuracy; list them in breakpoints"
             self.advice.warn("switches", text)
         return grid
+
+    def _linear_solver(self) -> LinearSolver:
+        ops = self.ops
+        # Fitting promises a sign and an equilibrium, which only a tight solve keeps.
+        tolerance = 1e-12 if ops.fitted else TOLERANCE
+        if isinstance(self.grid, Adaptive):
+            tolerance = min(tolerance, 1e-4 * self.grid.tolerance)
+        dim, options = ops.space.mesh.topology.dim, user_options(self.method.petsc)
+        return LinearSolver(ops.mass, ops.fixed, dim, options, tolerance)
 
     def _scheme(self, U0: np.ndarray, full: bool = False) -> Scheme:
         history = (FullHistory if full else CompressedHistory)(self.ops.alpha, len(U0))

@@ -7,12 +7,14 @@ from fracfp.cli.progress import speaker
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
 from fracfp.parallel import Comm
 from fracfp.running import Run
-from fracfp.space.discretisation import footprint
+from fracfp.space.preparation import footprint
+from fracfp.time.grids import Graded
 
 
 def check(comm: Comm, args: Namespace) -> None:
     with open_case(comm, args.case, args.set) as case:
-        grid, method = case.grid, case.method
+        timed = "time" in case.tables  # a case for `steady` needs no times
+        grid, method = case.grid if timed else Graded(1, 1), case.method
         simulation = Run(case.problem, grid, method, case.output).simulation
     domain, mesh, ops = case.domain, case.domain.mesh, simulation.ops
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
@@ -37,6 +39,8 @@ def check(comm: Comm, args: Namespace) -> None:
         "cell Péclet": f"{simulation.survey.peclet:.3g}",
         "memory": f"about {(size + history) / 1e9:.2g} GB in all",
     }
+    if not timed:
+        lines["time"] = "none: the case serves only `fracfp steady`"
     say = speaker(comm)
     say(f"{args.case} is valid")
     for name, text in lines.items():

@@ -19,17 +19,11 @@ from fracfp.parallel import single_threaded
 
 def main(argv: list[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
-    words, petsc = _split_petsc(sys.argv[1:] if argv is None else argv)
     with contextlib.ExitStack() as stack:
         if comm.rank:  # one message, not one from each rank
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        parser = _parser()
-        args = parser.parse_args(words)
-        if petsc and "set" not in args:
-            parser.error(f"{args.command} takes no PETSc options")
-        if petsc:
-            args.set += petsc
+        args = _parser().parse_args(_spell_out(sys.argv[1:] if argv is None else argv))
 
     sys.setrecursionlimit(20_000)  # UFL recurses through formulas and their derivatives
     handler = _Warnings(logging.WARNING)
@@ -58,16 +52,19 @@ class _Warnings(logging.Handler):
         print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
 
 
-def _split_petsc(argv: list[str]) -> tuple[list[str], list[str]]:
-    """Take out PETSc's options, such as `-pc_type gamg`, as settings of the case."""
-    words, settings, left = [], [], list(argv)
+def _spell_out(argv: list[str]) -> list[str]:
+    """Give each setting its own --set: those in a row after one, and PETSc's `-pc_type gamg`."""
+    words: list[str] = []
+    left = list(argv)
     while left:
-        if not re.fullmatch(r"-[a-z]+_\w+", word := left.pop(0)):
-            words.append(word)
-            continue
-        valued = left and not re.match(r"-\D|.*\.toml$", left[0])
-        settings.append(f"solver.petsc.{word[1:]}='{left.pop(0) if valued else ''}'")
-    return words, settings
+        word = left.pop(0)
+        if re.fullmatch(r"-[a-z]+_\w+", word):
+            valued = left and not re.match(r"-\D|.*\.toml$", left[0])
+            words += ["--set", f"solver.petsc.{word[1:]}='{left.pop(0) if valued else ''}'"]
+        else:
+            another = words[-2:-1] == ["--set"] and re.match(r"\w+\..*=", word)
+            words += ["--set", word] if another else [word]
+    return words
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -86,8 +83,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("case", type=Path, metavar="CASE.toml")
             sub.add_argument(
                 "--set",
-                action="extend",
-                nargs="+",
+                action="append",
                 default=[],
                 metavar="KEY=VALUE",
                 help="override keys, as in time.steps=512",

@@ -10,6 +10,7 @@ from fracfp.linear.options import Options, configured, factorisation, preconditi
 from fracfp.parallel import total
 
 _SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
+_LARGE = {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}  # and up to which LU is a last resort
 _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -23,6 +24,7 @@ class Krylov:
         options: The user's options, which override every default.
         unused: Those of them that PETSc did not read.
         direct: Whether each new S is factorised afresh.
+        can_pivot: Whether `pivot` is open: the user chose no solver, and the size allows it.
         reason: PETSc's word on the latest solve.
     """
 
@@ -34,13 +36,14 @@ class Krylov:
         self._fixed = (
             fixed if fixed is None else (fixed + mass.mat.owner_range[0]).astype(PETSc.IntType)
         )
-        self.options = dict(options)
+        self.options: Options = dict(options)
         self.unused: list[str] = []
         self._factorise = mass.mat.size[0] <= _SMALL[dim]
         preonly = self.options.get("ksp_type") == "preonly"
         self.direct = preonly or (self._factorise and "pc_type" not in self.options)
         self._factorise |= preonly
         self._pivot = False
+        self.can_pivot = not options and mass.mat.size[0] <= _LARGE[dim]
         self._S = mass.like().mat
         self._S.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._frozen = self._S if self.direct else mass.like().mat
@@ -89,13 +92,10 @@ class Krylov:
             self._ksp.destroy()
         self._ksp, self._pace = None, 0.0
 
-    def fall_back(self) -> bool:
-        """Turn to LU with pivoting, unless the user chose the solver or the system is too big."""
-        if self.options or self._S.size[0] > {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}[self._dim]:
-            return False
+    def pivot(self) -> None:
+        """Precondition by LU with pivoting from now on."""
         self._factorise = self._pivot = True
         self.refresh()
-        return True
 
     def _defaults(self) -> Options:
         options: Options = {"ksp_max_it": 500, "pc_use_amat": False}

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
 from fracfp.errors import InputError, require_positive
 
-type Options = dict[str, object]
+type Options = dict[str, Any]
 
 _STIFF = {1: 0, 2: 30, 3: 300}  # the ratio of S to M from which multigrid beats ILU
 _numbers = itertools.count()

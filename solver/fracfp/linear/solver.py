@@ -88,38 +88,33 @@ class LinearSolver:
     ) -> np.ndarray:
         """Improve W in place until its residual passes; return what was added."""
         start, diagonal = W.copy(), S.diagonal()
-        error, goal = (1.0, 0.0) if self.krylov.direct else self._measure(r, b, U + W, diagonal * W)
-        if error <= goal:
+        error, goal = self._measure(r, b, U + W, diagonal * W)
+        if error <= goal and not self.krylov.direct:
             return W - start
         self._iterated += 1
-        for attempt in range(6):
-            if not np.isfinite(error):
-                break
-            reduction = float(np.clip(_MARGIN * goal / error, 1e-12, 0.1))
-            trial = W + self._free(self.krylov.solve(S, r, reduction))
+        krylov = self.krylov
+        remedies = [krylov.refresh, *[krylov.pivot] * krylov.can_pivot]
+        while np.isfinite(error):
+            reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), 1e-12, 0.1))
+            trial = W + self._free(krylov.solve(S, r, reduction))
             with np.errstate(all="ignore"):
                 residual = self._residual(S, b, trial)
                 new, new_goal = self._measure(residual, b, U + trial, diagonal * trial)
-            converged = self.krylov.reason.startswith("CONVERGED")
-            if np.isfinite(new) and (converged or new < error):
+            if krylov.reason.startswith("CONVERGED") and new <= max(error / 2, new_goal) < np.inf:
                 W[:], r, error, goal = trial, residual, new, new_goal
-                if error <= goal and converged:
+                if error <= goal:
                     return W - start
-            if attempt == 0 and not converged:
-                self.krylov.refresh()
-            elif (
-                attempt in (1, 3)
-                and (attempt == 3 or not converged)
-                and not self.krylov.fall_back()
-            ):
+            elif remedies:
+                remedies.pop(0)()
+            else:
                 break
         mend = (
             "change or remove the PETSc options"
-            if self.krylov.options
+            if krylov.options
             else "refine the mesh or the steps"
         )
         raise SolverError(
-            f"the linear solver did not converge (PETSc: {self.krylov.reason}; true residual "
+            f"the linear solver did not converge (PETSc: {krylov.reason}; true residual "
             f"{error:.3g}, wanted {goal:.3g}); {mend}"
         )
 
@@ -142,7 +137,7 @@ class LinearSolver:
             vectors.append(terms * self._inverse_weight)
         error, size, *noise = np.sqrt(total(self._comm, [v @ v for v in vectors]))
         if rtol is not None:
-            return error, float(str(rtol)) * size + _ROUNDOFF * sum(noise)
+            return error, float(rtol) * size + _ROUNDOFF * sum(noise)
         if error <= size < np.inf:  # a solution that has died away is noise of its former size
             self._size = max(self._size, size)
         return error, self._tolerance * max(size, 1e-6 * self._size) + _ROUNDOFF * sum(noise)

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import json
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
@@ -75,8 +76,7 @@ class Folder:
         try:
             self._made = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.path, os.W_OK | os.X_OK):
-                raise PermissionError(0, "Permission denied")
+            tempfile.TemporaryFile(dir=self.path).close()
             self._take_lock()
         except BlockingIOError:
             self._made = False

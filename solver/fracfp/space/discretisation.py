@@ -12,17 +12,16 @@ import numpy as np
 import ufl
 from ufl import dot, grad
 
-from fracfp import memory
 from fracfp.algebra import Operator
 from fracfp.errors import InputError
 from fracfp.parallel import anywhere, largest, total
-from fracfp.problem import Method, Problem
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
 from fracfp.space.fitted import FittedFlux
 from fracfp.space.sampling import AtNodes
-from fracfp.space.survey import Survey
 from fracfp.space.terms import Linear, MatrixTerm, VectorTerm
+
+JUST_AFTER_ZERO = 1e-300
 
 
 @dataclass(frozen=True)
@@ -77,13 +76,7 @@ class Discretisation:
         steady = sum(term.steady for term in self._terms) + (0 if self.fitted else self.diffusion)
         self._steady = Operator([] if steady == 0 else [(1.0, space.matrix(steady, mass.like()))])
 
-        if data.drive and anywhere(
-            self.comm, not np.isfinite(self.G(*self.within(0, 1e-300)).diagonal()).all()
-        ):
-            what = "has a gradient that overflows" if data.potential else "is not finite"
-            raise InputError(
-                data.drive.key, f"{what} within some cell; write steep steps with tanh"
-            )
+        self._require_finite_drift()
 
         self._rates = {
             i: VectorTerm(space, k, self._reaction(walls[i], 1)) for i, k in data.rates.items()
@@ -143,12 +136,18 @@ class Discretisation:
         after = t0 * (1 + 1e-12) if t0 in self.jumps else t0
         before = t1 * (1 - 1e-12) if t1 in self.jumps else t1
         middle = (t0 + t1) / 2
-        return max(min(after, middle), 1e-300), max(before, middle)
+        return max(min(after, middle), JUST_AFTER_ZERO), max(before, middle)
 
     def fastest_rate(self) -> float:
         """About the largest eigenvalue of M⁻¹G."""
-        ratio = self.G(*self.within(0, 1e-300)).diagonal() / self.M.diagonal()
+        ratio = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal() / self.M.diagonal()
         return 4 * float(largest(self.comm, abs(ratio).max(initial=0)))
+
+    def _require_finite_drift(self) -> None:
+        diagonal = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal()
+        if (drive := self.data.drive) and anywhere(self.comm, not np.isfinite(diagonal).all()):
+            what = "has a gradient that overflows" if self.data.potential else "is not finite"
+            raise InputError(drive.key, f"{what} within some cell; write steep steps with tanh")
 
     def _drift(self, F: ufl.classes.Expr) -> ufl.Form:
         return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=0)
@@ -160,29 +159,3 @@ class Discretisation:
         else:
             wall = wall(domain=space.mesh, degree=2 * space.degree + 2)
         return lambda k: k * u * space.v * wall
-
-
-def discretise(
-    problem: Problem, method: Method, end: float, breakpoints: Collection[float], steps: int | None
-) -> tuple[Discretisation, Survey]:
-    """Check that the run fits in memory and that its data are sound, then assemble. Collective."""
-    for key, value, kind in (("problem", problem, Problem), ("method", method, Method)):
-        if not isinstance(value, kind):
-            raise InputError(key, f"must be a fracfp.{kind.__name__}, got {value!r}")
-    mesh, limit = problem.domain.mesh, memory.available(problem.domain.comm)
-    unknowns, size, history = footprint(problem, method, steps)
-    memory.require("degree", f"{unknowns:,} unknowns", size, limit, "lower it, or use fewer cells")
-    what = f"the full history of {steps or 0:,} steps"
-    memory.require("history", what, size + history, limit, 'use "compressed"')
-    data, space = Data(problem, method.degree), Elements(mesh, method.degree)
-    survey = Survey(data, space, end)
-    return Discretisation(data, space, method.drift, {*breakpoints, end}), survey
-
-
-def footprint(problem: Problem, method: Method, steps: int | None) -> tuple[int, float, float]:
-    """About how many unknowns and bytes a run takes, and the bytes that a full history adds."""
-    topology = problem.domain.mesh.topology
-    dim, cells = topology.dim, topology.index_map(topology.dim).size_global
-    unknowns = topology.index_map(0).size_global * method.degree**dim
-    history = 8.0 * unknowns * (steps or 0) * (method.history == "full")
-    return unknowns, memory.needed(cells, unknowns, dim, method.degree), history

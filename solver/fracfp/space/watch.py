@@ -1,6 +1,7 @@
 """Whether a step resolves the data. The solution cannot tell: a long step may skip a pulse."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, reduce
 from math import ceil
 from operator import sub
@@ -9,6 +10,7 @@ import numpy as np
 from ufl.classes import GE, GT, LE, LT, Abs
 from ufl.corealg.traversal import unique_post_traversal
 
+from fracfp.errors import InputError
 from fracfp.parallel import Comm, largest
 from fracfp.space.sampling import AtNodes, InCells, scatter
 from fracfp.space.separation import ONE, depends_on, is_uniform
@@ -58,7 +60,7 @@ def switches(survey: Survey, comm: Comm) -> list[float]:
 
     Each side of a pulse is a root of its own comparison, so no pulse is too short to be found.
     """
-    times = survey.end * np.linspace(1e-12, 1 - 1e-11, _LOOKS + 1)
+    times = survey.end * np.linspace(1e-100, 1 - 1e-11, _LOOKS + 1)
     found: set[float] = set()
     for field in (sampler.field for sampler in _varying(survey)):
         for node in unique_post_traversal(field.expr):  # inner ones first, as in |t − 1| < ε
@@ -85,10 +87,16 @@ def switches(survey: Survey, comm: Comm) -> list[float]:
 def _roots(f: Callable[[float], float], times: np.ndarray) -> set[float]:
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
-    signs = np.sign([f(t) for t in times.tolist()])
-    brackets = np.flatnonzero(signs[:-1] != signs[1:])
-    roots = (brentq(f, times[i], times[i + 1], xtol=1e-300, maxiter=2000) for i in brackets)
-    return {float(f"{root:.14g}") for root in roots}
+    signs = np.full(len(times), np.nan)
+    for i, t in enumerate(times.tolist()):
+        with suppress(InputError):  # it may be undefined in a branch that is not taken
+            signs[i] = np.sign(f(t))
+    brackets = np.flatnonzero(abs(np.diff(signs)) > 0)
+    roots = set()
+    for i in brackets.tolist():
+        with suppress(InputError):  # a pole, and no root
+            roots.add(float(f"{brentq(f, *times[i : i + 2], xtol=1e-300, maxiter=2000):.14g}"))
+    return roots
 
 
 def _varying(survey: Survey) -> list[InCells | AtNodes]:

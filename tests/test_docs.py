@@ -1,0 +1,48 @@
+"""Run the cases, the commands and the Python that the manual shows, page by page and in order."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import fracfp
+from fracfp.case.functions import FUNCTIONS
+from fracfp.case.schema import KEYS
+from support import ROOT, command, launch
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(toml|sh|python)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("meshes").symlink_to(ROOT / "meshes")
+    for language, title, text in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            Path(title).write_text(text)
+            assert command("check", title) == 0
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), {})
+        else:
+            for words in map(shlex.split, text.splitlines()):
+                if words[0] == "mpirun":
+                    assert launch(*words[4:], ranks=int(words[2])).returncode == 0, words
+                else:
+                    assert command(*words[1:]) == 0, words
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_key_function_and_public_name_is_documented():
+    keys = [key for section in KEYS.values() for key in section]
+    for page, names in (("case-file.md", [*keys, *FUNCTIONS]), ("api.md", fracfp.__all__)):
+        quoted = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text()))
+        assert set(names) <= set(re.findall(r"\w+", quoted))
