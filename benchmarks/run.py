@@ -68,8 +68,8 @@ def warm(name):
 
 @cache
 def usual(name):
-    """The median of three runs."""
-    return median([ours(name) for _ in range(3)])
+    """The median of three runs, for the cases that are short."""
+    return median([ours(name) for _ in range(1 if name == "moving-trap" else 3)])
 
 
 def median(timings):

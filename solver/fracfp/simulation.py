@@ -21,7 +21,7 @@ from fracfp.stepping import Scheme, Step
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.control import constant_steps
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
-from fracfp.time.history import FullHistory
+from fracfp.time.history import FullHistory, History
 
 
 class Simulation:
@@ -52,12 +52,15 @@ class Simulation:
         )
         U0 = project(self.ops, self.survey, method.projection, constrain=not self.constant)
         self._solver = self._linear_solver()
-        self.scheme = self._scheme(U0, full=method.history == "full")
+        history: History = CompressedHistory(problem.alpha, len(U0), nodes)
+        if method.history == "full":
+            history = FullHistory(problem.alpha, len(U0))
+        self.scheme = Scheme(self.ops, self._solver, history, U0)
 
         self.pace: FixedPace | AdaptivePace
         if isinstance(grid, Adaptive):
             shadow, watch, size = (
-                self._scheme(U0),
+                self._companion(U0),
                 Watch(self.survey, self.comm),
                 self._least_size(U0),
             )
@@ -142,9 +145,9 @@ class Simulation:
         dim, options = ops.space.mesh.topology.dim, user_options(self.method.petsc)
         return LinearSolver(ops.mass, ops.fixed, dim, options, tolerance)
 
-    def _scheme(self, U0: np.ndarray, full: bool = False) -> Scheme:
-        history = (FullHistory if full else CompressedHistory)(self.ops.alpha, len(U0))
-        return Scheme(self.ops, self._solver, history, U0)
+    def _companion(self, U0: np.ndarray) -> Scheme:
+        """A second solution of the same problem, to judge the first by."""
+        return Scheme(self.ops, self._solver, CompressedHistory(self.ops.alpha, len(U0)), U0)
 
     def _attempt(self, t: float, constant: bool) -> Step:
         """A step; with fitted drift, a constant one where only that stays non-negative."""
@@ -170,7 +173,7 @@ class Simulation:
         """A floor for the size of a solution that may start from nothing, from a coarse run."""
         if not self.ops.data.fed:
             return 0.0
-        pilot, size = self._scheme(U0), 0.0
+        pilot, size = self._companion(U0), 0.0
         nodes = np.union1d(np.geomspace(1e-8, 1 / 16, 8), np.arange(1, 17) / 16) * self.grid.end
         for t in np.union1d(nodes, self.grid.breakpoints).tolist():
             pilot.accept(pilot.attempt(t, constant=True))

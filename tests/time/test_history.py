@@ -8,16 +8,16 @@ from fracfp.time.history import FullHistory
 from fracfp.time.weights import past_weights
 
 
-def kernel_error(alpha, t, jumps=1):
+def kernel_error(alpha, t, jumps=1, known=False):
     """Feed in unit vectors, so that the memory term shows the weights of chosen increments."""
     a, b = np.append(0, t[:-1]), t.copy()
     b[: jumps + 1] = a[: jumps + 1]
     chosen = np.unique(np.append(np.geomspace(1, len(t), 40) - 1, np.linspace(0, len(t) - 1, 40)))
     chosen = np.unique(chosen.astype(int))
-    history, worst = CompressedHistory(alpha, len(chosen)), 0
+    history, worst = CompressedHistory(alpha, len(chosen), t if known else ()), 0
     for n in range(len(t) - 1):
         history.append(1.0 * (chosen == n), a[n], b[n])
-        if n % 16 < 2:  # just after a fold, the modes are closest to the step
+        if n % 16 in (0, 1, 15):  # just after a fold, and just before the next
             past = chosen[chosen <= n]
             exact = past_weights(alpha, t[n], t[n + 1], a[past], b[past])
             memory = history.memory(t[n], t[n + 1])[: len(past)]
@@ -28,16 +28,17 @@ def kernel_error(alpha, t, jumps=1):
 @pytest.mark.parametrize("alpha", [0.02, 0.1, 0.6, 0.999, 1.0])
 @pytest.mark.parametrize("grading", [1, 3.3, 27])
 def test_compressed_kernel_is_accurate_and_small(alpha, grading):
-    error, held = kernel_error(alpha, (np.arange(16385) / 16384) ** grading)
+    error, held = kernel_error(alpha, (np.arange(16385) / 16384) ** grading, known=grading > 1)
     assert error < 1e-8
     assert held <= 64
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_compressed_kernel_on_steps_that_grow_and_shrink_wildly(seed):
+@pytest.mark.parametrize("known", [False, True])
+def test_compressed_kernel_on_steps_that_grow_and_shrink_wildly(seed, known):
     rng = np.random.default_rng(seed)
     t = np.append(0, np.cumprod(1 + 10 ** rng.uniform(-11, 1, 400)) * 1e-20)
-    assert kernel_error(rng.uniform(0.05, 0.95), t, jumps=10 * seed)[0] < 1e-8
+    assert kernel_error(rng.uniform(0.05, 0.95), t, 10 * seed, known)[0] < 1e-8
 
 
 @pytest.mark.parametrize("kind", [FullHistory, CompressedHistory])

@@ -67,12 +67,7 @@ class Krylov:
                 self._S.zeroRowsColumns(self._fixed, self._S.getDiagonal(self._x).norm(3))
             self.setups += self.direct and self._ksp is not None
         if not self.direct:
-            ratio = abs(S.diagonal() / self._mass.diagonal()).sum()
-            stiffness = float(total(self._comm, ratio)) / self._S.size[0]
-            if not self._stiffness / _AGEING < stiffness < self._stiffness * _AGEING:
-                self.refresh()
-            if self._ksp is None:
-                self._stiffness = stiffness
+            self._follow(S)
         ksp = self._ksp = self._ksp or self._set_up()
 
         self._r.array = r
@@ -85,6 +80,20 @@ class Krylov:
         if not self.direct and ksp.its > 10 and pace > 2 * self._pace:
             self.refresh()
         return self._x.array_r.copy()
+
+    def _follow(self, S: Operator) -> None:
+        """Bring the preconditioner up to date, if S has moved far from it."""
+        ratio = abs(S.diagonal() / self._mass.diagonal()).sum()
+        stiffness = float(total(self._comm, ratio)) / self._S.size[0]
+        if self._ksp and self._stiffness / _AGEING < stiffness < self._stiffness * _AGEING:
+            return
+        before, self._stiffness = self._defaults(), stiffness
+        if self._ksp and not self.options and before == self._defaults():
+            # The same kind serves, so multigrid keeps its interpolation, and ILU its pattern.
+            self._S.copy(self._frozen, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.setups += 1
+        else:
+            self.refresh()
 
     def refresh(self) -> None:
         """Build the preconditioner again at the next solve."""

@@ -22,7 +22,8 @@ class Balance:
     ) -> np.ndarray:
         """Correct W in place; return the source's mass and then each part's outflow. Collective."""
         ops = self._ops
-        direction = np.abs(U + W)  # keeps the sign of U, and is smooth where U is
+        direction = U + W
+        np.abs(direction, out=direction)  # keeps the sign of U, and is smooth where U is
         direction[ops.fixed] = 0
 
         # Row 0 is for W as it stands; row 1 is the change for a unit of `direction`.

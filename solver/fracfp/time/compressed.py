@@ -1,8 +1,10 @@
 """A history whose size does not grow with the number of steps."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fracfp.rows import recombine
 from fracfp.time.exponentials import Window, mean_decay
@@ -14,12 +16,17 @@ class CompressedHistory:
 
     A step reads each vector once. When a block of increments has gathered, one matrix product
     folds all but the last into the modes; the last keeps the modes clear of the kernel's pole.
+
+    Where the `nodes` are known, the same product gives the modes' share of the next block's
+    memory terms. Each share waits in the row that its step's increment will take, and the steps
+    then read no mode at all.
     """
 
     _BLOCK = 16
 
-    def __init__(self, alpha: float, size: int) -> None:
-        self._alpha = alpha
+    def __init__(self, alpha: float, size: int, nodes: ArrayLike = ()) -> None:
+        self._alpha, self._nodes = alpha, np.asarray(nodes)
+        self._ahead: list[tuple[float, float]] = []  # the steps whose shares are waiting
         self._rows = np.empty((64, size))  # the modes, then the increments
         self._window: Window | None = None
         self._time = 0.0  # of the modes
@@ -38,11 +45,14 @@ class CompressedHistory:
         self._reserve(self._held + 1)
         self._rows[self._held] = W
         self._spans.append((a, b))
+        del self._ahead[:1]
         if len(self._spans) > self._BLOCK and b > self._spans[-2][1] > 0:
             self._fold()
 
     def memory(self, t0: float, t1: float) -> np.ndarray:
         weights = past_weights(self._alpha, t0, t1, *np.array(self._spans).T)
+        if self._ahead[:1] == [(t0, t1)]:
+            return np.append(weights, 1) @ self._rows[self._modes : self._held + 1]
         if self._window:
             older = self._window.weights(self._alpha, t0 - self._time, t1 - t0, t1)
             weights = np.concatenate([older, weights])
@@ -53,15 +63,17 @@ class CompressedHistory:
             "window": self._window and [self._window.slow, self._window.fast],
             "time": self._time,
             "spans": list(self._spans),
+            "ahead": list(self._ahead),
             "most_held": self.most_held,
         }
-        return numbers, list(self._rows[: self._held])
+        return numbers, list(self._rows[: self._held + len(self._ahead)])
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         self._window = numbers["window"] and Window(*numbers["window"])
         self._time, self.most_held = numbers["time"], numbers["most_held"]
         self._spans = [(a, b) for a, b in numbers["spans"]]
-        self._reserve(self._held)
+        self._ahead = [(t0, t1) for t0, t1 in numbers["ahead"]]
+        self._reserve(self._held + len(self._ahead))
         return self.save()[1]
 
     def _fold(self) -> None:
@@ -78,6 +90,12 @@ class CompressedHistory:
         update[:-1, self._modes : -1] = np.exp(-s * (time - b)) * mean_decay(s * (b - a))
         update[-1, -1] = 1
         update[np.abs(update) < 1e-30] = 0  # subnormal products are slow
+
+        self._ahead = list(
+            pairwise(self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1].tolist())
+        )
+        shares = [window.weights(self._alpha, t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
+        update = np.vstack([update, *(share @ update[:-1] for share in shares)])
 
         self._reserve(len(update))
         recombine(self._rows, update)
