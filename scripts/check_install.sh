@@ -10,7 +10,7 @@ git clone --quiet "$root" source
 "$root/.venv/bin/python" -m build --wheel --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
 wheel=$(echo "$work"/dist/*.whl)
 
-for requirement in "${wheel}[binary]" "fracfp[binary] @ git+file://$root"; do
+for requirement in "${wheel}[binary]" "fracfp[binary] @ git+file://localhost$root"; do
     rm -rf env trial*
     "$root/.venv/bin/python" -m venv env
     env/bin/pip install --quiet -c "$root/constraints.txt" "$requirement"
