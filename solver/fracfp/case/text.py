@@ -9,6 +9,7 @@ from typing import Any
 from fracfp.errors import InputError
 
 MOST_BYTES = 4_000_000
+_MOST_LEVELS = 8
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,16 +43,28 @@ def parse_toml(text: str) -> dict[str, Any]:
     text = plain(re.sub(r"\r\n?", "\n", text))
     try:
         try:
-            return tomllib.loads(text)
+            return _shallow(tomllib.loads(text))
         except tomllib.TOMLDecodeError:
             text = _loosened(text)
-            return tomllib.loads(text)
+            return _shallow(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError("", _explain(str(error), text)) from None
     except (RecursionError, ValueError):
         raise InputError(
             "", "it nests lists too deeply, or holds an absurdly long number"
         ) from None
+
+
+def _shallow(tables: dict[str, Any]) -> dict[str, Any]:
+    level: list[Any] = [tables]
+    for _ in range(_MOST_LEVELS):
+        nested = [
+            v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
+        ]
+        level = [value for values in nested for value in values]
+    if level:
+        raise RecursionError
+    return tables
 
 
 def plain(text: str) -> str:
