@@ -97,13 +97,18 @@ def test_a_log_gets_plain_lines_and_a_terminal_a_bar(case):
     assert "━" in shown.decode()
 
 
-def test_new_values_compile_nothing(case, tmp_path):
+def test_new_values_compile_nothing_and_a_killed_compilation_is_repeated(case, tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert launch("run", case, env=environment).returncode == 0
     compiled = sorted((tmp_path / "cache/fenics").glob("*.so"))
     changes = "parameters.k=3", "equation.alpha=0.3", "equation.kappa=2", "time.steps=9"
     assert launch("run", case, "--overwrite", "--set", *changes, env=environment).returncode == 0
     assert sorted((tmp_path / "cache/fenics").glob("*.so")) == compiled != []
+
+    min((tmp_path / "cache/fenics").glob("*.c.cached")).unlink()
+    Path("dolfinx_jit_options.json").write_text('{"timeout": 1}')
+    done = launch("run", case, "--overwrite", ranks=2, env=environment)
+    assert done.returncode == 0, done.stderr
 
 
 def test_new_writes_a_case_that_checks_and_is_never_replaced(case, capsys):

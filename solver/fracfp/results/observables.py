@@ -12,6 +12,7 @@ from ufl.classes import Expr
 from fracfp.errors import InputError
 from fracfp.parallel import extremes, total
 from fracfp.results.output import Output
+from fracfp.space.compiling import compile_form
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.fields import Field
 from fracfp.space.points import basis_at
@@ -73,7 +74,9 @@ class Observables:
         space, d = self._space, len(self._centre)
         affine = ufl.as_vector([1, *ufl.SpatialCoordinate(space.mesh)])
         a, b = (fem.Constant(space.mesh, np.zeros(d + 1)) for _ in range(2))
-        form = fem.form(space.integral(ufl.dot(a, affine) * ufl.dot(b, affine) * space.v))
+        form = compile_form(
+            self._space.mesh, space.integral(ufl.dot(a, affine) * ufl.dot(b, affine) * space.v)
+        )
         factors = np.eye(d + 1)
         factors[1:, 0] = -self._centre
         pairs = [(0, i + 1) for i in range(d)] + [(i + 1, j + 1) for i, j in self._pairs]
@@ -115,7 +118,7 @@ class Observables:
         return self._assembled(field, (self._u - field.expr) ** 2)
 
     def _assembled(self, field: Field, integrand: Expr) -> Share:
-        form = fem.form(self._space.integral(integrand, extra=4))
+        form = compile_form(self._space.mesh, self._space.integral(integrand, extra=4))
         self._needs_function = True
 
         def share(t: float, U: np.ndarray) -> float:

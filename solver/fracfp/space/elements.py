@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.algebra import Matrix
 from fracfp.domain.lattice import lagrange
+from fracfp.space.compiling import compile_form
 
 _KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
 
@@ -41,7 +42,7 @@ class Elements:
 
     def vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
         """Collective."""
-        compiled = fem.form(form) if isinstance(form, ufl.Form) else form
+        compiled = compile_form(self.mesh, form) if isinstance(form, ufl.Form) else form
         return self.accumulate(lambda values: fem.assemble_vector(values, compiled))
 
     def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
@@ -54,7 +55,7 @@ class Elements:
 
     def matrix(self, form: ufl.Form | fem.Form, into: Matrix | None = None) -> Matrix:
         """Collective."""
-        compiled = fem.form(form) if isinstance(form, ufl.Form) else form
+        compiled = compile_form(self.mesh, form) if isinstance(form, ufl.Form) else form
         matrix = into or Matrix(dolfinx.fem.petsc.create_matrix(compiled))
         matrix.mat.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(matrix.mat, compiled)

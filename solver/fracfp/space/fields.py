@@ -20,6 +20,7 @@ from fracfp.boundary import Coefficient
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.errors import InputError
 from fracfp.parallel import anywhere
+from fracfp.space.compiling import compile_expression
 from fracfp.space.separation import Terms, depends_on, separate
 from fracfp.space.tables import Table, tests_equality
 
@@ -88,7 +89,7 @@ class Field:
         """Python's arithmetic stops at an overflow, even one that C carries to a finite end."""
         if g not in self._compiled:
             origin = np.zeros((1, self.mesh.topology.dim))
-            self._compiled[g] = fem.Expression(g, origin, self.mesh.comm)
+            self._compiled[g] = compile_expression(self.mesh, g, origin)
         self.at(t)
         values = self._compiled[g].eval(self.mesh, owned_cells(self.mesh)[:1])
         return float(np.concatenate(self.mesh.comm.allgather(values.ravel()))[0])

@@ -9,6 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.domain.domain import owned_cells
 from fracfp.parallel import anywhere, extremes, largest, total
+from fracfp.space.compiling import compile_form
 from fracfp.space.elements import Elements
 from fracfp.space.fields import Field
 from fracfp.space.sampling import Evaluator, InCells, chunks
@@ -56,7 +57,9 @@ def slips_through(space: Elements, field: Field, t: float) -> bool:
     terms, rest = field.separated()
     for expr in [*terms.values(), rest]:
         if expr is not None and not is_uniform(expr) and not extract_coefficients(expr):
-            forms = [fem.form(space.integral(abs(expr), extra=extra)) for extra in (1, 3)]
+            forms = [
+                compile_form(space.mesh, space.integral(abs(expr), extra=extra)) for extra in (1, 3)
+            ]
             low, high = sorted(total(space.comm, [fem.assemble_scalar(form) for form in forms]))
             if low < 0.9 * high or (high == 0 and _is_cut(expr) and expr is not rest):
                 return True

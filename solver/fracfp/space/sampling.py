@@ -13,6 +13,7 @@ from ufl.domain import extract_domains
 from fracfp.domain.domain import owned_cells
 from fracfp.errors import InputError, describe_point
 from fracfp.parallel import anywhere
+from fracfp.space.compiling import compile_expression
 from fracfp.space.elements import Elements
 from fracfp.space.fields import Field
 from fracfp.space.separation import is_uniform
@@ -31,7 +32,7 @@ class Evaluator:
         if not extract_domains(expr):  # FFCx needs to see a mesh
             expr += fem.Constant(mesh, np.zeros(expr.ufl_shape))
         if not isinstance(self._expr, fem.Constant):
-            self._compiled = fem.Expression(expr, np.ascontiguousarray(points), mesh.comm)
+            self._compiled = compile_expression(mesh, expr, points)
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
         """The values by cell, point and component."""

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ufl.classes import Expr
 
 from fracfp.algebra import Matrix, Operator
+from fracfp.space.compiling import compile_form
 from fracfp.space.elements import Elements
 from fracfp.space.fields import Field
 from fracfp.space.sampling import require_finite_values
@@ -29,7 +30,7 @@ class VectorTerm:
         self._vectors = {
             g: require_finite_values(field, space.vector(form(f)), 0) for g, f in terms.items()
         }
-        self._rest = None if rest is None else fem.form(form(rest))
+        self._rest = None if rest is None else compile_form(space.mesh, form(rest))
 
     def mean(self, t0: float, t1: float) -> np.ndarray:
         """The mean of its values at two times."""
@@ -80,8 +81,8 @@ class _Reassembled:
 
     def __init__(self, field: Field, form: ufl.Form) -> None:
         self._field = field
-        self._form = fem.form(
-            form, jit_options={"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
+        self._form = compile_form(
+            field.mesh, form, cffi_extra_compile_args=["-O3", "-g0", "-fno-math-errno"]
         )
         self._csr = csr = fem.create_matrix(self._form)
         owned = csr.index_map(0)

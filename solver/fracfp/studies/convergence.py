@@ -10,6 +10,7 @@ from fracfp.api import solve
 from fracfp.case.case import Case
 from fracfp.parallel import largest, total
 from fracfp.results.output import Output
+from fracfp.space.compiling import compile_form
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
 
@@ -93,5 +94,5 @@ def _distance(coarse: fem.Function, fine: fem.Function, degree: int) -> float:
         places = fem.create_interpolation_data(V, coarse.function_space, cells, padding=0.1 * h)
         moved.interpolate_nonmatching(coarse, cells, places)
         moved.x.scatter_forward()
-    form = fem.form(Elements(mesh, degree).integral((fine - moved) ** 2))
+    form = compile_form(mesh, Elements(mesh, degree).integral((fine - moved) ** 2))
     return float(np.sqrt(abs(total(mesh.comm, fem.assemble_scalar(form)))))
