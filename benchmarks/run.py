@@ -100,7 +100,7 @@ def literal():
     for name, target in (("square", ">=15"), ("cube", ">=15"), ("moving-trap", ">=5")):
         command = sys.executable, HERE / "literal.py", case(name)
         timed(*command, "ilu", 2000)  # compiles
-        trials = {s: timed(*command, s, 200).seconds for s in ("mumps", "ilu", "gamg")}
+        trials = {s: timed(*command, s, 32).seconds for s in ("mumps", "ilu", "gamg")}
         solver = min(trials, key=trials.get)
         slow, fast = timed(*command, solver), usual(name)
         report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds, target)
