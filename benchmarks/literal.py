@@ -23,7 +23,7 @@ from petsc4py import PETSc
 
 from fracfp import Absorbing
 from fracfp.case.case import open_case
-from fracfp.time.weights import past_weights
+from fracfp.time.kernel import PowerLaw
 
 solver, stride = sys.argv[2], int(sys.argv[3]) if len(sys.argv) > 3 else 1
 with open_case(MPI.COMM_WORLD, Path(sys.argv[1])) as case:
@@ -90,7 +90,7 @@ for n in range(1, len(t)):
     assemble_matrix(G, stiffness)
     G.assemble()
     memory.set(0)
-    weights = past_weights(alpha, t[n - 1], t[n], np.append(0, t[: n - 1]), t[:n])
+    weights = PowerLaw(alpha).past_weights(t[n - 1], t[n], np.append(0, t[: n - 1]), t[:n])
     for weight, W in zip(weights, increments, strict=True):
         memory.axpy(-weight, W)
     G.mult(memory, b)

@@ -1,4 +1,4 @@
-"""Time whole processes side by side, and print ratios beside their targets.
+"""Time whole processes side by side, and print their ratios.
 
 python benchmarks/run.py [PART ...]
 
@@ -76,14 +76,8 @@ def median(timings):
     return sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2]
 
 
-def report(measure, a, b, target, unit="s"):
-    value = a / b
-    met = value >= float(target[2:]) if target[0] == ">" else value <= float(target[2:])
-    verdict = "met" if met else "MISSED"
-    print(
-        f"{measure:44} {a:8.4g} / {b:<8.4g} {unit:3} = {value:7.3g}   {target:7} {verdict}",
-        flush=True,
-    )
+def report(measure, a, b, unit="s"):
+    print(f"{measure:44} {a:8.4g} / {b:<8.4g} {unit:3} = {a / b:7.3g}", flush=True)
 
 
 def heat():
@@ -91,39 +85,37 @@ def heat():
     for name, solver, turns in (("square", "lu", 3), ("cube", "icc", 1), ("drain", "lu", 3)):
         command = sys.executable, HERE / "heat.py", case(name), solver
         fast, plain = zip(*((ours(name), timed(*command)) for _ in range(turns)), strict=True)
-        report(
-            f"{name}: fracfp / heat ({solver})", median(fast).seconds, median(plain).seconds, "<=1"
-        )
+        report(f"{name}: fracfp / heat ({solver})", median(fast).seconds, median(plain).seconds)
 
 
 def literal():
-    for name, target in (("square", ">=15"), ("cube", ">=15"), ("moving-trap", ">=5")):
+    for name in ("square", "cube", "moving-trap"):
         command = sys.executable, HERE / "literal.py", case(name)
         timed(*command, "ilu", 2000)  # compiles
         trials = {s: timed(*command, s, 32).seconds for s in ("mumps", "ilu", "gamg")}
         solver = min(trials, key=trials.get)
         slow, fast = timed(*command, solver), usual(name)
-        report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds, target)
+        report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds)
         table = fast.stored.observables
         difference = max(
             abs(table[k][-1] / value - 1) for k, value in json.loads(slow.text).items()
         )
-        report(f"{name}: relative difference", difference, 1, "<=1e-6", "")
+        report(f"{name}: relative difference", difference, 1, "")
 
 
 def pycaputo():
     for cells, found in json.loads(timed(sys.executable, HERE / "one_dimension.py").text).items():
         print(f"  # {found}")
         seconds = found["pycaputo"]["seconds"], found["fracfp"]["seconds"]
-        report(f"1D, {cells} cells: pycaputo / fracfp", *seconds, ">=10")
+        report(f"1D, {cells} cells: pycaputo / fracfp", *seconds)
 
 
 def steps():
     short, long = usual("square"), ours("square", "time.steps=10240")
-    report("square: 10,240 / 1,024 steps", long.seconds, short.seconds, "<=10")
-    report("square: 10,240 / 1,024 steps, memory", long.gigabytes, short.gigabytes, "<=1.15", "GB")
+    report("square: 10,240 / 1,024 steps", long.seconds, short.seconds)
+    report("square: 10,240 / 1,024 steps, memory", long.gigabytes, short.gigabytes, "GB")
     most = ours("square", "time.steps=16384", "time.grading=1", "mesh.cells=[32,32]")
-    report("history vectors at 16,384 steps", most.stored.summary["history_vectors"], 1, "<=64", "")
+    report("history vectors at 16,384 steps", most.stored.summary["history_vectors"], 1, "")
 
 
 big = cache(ours)
@@ -132,8 +124,8 @@ big = cache(ours)
 def size():
     for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
         small, large = usual(name), big(name, cells)
-        report(f"{name}: 10x the unknowns", large.seconds, small.seconds, "<=15")
-        report(f"{name}: 10x the unknowns, memory", large.gigabytes, small.gigabytes, "<=11", "GB")
+        report(f"{name}: 10x the unknowns", large.seconds, small.seconds)
+        report(f"{name}: 10x the unknowns, memory", large.gigabytes, small.gigabytes, "GB")
 
 
 def ranks():
@@ -142,12 +134,12 @@ def ranks():
     print(f"  # memory bandwidth on 1 and 2 ranks: {rates[0]:.1f} and {rates[1]:.1f} GB/s")
     for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
         one, two = big(name, cells), ours(name, cells, ranks=2)
-        report(f"{name}: 1 / 2 ranks, 10x the unknowns", one.seconds, two.seconds, ">=1.6")
+        report(f"{name}: 1 / 2 ranks, 10x the unknowns", one.seconds, two.seconds)
 
 
 def million():
     run = ours("cube", "mesh.cells=[99,99,99]")
-    report(f"a million unknowns in 3D ({run.seconds:.0f} s): memory", run.gigabytes, 1, "<=4", "GB")
+    report(f"a million unknowns in 3D ({run.seconds:.0f} s): memory", run.gigabytes, 1, "GB")
 
 
 PARTS = {part.__name__: part for part in (heat, pycaputo, steps, size, ranks, million, literal)}

@@ -8,19 +8,19 @@ The names in `__all__` are the public interface; the modules behind them may cha
 # ruff: noqa: E402
 from importlib.metadata import version as _version
 
-from fracfp.environment import require_stack as _require_stack
+from fracfp.base.environment import require_stack as _require_stack
 
 _require_stack()
 
-from fracfp.api import Result, State, march, solve, steady
-from fracfp.boundary import Absorbing, Influx, Reactive, Value, ZeroFlux
+from fracfp.base.errors import FracfpError, InputError, Interrupted, OutputError, SolverError
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import box, interval, rectangle
-from fracfp.errors import FracfpError, InputError, Interrupted, OutputError, SolverError
-from fracfp.problem import Method, PointMass, Problem
+from fracfp.model.boundary import Absorbing, Influx, Reactive, Value, ZeroFlux
+from fracfp.model.problem import Method, PointMass, Problem
 from fracfp.results.loading import Stored, load
 from fracfp.results.output import Output
+from fracfp.run.api import Result, State, march, solve, steady
 from fracfp.time.grids import Adaptive, Graded, Nodes
 
 __version__ = _version("fracfp")

@@ -1,4 +1,4 @@
-"""What release 1.0.0 promised. The files in tests/data came from it, and are never written again."""
+"""What release 1.0.0 promised. The files in tests/data came from it, and never change."""
 
 import json
 import shutil

@@ -5,7 +5,7 @@ import pytest
 
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.history import FullHistory
-from fracfp.time.weights import past_weights
+from fracfp.time.kernel import PowerLaw
 
 
 def kernel_error(alpha, t, jumps=1, known=False):
@@ -14,12 +14,12 @@ def kernel_error(alpha, t, jumps=1, known=False):
     b[: jumps + 1] = a[: jumps + 1]
     chosen = np.unique(np.append(np.geomspace(1, len(t), 40) - 1, np.linspace(0, len(t) - 1, 40)))
     chosen = np.unique(chosen.astype(int))
-    history, worst = CompressedHistory(alpha, len(chosen), t if known else ()), 0
+    history, worst = CompressedHistory(PowerLaw(alpha), len(chosen), t if known else ()), 0
     for n in range(len(t) - 1):
         history.append(1.0 * (chosen == n), a[n], b[n])
         if n % 16 in (0, 1, 15):  # just after a fold, and just before the next
             past = chosen[chosen <= n]
-            exact = past_weights(alpha, t[n], t[n + 1], a[past], b[past])
+            exact = PowerLaw(alpha).past_weights(t[n], t[n + 1], a[past], b[past])
             memory = history.memory(t[n], t[n + 1])[: len(past)]
             worst = max(worst, np.abs(memory / exact - 1).max())
     return worst, history.most_held
@@ -44,7 +44,7 @@ def test_compressed_kernel_on_steps_that_grow_and_shrink_wildly(seed, known):
 @pytest.mark.parametrize("kind", [FullHistory, CompressedHistory])
 def test_history_is_restored_exactly(kind):
     rng = np.random.default_rng(0)
-    history, copy = kind(0.4, 3), kind(0.4, 3)
+    history, copy = kind(PowerLaw(0.4), 3), kind(PowerLaw(0.4), 3)
     for n in range(300):
         history.append(rng.normal(size=3), n**2, (n + 1) ** 2)
     numbers, vectors = history.save()

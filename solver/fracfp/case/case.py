@@ -10,18 +10,26 @@ from typing import Any
 
 import tomli_w
 
-from fracfp.boundary import Absorbing, Coefficient, Condition, Influx, Reactive, Value, ZeroFlux
+from fracfp.base.errors import InputError, require_choice, require_whole
+from fracfp.base.parallel import Comm, on_root
 from fracfp.case.formulas import Formulas
 from fracfp.case.schema import Tables, full_key, keyword, normalise, override
 from fracfp.case.text import read_tables
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import block
-from fracfp.errors import InputError, require_choice, require_whole
-from fracfp.parallel import Comm, on_root
-from fracfp.problem import Method, PointMass, Problem
+from fracfp.model.boundary import (
+    Absorbing,
+    Coefficient,
+    Condition,
+    Influx,
+    Reactive,
+    Value,
+    ZeroFlux,
+)
+from fracfp.model.problem import Method, PointMass, Problem
 from fracfp.results.output import Output
-from fracfp.results.recorder import Origin
+from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
 
 _SHAPES = ["interval", "rectangle", "box"]
@@ -130,14 +138,14 @@ class Case:
         }
         return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
 
-    def origin(self, folder: Path) -> Origin:
+    def record(self, folder: Path) -> CaseRecord:
         """The case as it is run, to be kept in `folder` and to run from there."""
         tables = self.tables
         if "file" in tables["mesh"]:
             relative = os.path.relpath(self._mesh_file().resolve(), folder.resolve())
             tables = tables | {"mesh": tables["mesh"] | {"file": relative}}
         formulas = {key: ";".join(parts) for key, parts in self._formulas.digests.items()}
-        return Origin(tomli_w.dumps(tables), formulas)
+        return CaseRecord(tomli_w.dumps(tables), formulas)
 
     def _mesh_file(self) -> Path:
         if not isinstance(name := self.tables["mesh"]["file"], str) or "\0" in name:

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fracfp.base.errors import InputError, suggest
 from fracfp.case.functions import FUNCTIONS, OPERATORS
 from fracfp.case.parser import WORDS, Node, parse
-from fracfp.errors import InputError, suggest
 
 _ALL = OPERATORS | FUNCTIONS
 _VARIABLES = ("x", "y", "z", "t", "u")

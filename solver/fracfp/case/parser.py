@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
+from fracfp.base.errors import InputError, suggest
 from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
-from fracfp.errors import InputError, suggest
 
 MOST_CHARACTERS = 4000
 MOST_NESTING = 32

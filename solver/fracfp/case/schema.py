@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from fracfp.base.errors import InputError, suggest
 from fracfp.case.text import parse_toml, plain
-from fracfp.errors import InputError, suggest
 
 type Tables = dict[str, dict[str, Any]]
 

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from fracfp.errors import InputError
+from fracfp.base.errors import InputError
 
 MOST_BYTES = 4_000_000
 _MOST_LEVELS = 8

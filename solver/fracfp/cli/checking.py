@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.cli.progress import speaker
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
-from fracfp.parallel import Comm
-from fracfp.running import Run
-from fracfp.space.preparation import footprint
+from fracfp.run.transient import TransientRun
+from fracfp.scheme.setup import footprint
 from fracfp.time.grids import Graded
 
 
@@ -15,18 +15,18 @@ def check(comm: Comm, args: Namespace) -> None:
     with open_case(comm, args.case, args.set) as case:
         timed = "time" in case.tables  # a case for `steady` needs no times
         grid, method = case.grid if timed else Graded(1, 1), case.method
-        simulation = Run(case.problem, grid, method, case.output).simulation
-    domain, mesh, ops = case.domain, case.domain.mesh, simulation.ops
+        simulation = TransientRun(case.problem, grid, method, case.output).simulation
+    domain, mesh, system = case.domain, case.domain.mesh, simulation.system
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    _, size, history = footprint(case.problem, method, simulation.steps)
-    steps = f"{simulation.steps:,} steps" if simulation.steps else "adaptive steps"
+    _, size, history = footprint(case.problem, method, simulation.stepper.steps)
+    steps = f"{simulation.stepper.steps:,} steps" if simulation.stepper.steps else "adaptive steps"
 
     def listed(measures: dict[str, float]) -> str:
         return ", ".join(f"{name} ({size:.10g})" for name, size in measures.items()) or "none"
 
     conditions = {
         f"{part.name}: {type(part.condition).__name__}": facet_measure(mesh, part.facets)
-        for part in ops.data.parts
+        for part in (wall.part for wall in system.walls)
     }
     lines = {
         "mesh": f"{cells:,} {mesh.topology.cell_name()} cells in {mesh.geometry.dim}D",
@@ -34,9 +34,9 @@ def check(comm: Comm, args: Namespace) -> None:
         "boundaries": listed(boundary_measures(domain)),
         "regions": listed(region_measures(domain)),
         "conditions": listed(conditions),
-        "unknowns": f"{ops.space.unknowns:,} of degree {method.degree}",
+        "unknowns": f"{system.space.unknowns:,} of degree {method.degree}",
         "time": f"{steps} to t = {grid.end:g}, {simulation.stats()['start']} start",
-        "cell Péclet": f"{simulation.survey.peclet:.3g}",
+        "cell Péclet": f"{simulation.setup.samples.peclet:.3g}",
         "memory": f"about {(size + history) / 1e9:.2g} GB in all",
     }
     if not timed:

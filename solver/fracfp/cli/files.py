@@ -4,9 +4,9 @@ from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
 
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import Comm, on_root
 from fracfp.cli.progress import speaker
-from fracfp.errors import InputError
-from fracfp.parallel import Comm, on_root
 from fracfp.results.disk import writing
 from fracfp.results.folder import ANIMATION, REPORT
 from fracfp.results.loading import load

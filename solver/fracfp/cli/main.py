@@ -13,8 +13,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fracfp import __version__
-from fracfp.errors import FracfpError, InputError
-from fracfp.parallel import single_threaded
+from fracfp.base.errors import FracfpError, InputError
+from fracfp.base.parallel import single_threaded
 
 
 def main(argv: list[str] | None = None) -> int:

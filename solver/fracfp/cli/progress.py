@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fracfp.parallel import Comm
-from fracfp.running import Progress
-from fracfp.simulation import Simulation
+from fracfp.base.parallel import Comm
+from fracfp.run.transient import Progress
+from fracfp.scheme.simulation import Simulation
 
 
 def speaker(comm: Comm, quiet: bool = False) -> Callable[[str], None]:
@@ -25,7 +25,9 @@ def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
         columns = rich.BarColumn(), rich.TaskProgressColumn(), rich.TimeElapsedColumn()
         with rich.Progress(*columns, "{task.description}", refresh_per_second=4) as bar:
             task = bar.add_task("", total=1)
-            yield lambda run: bar.update(task, completed=_share(run), description=_words(run))
+            yield lambda run: bar.update(
+                task, completed=run.stepper.progress, description=_words(run)
+            )
     else:
         yield _Lines()
 
@@ -38,18 +40,12 @@ class _Lines:
         self._tenth = 0
 
     def __call__(self, run: Simulation) -> None:
-        share, now = _share(run), time.monotonic()
+        share, now = run.stepper.progress, time.monotonic()
         if int(10 * share) > self._tenth or now - self._last > 60:
             self._tenth, self._last = int(10 * share), now
             print(f"{int(100 * share):3d}%  {now - self._start:6.1f} s  {_words(run)}", flush=True)
 
 
-def _share(run: Simulation) -> float:
-    """Adaptive steps are spread about evenly in t^(α/2)."""
-    if run.steps:
-        return run.scheme.n / run.steps
-    return float((run.scheme.t / run.grid.end) ** (run.ops.alpha / 2))
-
-
 def _words(run: Simulation) -> str:
-    return f"step {run.scheme.n}{f'/{run.steps}' if run.steps else ''}  t = {run.scheme.t:.4g}"
+    steps = run.stepper.steps
+    return f"step {run.scheme.n}{f'/{steps}' if steps else ''}  t = {run.scheme.t:.4g}"

@@ -3,12 +3,12 @@
 from argparse import Namespace
 from pathlib import Path
 
+from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.cli.progress import showing_progress, speaker
-from fracfp.parallel import Comm
 from fracfp.results.folder import REPORT, Folder
-from fracfp.running import Run, deferred_signals
-from fracfp.settling import SteadyRun
+from fracfp.run.steady import SteadyRun
+from fracfp.run.transient import TransientRun, deferred_signals
 
 
 def run(comm: Comm, args: Namespace) -> None:
@@ -19,14 +19,14 @@ def run(comm: Comm, args: Namespace) -> None:
         Folder(comm, out, args.resume, args.overwrite) as folder,
     ):
         grid, method = case.grid, case.method  # the quick checks, before the mesh
-        run = Run(case.problem, grid, method, case.output)
+        run = TransientRun(case.problem, grid, method, case.output)
         unknowns, ranks = (
-            run.simulation.ops.space.unknowns,
+            run.simulation.system.space.unknowns,
             f"{comm.size} rank{'s' * (comm.size > 1)}",
         )
         say(f"{args.case}: {unknowns:,} unknowns on {ranks}{', resuming' * folder.resumable}")
         with showing_progress(comm, args.quiet) as progress:
-            run.to_folder(folder, case.origin(out), signals, progress)
+            run.to_folder(folder, case.record(out), signals, progress)
     stats, mass = run.stats(), run.observables()["mass"]
     say(
         f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s; "
@@ -42,7 +42,7 @@ def steady(comm: Comm, args: Namespace) -> None:
         Folder(comm, out, False, args.overwrite) as folder,
     ):
         run = SteadyRun(case.problem, case.method, case.output)
-        run.to_folder(folder, case.origin(out))
+        run.to_folder(folder, case.record(out))
     row = run.observables()
     say(
         f"steady state: mass {row['mass'][0]:.12g}, "

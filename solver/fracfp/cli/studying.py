@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fracfp.base.errors import InputError, SolverError, require_whole
+from fracfp.base.parallel import Comm, on_root, together
 from fracfp.case.case import open_case
 from fracfp.cli.progress import speaker
-from fracfp.errors import InputError, SolverError, require_whole
-from fracfp.parallel import Comm, on_root, together
 from fracfp.plots.errors import draw_error_histories, draw_rates
 from fracfp.results.disk import writing
 from fracfp.results.folder import Folder

@@ -8,9 +8,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
+from fracfp.base.parallel import Comm
 from fracfp.domain.domain import Domain, Kind
 from fracfp.domain.lattice import child_nodes, children, facet_vertices, lagrange
-from fracfp.parallel import Comm
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
+from fracfp.base.errors import InputError, suggest
+from fracfp.base.parallel import Comm, together
 from fracfp.domain.quality import require_sound_cells
-from fracfp.errors import InputError, suggest
-from fracfp.parallel import Comm, together
 
 type Kind = Literal["boundary", "region"]
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fracfp import memory
+from fracfp.base import ram
+from fracfp.base.errors import InputError, require_whole
+from fracfp.base.parallel import Comm, together
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain
 from fracfp.domain.lattice import children
-from fracfp.errors import InputError, require_whole
-from fracfp.parallel import Comm, together
 
 
 def read_mesh(path: str | os.PathLike, *, refine: int = 0, comm: Comm = MPI.COMM_WORLD) -> Domain:
@@ -19,14 +19,14 @@ def read_mesh(path: str | os.PathLike, *, refine: int = 0, comm: Comm = MPI.COMM
     Rank 0 holds the whole mesh until it is distributed.
     """
     refine = require_whole("refine", refine, 0, 30)
-    limit = memory.available(comm)
+    limit = ram.available(comm)
     with together(comm):
         arrays = _read(Path(path), refine, limit) if comm.rank == 0 else None
     return distribute(comm, arrays)
 
 
 def _read(path: Path, refine: int, limit: float) -> MeshArrays:
-    from fracfp.domain.formats import parse  # meshio is slow to import
+    from fracfp.domain.formats.reading import parse  # meshio is slow to import
     from fracfp.domain.tidy import tidy
 
     try:
@@ -35,9 +35,9 @@ def _read(path: Path, refine: int, limit: float) -> MeshArrays:
         raise InputError("file", f"{path}: {error.reason}") from None
     count, _, dim = children(arrays.cell_type, 2).shape
     cells, nodes = (len(a) * count**refine for a in (arrays.cells, arrays.x))
-    size = memory.needed(cells, min(nodes / arrays.degree**dim, cells), dim, 1)
+    size = ram.needed(cells, min(nodes / arrays.degree**dim, cells), dim, 1)
     key = "refine" if refine else "file"
-    memory.require(key, f"a mesh of {cells:,} cells", size, limit, "use fewer cells")
+    ram.require(key, f"a mesh of {cells:,} cells", size, limit, "use fewer cells")
     for _ in range(refine):
         arrays = arrays.refined()
     return arrays

@@ -6,6 +6,8 @@ from itertools import permutations, product
 import basix
 import numpy as np
 
+VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+
 
 def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
     """The Lagrange element whose nodes are evenly spaced."""

@@ -4,9 +4,9 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from fracfp.base.parallel import total
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.domain.lattice import facet_vertices, lagrange
-from fracfp.parallel import total
 
 
 def volume(domain: Domain) -> float:

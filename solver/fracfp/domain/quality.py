@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from fracfp.errors import InputError, describe_point
+from fracfp.base.errors import InputError, describe_point
 
 _CHUNK = 20_000
 

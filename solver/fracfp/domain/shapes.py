@@ -8,10 +8,10 @@ from mpi4py import MPI
 import dolfinx.mesh
 import numpy as np
 
-from fracfp import memory
+from fracfp.base import ram
+from fracfp.base.errors import InputError, require_choice, require_numbers, require_whole
+from fracfp.base.parallel import Comm
 from fracfp.domain.domain import Domain, exterior_facets
-from fracfp.errors import InputError, require_choice, require_numbers, require_whole
-from fracfp.parallel import Comm
 
 _CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
 
@@ -64,9 +64,9 @@ def block(
 
     boxes = math.prod(counts)
     per_box = math.factorial(dim) if cell_type == _CELL_TYPES[dim][0] else 1
-    size = memory.needed(boxes * per_box, boxes, dim, 1)
+    size = ram.needed(boxes * per_box, boxes, dim, 1)
     what = f"a mesh of {boxes * per_box:,} cells"
-    memory.require("cells", what, size, memory.available(comm), "use fewer cells")
+    ram.require("cells", what, size, ram.available(comm), "use fewer cells")
 
     ghosts = dolfinx.mesh.GhostMode.none
     if dim == 1:

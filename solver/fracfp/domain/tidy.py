@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from fracfp.base.errors import InputError, describe_point
 from fracfp.domain.arrays import MeshArrays
-from fracfp.domain.contents import Block, Contents, unsupported
 from fracfp.domain.domain import Kind
+from fracfp.domain.formats.contents import Block, Contents, unsupported
 from fracfp.domain.lattice import facet_vertices, lagrange
 from fracfp.domain.quality import require_sound_cells
-from fracfp.errors import InputError, describe_point
 
 _SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 

@@ -4,23 +4,27 @@ from collections import deque
 
 import numpy as np
 
-from fracfp.algebra import Matrix, Operator
-from fracfp.parallel import Comm, total
-from fracfp.rows import recombine
+from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.parallel import Comm, total
+from fracfp.base.rows import recombine
 
 
 class Basis:
     """Orthonormal vectors V, and V A Vᵀ for each matrix A. Every method is collective."""
 
-    CAPACITY = 28
-    _KEPT = 17
+    CAPACITY = 28  # more vectors cost more in each guess than they save in iterations
+    _KEPT = 17  # when it is full, which leaves room for a while
+    _SNAPSHOTS = 160  # the latest solutions, from which those are chosen
+    _MOST_ORDER = 6  # of an extrapolation: higher differences are the solver's noise
+    _CANCELLED = 0.1  # a vector that shrinks this much has lost digits, and is orthogonalised again
+    _DEPENDENT = 1e-10  # and one that shrinks this much holds nothing new
 
     def __init__(self, comm: Comm, length: int) -> None:
         self._comm = comm
         self._rows = np.empty((self.CAPACITY, length))
         self.size = self.most_held = 0
         self._projected: dict[Matrix, tuple[int, np.ndarray]] = {}
-        self._recent: deque[np.ndarray] = deque(maxlen=160)  # the latest solutions' coordinates
+        self._recent: deque[np.ndarray] = deque(maxlen=self._SNAPSHOTS)  # as coordinates
 
     def begin(self) -> None:
         """Start a new solution, at zero."""
@@ -28,13 +32,13 @@ class Basis:
 
     def extrapolate(self) -> np.ndarray:
         """Start a new solution on the polynomial through the latest ones that has fitted best."""
-        latest = np.array(list(self._recent)[-6:])
+        latest = np.array(list(self._recent)[-self._MOST_ORDER :])
         differences = np.array([np.diff(latest, k, axis=0)[-1] for k in range(len(latest))])
         order = np.linalg.norm(differences, axis=1).argmin()
         self._recent.append(differences[:order].sum(axis=0))
         return self._recent[-1][: self.size] @ self._rows[: self.size]
 
-    def forget(self) -> None:
+    def drop_outdated(self) -> None:
         """Drop the projections that lag behind their matrices."""
         self._projected = {A: p for A, p in self._projected.items() if p[0] == A.version}
 
@@ -64,13 +68,13 @@ class Basis:
             self._compress()
         V, y = self._rows[: self.size], self._recent[-1]
         before = np.sqrt(total(self._comm, x @ x))
-        for _ in range(2):  # again, if the first pass cancelled digits
+        for _ in range(2):
             overlap = total(self._comm, V @ x)
             x = x - overlap @ V
             y[: self.size] += overlap
-            if (length := np.sqrt(total(self._comm, x @ x))) > 0.1 * before:
+            if (length := np.sqrt(total(self._comm, x @ x))) > self._CANCELLED * before:
                 break
-        if not length > 1e-10 * before:
+        if not length > self._DEPENDENT * before:
             return
         y[self.size], self._rows[self.size] = length, x / length
         self.size += 1

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from fracfp.algebra import Matrix, Operator
+from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.parallel import total
 from fracfp.linear.options import Options, configured, factorisation, preconditioner
-from fracfp.parallel import total
 
 _SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
 _LARGE = {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}  # and up to which LU is a last resort
 _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
+_MANY_ITERATIONS, _SLOWDOWN = 10, 2  # and a solve this long, this much slower than at first
+_MOST_ITERATIONS = 500  # a sound preconditioner needs a tenth of these
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -50,7 +52,7 @@ class Krylov:
         self._x, self._r = mass.mat.createVecs()
         self._ksp: PETSc.KSP | None = None
         self._formed: list[tuple[float, Matrix, int]] = []
-        self._stiffness = self._pace = 0.0
+        self._stiffness = self._effort = 0.0
         self.iterations = self.setups = 0
         self.reason = ""
         if self.options:  # so that a bad one is refused before the first step
@@ -75,9 +77,9 @@ class Krylov:
         ksp.solve(self._r, self._x)
         self.reason = _REASONS.get(ksp.getConvergedReason(), "")
         self.iterations += ksp.its
-        pace = ksp.its / -np.log10(reduction)  # iterations for each digit
-        self._pace = self._pace or pace
-        if not self.direct and ksp.its > 10 and pace > 2 * self._pace:
+        effort = ksp.its / -np.log10(reduction)  # iterations for each digit
+        self._effort = self._effort or effort
+        if not self.direct and ksp.its > _MANY_ITERATIONS and effort > _SLOWDOWN * self._effort:
             self.refresh()
         return self._x.array_r.copy()
 
@@ -99,7 +101,7 @@ class Krylov:
         """Build the preconditioner again at the next solve."""
         if self._ksp is not None:
             self._ksp.destroy()
-        self._ksp, self._pace = None, 0.0
+        self._ksp, self._effort = None, 0.0
 
     def pivot(self) -> None:
         """Precondition by LU with pivoting from now on."""
@@ -107,7 +109,7 @@ class Krylov:
         self.refresh()
 
     def _defaults(self) -> Options:
-        options: Options = {"ksp_max_it": 500, "pc_use_amat": False}
+        options: Options = {"ksp_max_it": _MOST_ITERATIONS, "pc_use_amat": False}
         if "ksp_type" not in self.options:
             exact = self.direct and not self._pivot
             options |= {"ksp_type": "preonly" if exact else "fgmres"}

@@ -7,11 +7,13 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fracfp.errors import InputError, require_positive
+from fracfp.base.errors import InputError, require_positive
 
 type Options = dict[str, Any]
 
 _STIFF = {1: 0, 2: 30, 3: 300}  # the ratio of S to M from which multigrid beats ILU
+_COARSEST = 500  # unknowns, from which LU beats one more level of multigrid
+_REDUNDANT = 5000  # unknowns up to which LU on every rank beats MUMPS
 _numbers = itertools.count()
 
 
@@ -31,7 +33,7 @@ def preconditioner(dim: int, stiffness: float) -> Options:
         return {"pc_type": "bjacobi"}
     return {
         "pc_type": "gamg",
-        "pc_gamg_coarse_eq_limit": 500,
+        "pc_gamg_coarse_eq_limit": _COARSEST,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
@@ -42,7 +44,7 @@ def factorisation(dim: int, unknowns: int, ranks: int, pivot: bool) -> Options:
     """LU: PETSc's own where that is quickest, and MUMPS for size or for pivoting."""
     if ranks == 1 and not pivot:
         return {"pc_type": "lu", "pc_factor_mat_ordering_type": "rcm" if dim == 1 else "nd"}
-    if (unknowns <= 5000 and not pivot) or not PETSc.Sys.hasExternalPackage("mumps"):
+    if (unknowns <= _REDUNDANT and not pivot) or not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "redundant", "redundant_pc_type": "lu"}
     return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 

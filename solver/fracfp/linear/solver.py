@@ -4,15 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fracfp.algebra import Matrix, Operator
-from fracfp.errors import SolverError
+from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.errors import SolverError
+from fracfp.base.parallel import anywhere, total
 from fracfp.linear.basis import Basis
 from fracfp.linear.krylov import Krylov
-from fracfp.parallel import anywhere, total
 
-TOLERANCE = 3e-9
+TOLERANCE = 3e-9  # of each step, so that a thousand steps stay well within 1e-6
 _MARGIN = 0.1  # iterate this far below the tolerance, so that the result serves later guesses
-_ROUNDOFF = 50 * np.finfo(float).eps
+_ROUNDOFF = 50 * np.finfo(float).eps  # of the terms of S W: a row has up to some 50 of them
+_DECAYED = 1e-6  # of its greatest norm: the least size that counts for a solution that dies away
+_REDUCTIONS = (1e-12, 0.1)  # what one KSP solve may be asked for: within reach, and worth a call
+_SWEEPS = 3  # of corrections with outdated projections; the last one projects anew
 
 
 class LinearSolver:
@@ -61,9 +64,9 @@ class LinearSolver:
             basis.begin()
         r = self._residual(S, b, W) if lifted or lagging else self._free(b.copy())
         error = np.inf
-        for sweep in range(3 if lagging else min(basis.size, 1)):
-            if sweep == 2:
-                basis.forget()
+        for sweep in range(_SWEEPS if lagging else min(basis.size, 1)):
+            if sweep == _SWEEPS - 1:
+                basis.drop_outdated()
             W += basis.correction(S, r)
             r, before = self._residual(S, b, W), error
             error, goal = self._measure(r, b, U + W)
@@ -95,7 +98,7 @@ class LinearSolver:
         krylov = self.krylov
         remedies = [krylov.refresh, *[krylov.pivot] * krylov.can_pivot]
         while np.isfinite(error):
-            reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), 1e-12, 0.1))
+            reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), *_REDUCTIONS))
             trial = W + self._free(krylov.solve(S, r, reduction))
             with np.errstate(all="ignore"):
                 residual = self._residual(S, b, trial)
@@ -138,6 +141,6 @@ class LinearSolver:
         error, size, *noise = np.sqrt(total(self._comm, [v @ v for v in vectors]))
         if rtol is not None:
             return error, float(rtol) * size + _ROUNDOFF * sum(noise)
-        if error <= size < np.inf:  # a solution that has died away is noise of its former size
+        if error <= size < np.inf:
             self._size = max(self._size, size)
-        return error, self._tolerance * max(size, 1e-6 * self._size) + _ROUNDOFF * sum(noise)
+        return error, self._tolerance * max(size, _DECAYED * self._size) + _ROUNDOFF * sum(noise)

@@ -7,6 +7,16 @@ from matplotlib.axes import Axes
 
 from fracfp.plots.style import legend, logarithmic
 
+_ROUNDOFF = (
+    1e-9  # of a curve's size: changes and values below this are not drawn as if they were real
+)
+_FLAT = 1e-6  # of a curve's size: less change than this is drawn as none
+_GONE = 1e-8  # of the greatest mass: the moments of less are round-off
+_WIDE = 30  # the ratio of values from which a logarithmic axis shows more
+_FEWEST_NODES = 8  # for a logarithmic time axis
+_CROWDED = 1 / 20  # of the run: if half of all change comes before this, time is logarithmic
+_ONSET = 0.005  # of all change, which may lie before the start of that axis
+
 
 @dataclass(frozen=True)
 class Curves:
@@ -29,14 +39,13 @@ def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
     size = float(abs(mass).max(initial=1e-300))
     if not outflows and "source" not in observables:
         first = Curves("Relative mass error", {"": (mass - mass[0]) / size}, labelled=False)
-    elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + 1e-9):
+    elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
         first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False)
     else:
         first = Curves("Mass", {"": mass}, labelled=False)
 
-    # The moments of a mass that has all but gone are round-off.
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: np.where(abs(mass) > 1e-8 * size, v, np.nan) for name, v in series.items()}
+        return {name: np.where(abs(mass) > _GONE * size, v, np.nan) for name, v in series.items()}
 
     width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"][0]))))
     panels = [
@@ -57,8 +66,8 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
     if (
         curves.powers
         and not start
-        and len(t) > 8
-        and (values[:, -1] > 30 * abs(values[:, 0])).all()
+        and len(t) > _FEWEST_NODES
+        and (values[:, -1] > _WIDE * abs(values[:, 0])).all()
     ):
         start = max(t[1], 1e-4 * t[-1])  # growth from next to nothing may be a power of t
     shown = t >= start
@@ -70,11 +79,15 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
     low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
     if start > 0:
         logarithmic(axes, "x")
-    if curves.powers and -1e-6 * high < low < high / 30 and (low > 0 or curves.title == "Survival"):
-        if low < 1e-9 * high:
-            axes.set_ylim(1e-9 * high, 2 * high)
+    if (
+        curves.powers
+        and -_FLAT * high < low < high / _WIDE
+        and (low > 0 or curves.title == "Survival")
+    ):
+        if low < _ROUNDOFF * high:
+            axes.set_ylim(_ROUNDOFF * high, 2 * high)
         logarithmic(axes, "y")
-    elif 0 <= high - low < 1e-6 * (size := max(abs(high), curves.scale)):  # flat but for round-off
+    elif 0 <= high - low < _FLAT * (size := max(abs(high), curves.scale)):
         axes.set_ylim(high - 0.05 * size, high + 0.05 * size)
     if curves.labelled:
         legend(axes, list(curves.series))
@@ -83,6 +96,10 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
 def _onset(t: np.ndarray, values: np.ndarray) -> float:
     """Where a logarithmic time axis should start; 0 if the change is not crowded near t = 0."""
     path = np.nan_to_num(abs(np.diff(values)), posinf=0).sum(axis=0).cumsum()
-    if len(t) < 8 or path[-1] == 0 or t[1:][path >= 0.5 * path[-1]][0] > t[-1] / 20:
+    if (
+        len(t) < _FEWEST_NODES
+        or path[-1] == 0
+        or t[1:][path >= 0.5 * path[-1]][0] > _CROWDED * t[-1]
+    ):
         return 0.0
-    return float(min(t[1:][path >= 0.005 * path[-1]][0], t[-1] / 100))
+    return float(min(t[1:][path >= _ONSET * path[-1]][0], t[-1] / 100))

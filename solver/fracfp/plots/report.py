@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from fracfp.errors import InputError
+from fracfp.base.errors import InputError
 from fracfp.plots.curves import choose_curves, draw_curves
 from fracfp.plots.fields import moment, overview
 from fracfp.plots.style import panels, spread

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.errors import InputError
-from fracfp.parallel import Comm, on_root, together
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import Comm, on_root, together
 from fracfp.results.disk import replacing, write_at, writing
 from fracfp.results.ordering import Ordering
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fracfp.errors import OutputError
-from fracfp.parallel import Comm, together
+from fracfp.base.errors import OutputError
+from fracfp.base.parallel import Comm, together
 
 
 @contextmanager

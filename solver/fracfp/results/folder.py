@@ -9,8 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
-from fracfp.errors import InputError
-from fracfp.parallel import Comm, on_root
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import Comm, on_root
 from fracfp.results.disk import draft_of, write_bytes, writing
 
 FORMAT = 1

@@ -12,15 +12,13 @@ import dolfinx
 import h5py
 import numpy as np
 
+from fracfp.base.parallel import on_root
 from fracfp.domain.domain import owned_cells
-from fracfp.domain.lattice import child_nodes
-from fracfp.parallel import on_root
+from fracfp.domain.lattice import VTK_TYPES, child_nodes
 from fracfp.results.checkpoint import damaged
 from fracfp.results.disk import replacing, sync, write_at, writing
 from fracfp.results.ordering import Ordering, cell_ordering
 from fracfp.space.elements import Elements
-
-_VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 
 
 class Frames:
@@ -103,7 +101,7 @@ class Frames:
             ),
             "Connectivity": (first * width, cells.to_slab(numbers[local])),
             "Offsets": (first, width * np.arange(first, first + count + 1, dtype="<i8")),
-            "Types": (first, np.full(count, _VTK_TYPES[space.mesh.topology.cell_name()], np.uint8)),
+            "Types": (first, np.full(count, VTK_TYPES[space.mesh.topology.cell_name()], np.uint8)),
         }
         with writing(self._comm, self._path):
             for name, (start, values) in arrays.items():

@@ -6,24 +6,28 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import compute_midpoints
 
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import total
+from fracfp.coefficients.sampling import cell_numbers, digest
+from fracfp.coefficients.sequences import scatter
 from fracfp.domain.domain import owned_cells
-from fracfp.errors import InputError
-from fracfp.parallel import total
-from fracfp.simulation import Simulation
-from fracfp.space.sampling import cell_numbers, digest, scatter
+from fracfp.scheme.simulation import Simulation
+
+_ROUNDOFF = 1e-11  # how far a digest may move when its terms are summed in another order
 
 
 def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     """The settings, and digests of the mesh and of the data up to `end`, by key. Collective."""
-    ops, method, mesh = simulation.ops, simulation.method, simulation.ops.space.mesh
-    problem, dim = ops.data.problem, mesh.topology.dim
+    system, method, mesh = simulation.system, simulation.setup.method, simulation.system.space.mesh
+    problem, dim = system.data.problem, mesh.topology.dim
+    parts = [wall.part for wall in system.walls]
     settings = {
         "mesh": [mesh.topology.cell_name(), mesh.topology.index_map(dim).size_global],
         "degree": method.degree,
         "alpha": problem.alpha,
         "normalize": bool(problem.normalize),
         "initial.point": list(getattr(problem.initial, "point", [])),
-        "boundary": [[part.name, type(part.condition).__name__] for part in ops.data.parts],
+        "boundary": [[part.name, type(part.condition).__name__] for part in parts],
         "history": method.history,
         "drift": method.drift,
         "projection": method.projection,
@@ -32,13 +36,17 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     }
     nodes, weights = mesh.geometry.dofmaps[0][: len(owned_cells(mesh))], scatter(cell_numbers(mesh))
     shape = [digest(mesh.geometry.x[column], 1 + weights) for column in nodes.T]
-    places = [compute_midpoints(mesh, dim - 1, part.facets) for part in ops.data.parts]
-    parts = [digest(np.column_stack([np.ones(len(x)), x, x**2]), 1.0) for x in places]
+    places = [compute_midpoints(mesh, dim - 1, part.facets) for part in parts]
+    walls = [digest(np.column_stack([np.ones(len(x)), x, x**2]), 1.0) for x in places]
     digests = {
-        "mesh": total(ops.comm, shape).ravel().tolist(),
-        "boundary": total(ops.comm, parts).ravel().tolist(),
+        "mesh": total(system.comm, shape).ravel().tolist(),
+        "boundary": total(system.comm, walls).ravel().tolist(),
     }
-    return {"end": end, "settings": settings, "digests": digests | simulation.survey.digests(end)}
+    return {
+        "end": end,
+        "settings": settings,
+        "digests": digests | simulation.setup.samples.digests(end),
+    }
 
 
 def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:
@@ -48,7 +56,7 @@ def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:
     for key in now["digests"] | then["digests"]:
         new, old = (np.array(identity["digests"].get(key, [])) for identity in (now, then))
         # Each digest is a sum and then the sum of the magnitudes, which sets its scale.
-        if new.shape != old.shape or (abs(new - old) > 1e-11 * np.repeat(old[1::2], 2)).any():
+        if new.shape != old.shape or (abs(new - old) > _ROUNDOFF * np.repeat(old[1::2], 2)).any():
             raise changed(key)
 
 

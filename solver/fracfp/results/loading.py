@@ -8,17 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.errors import InputError
+from fracfp.base.errors import InputError
+from fracfp.domain.lattice import VTK_TYPES
 from fracfp.results.folder import FIELDS, FORMAT, SUMMARY, TABLE
 from fracfp.results.table import parse_table
 
-_CELL_TYPES = {
-    3: "interval",
-    5: "triangle",
-    9: "quadrilateral",
-    10: "tetrahedron",
-    12: "hexahedron",
-}
+_CELL_TYPES = {number: name for name, number in VTK_TYPES.items()}
 
 
 @dataclass(frozen=True, eq=False)

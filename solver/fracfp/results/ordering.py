@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracfp.parallel import Comm
+from fracfp.base.parallel import Comm
+from fracfp.coefficients.sampling import cell_numbers
 from fracfp.space.elements import Elements
-from fracfp.space.sampling import cell_numbers
 
 
 class Ordering:

@@ -5,8 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fracfp.boundary import Coefficient
-from fracfp.errors import InputError, require_choice, require_finite, require_numbers, require_whole
+from fracfp.base.errors import (
+    InputError,
+    require_choice,
+    require_finite,
+    require_numbers,
+    require_whole,
+)
+from fracfp.model.boundary import Coefficient
 
 MOST_FRAMES = 100_000
 

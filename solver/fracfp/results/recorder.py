@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.parallel import on_root
+from fracfp.base.parallel import on_root
 from fracfp.results import checkpoint, identity
 from fracfp.results.disk import writing
 from fracfp.results.folder import CHECKPOINT, FIELDS, TABLE, Folder
@@ -13,11 +13,11 @@ from fracfp.results.frames import Frames
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output, between
 from fracfp.results.table import Table, rows_up_to
-from fracfp.simulation import Simulation
+from fracfp.scheme.simulation import Simulation
 
 
 @dataclass(frozen=True)
-class Origin:
+class CaseRecord:
     """The case that a run came from: its text, and its formulas by key with their numbers in."""
 
     text: str = ""
@@ -39,15 +39,15 @@ class Recorder:
         simulation: Simulation,
         output: Output,
         names: list[str],
-        origin: Origin,
+        case: CaseRecord,
     ) -> None:
-        self._folder, self._simulation, self._origin, self._names = (
+        self._folder, self._simulation, self._case, self._names = (
             folder,
             simulation,
-            origin,
+            case,
             names,
         )
-        self._comm, space = simulation.comm, simulation.ops.space
+        self._comm, space = simulation.comm, simulation.system.space
         self._ordering = unknown_ordering(space)
         self._probes = {name: list(point) for name, point in output.probes.items()}
         self._table: Table | None = None
@@ -71,8 +71,8 @@ class Recorder:
                 self._table = Table(folder.path / TABLE, self._mark)
                 if not folder.resumable:
                     self._table.append(self._names)
-        if self._origin.text:
-            folder.write_case(self._origin.text)
+        if self._case.text:
+            folder.write_case(self._case.text)
         self._frames.open()
 
     def record(self, row: list[float]) -> None:
@@ -92,7 +92,7 @@ class Recorder:
         state, vectors = self._simulation.save()
         numbers = {
             "identity": self._identity,
-            "formulas": self._origin.formulas,
+            "formulas": self._case.formulas,
             "columns": self._names,
             "probes": self._probes,
             "table": self._table and self._table.mark,
@@ -112,7 +112,7 @@ class Recorder:
         saved = checkpoint.read_numbers(comm, folder / CHECKPOINT)
         then = saved["identity"]
         identity.require_same(identity.identify(simulation, then["end"]), then)
-        for key, formula in self._origin.formulas.items():
+        for key, formula in self._case.formulas.items():
             if saved["formulas"].get(key, formula) != formula:
                 raise identity.changed(key)
         if saved["columns"] != self._names or saved["probes"] != self._probes:

@@ -1,1 +1,1 @@
-"""Finite elements: from a problem to the matrices M and G(t) and the load vectors."""
+"""Finite elements: from a problem to the matrices M and G(t), the loads and the walls."""

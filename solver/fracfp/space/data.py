@@ -1,4 +1,4 @@
-"""A problem's coefficients and boundary parts, resolved on its mesh."""
+"""A problem's coefficients and walls, resolved on its mesh."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,13 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fracfp.boundary import Absorbing, Coefficient, Influx, Reactive, Value
-from fracfp.errors import InputError
-from fracfp.problem import PointMass, Problem
-from fracfp.space.fields import Field
+from fracfp.base.errors import InputError
+from fracfp.coefficients.fields import Field, is_zero
+from fracfp.model.boundary import Coefficient
+from fracfp.model.problem import PointMass, Problem, kernel_of
+from fracfp.space.elements import Elements
 from fracfp.space.parts import resolve_parts
+from fracfp.space.walls import Wall
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,20 @@ class WeakSource:
 
 
 class Data:
-    """The fields of a problem. `values`, `influxes` and `rates` go by the index of their part."""
+    """The kernel, the fields and the walls of a problem. A field that is absent is None.
 
-    def __init__(self, problem: Problem, degree: int) -> None:
+    Attributes:
+        drive: The force or the potential, whichever was given.
+        force: F in either case.
+        initial: None for a point mass.
+    """
+
+    def __init__(self, problem: Problem, space: Elements) -> None:
         def field(key: str, data: Coefficient, *shapes: tuple[int, ...]) -> Field:
-            return Field(key, data, problem.domain, degree, *shapes)
+            return Field(key, data, problem.domain, space.degree, *shapes)
 
-        self.problem = problem
-        self.parts = resolve_parts(problem)
+        self.problem, self.kernel = problem, kernel_of(problem)
+        parts = resolve_parts(problem)
         d = problem.domain.mesh.geometry.dim
         self.kappa = field("kappa", problem.kappa, (), (d, d))
         if self.kappa.varies:
@@ -40,43 +48,31 @@ class Data:
         if problem.potential is not None:
             self.drive = self.potential = field("potential", problem.potential)
             self.force = -gradient(self.potential)
-        elif problem.force is not None and not _is_zero(problem.force):
+        elif problem.force is not None and not is_zero(problem.force):
             self.drive = field("force", problem.force, (d,))
             self.force = self.drive.expr
         source = problem.source
         self.weak_source = source if isinstance(source, WeakSource) else None
-        if source is not None and not self.weak_source and not _is_zero(source):
+        if source is not None and not self.weak_source and not is_zero(source):
             self.source = field("source", source)
         if not isinstance(problem.initial, PointMass):
             self.initial = field("initial", problem.initial)
-
-        self.values: dict[int, Field] = {}
-        self.influxes: dict[int, Field] = {}
-        self.rates: dict[int, Field] = {}
-        for i, part in enumerate(self.parts):
-            key = f"boundary.{part.name}"
-            match part.condition:
-                case Absorbing():
-                    self.values[i] = field(key, 0.0)
-                case Value(value):
-                    self.values[i] = field(f"{key}.value", value)
-                case Influx(influx) if not _is_zero(influx):
-                    self.influxes[i] = field(f"{key}.influx", influx)
-                case Reactive(rate) if not _is_zero(rate):
-                    self.rates[i] = field(f"{key}.reactive", rate)
+        self.walls = [Wall.of(part, problem.domain, space) for part in parts]
 
     @property
-    def fed(self) -> bool:
-        """Whether anything but the initial data brings in mass."""
-        walls = any(isinstance(part.condition, Value) for part in self.parts)
-        return bool(self.source or self.weak_source or self.influxes or walls)
+    def supplies(self) -> list[Field]:
+        """The fields that bring in mass after t = 0."""
+        fields = [self.source, *(wall.field for wall in self.walls if wall.supplies)]
+        return [field for field in fields if field]
+
+    @property
+    def loads(self) -> list[Field]:
+        """The fields that are integrated over each step."""
+        fields = [self.source, *(wall.field for wall in self.walls if wall.is_load)]
+        return [field for field in fields if field]
 
 
 def gradient(field: Field) -> Expr:
     if not ufl.domain.extract_domains(field.expr):
         return ufl.zero(field.mesh.geometry.dim)
     return ufl.algorithms.expand_derivatives(ufl.grad(field.expr))
-
-
-def _is_zero(data: Coefficient) -> bool:
-    return isinstance(data, int | float) and data == 0

@@ -12,9 +12,9 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfp.algebra import Matrix
+from fracfp.base.algebra import Matrix
+from fracfp.coefficients.compiling import compile_form
 from fracfp.domain.lattice import lagrange
-from fracfp.space.compiling import compile_form
 
 _KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
 
@@ -30,6 +30,11 @@ class Elements:
         self.size = self.V.dofmap.index_map.size_local
         self.unknowns = self.V.dofmap.index_map.size_global
         self._work = fem.Function(self.V, name="u")
+
+    @property
+    def cells_across(self) -> float:
+        """About how many nodes lie along the domain."""
+        return float(self.unknowns ** (1 / self.mesh.topology.dim))
 
     def integral(self, integrand: Expr, measure: ufl.Measure = ufl.dx, extra: int = 2) -> ufl.Form:
         """∫ integrand, exact for polynomials up to degree 2 · degree + `extra`."""

@@ -15,12 +15,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from fracfp.algebra import Matrix
+from fracfp.base.algebra import Matrix
+from fracfp.base.errors import InputError
+from fracfp.coefficients.sampling import Evaluator, chunks, require_finite_values
 from fracfp.domain.domain import owned_cells
-from fracfp.errors import InputError
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
-from fracfp.space.sampling import Evaluator, chunks, require_finite_values
 
 
 class FittedFlux:

@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, entities_to_geometry
 
-from fracfp.boundary import Absorbing, Condition, ZeroFlux
+from fracfp.base.errors import InputError, describe_point
+from fracfp.base.parallel import anywhere, together
 from fracfp.domain.domain import Domain, exterior_facets
-from fracfp.errors import InputError, describe_point
-from fracfp.parallel import anywhere, together
-from fracfp.problem import Problem
+from fracfp.model.boundary import Absorbing, Condition, ZeroFlux
+from fracfp.model.problem import Problem
 from fracfp.space.elements import Elements
 
 

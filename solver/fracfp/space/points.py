@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fracfp.base.errors import InputError, describe_point
+from fracfp.base.parallel import extremes
+from fracfp.coefficients.sampling import chunks
 from fracfp.domain.domain import owned_cells
-from fracfp.errors import InputError, describe_point
-from fracfp.parallel import extremes
 from fracfp.space.elements import Elements
-from fracfp.space.sampling import chunks
+
+# How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
+_OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
+_REACH = 1.5  # cell sizes from a cell's first node, within which all of even a curved cell lies
 
 
 def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
@@ -18,9 +22,8 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
         raise InputError(key, f"has {len(point)} components; this mesh needs {gdim}")
     distance, cell, X = _nearest(space, np.array(point, dtype=float))
     distances = space.comm.allgather(distance)
-    # A point of a curved surface or wall lies a little off the cells that stand for it.
-    slack = 0.1 if gdim > mesh.topology.dim else 0.01 if mesh.geometry.cmaps[0].degree > 1 else 1e-8
-    if min(distances) > slack:
+    slack = _OFF_CURVED if mesh.geometry.cmaps[0].degree > 1 else _OFF_STRAIGHT
+    if min(distances) > (_OFF_SURFACE if gdim > mesh.topology.dim else slack):
         low, high = zip(*(extremes(space.comm, x) for x in mesh.geometry.x.T[:gdim]), strict=True)
         box = f"which lies within {describe_point(low)} to {describe_point(high)}"
         raise InputError(key, f"{describe_point(point)} is outside the mesh, {box}; move it inside")
@@ -46,7 +49,7 @@ def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray
     distance = np.linalg.norm(x - point, axis=1)
     for cells in chunks(owned_cells(mesh)):
         sizes = mesh.h(mesh.topology.dim, cells)
-        near = distance[dofmap[cells, 0]] <= 1.5 * sizes
+        near = distance[dofmap[cells, 0]] <= _REACH * sizes
         for cell, size in zip(cells[near], sizes[near], strict=True):
             nodes = x[dofmap[cell]] - point
             try:

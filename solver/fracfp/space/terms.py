@@ -8,15 +8,17 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.classes import Expr
 
-from fracfp.algebra import Matrix, Operator
-from fracfp.space.compiling import compile_form
+from fracfp.base.algebra import Matrix, Operator
+from fracfp.coefficients.compiling import compile_form
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import require_finite_values
+from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
-from fracfp.space.fields import Field
-from fracfp.space.sampling import require_finite_values
-from fracfp.space.separation import ONE
 from fracfp.time.quadrature import step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
+
+_POINTS, _ASSEMBLED_POINTS = 6, 3  # Gauss points in a step: fewer where each costs an assembly
 
 
 class VectorTerm:
@@ -36,8 +38,10 @@ class VectorTerm:
         """The mean of its values at two times."""
         return self._sum(np.array([t0, t1]), np.array([0.5, 0.5]))
 
-    def integral(self, alpha: float, t0: float, t1: float) -> np.ndarray:
-        return self._sum(*step_rule(alpha, t0, t1, 6 if self._rest is None else 3))
+    def integral(self, exponent: float, t0: float, t1: float) -> np.ndarray:
+        """Its integral over a step, from which it may grow like t^(exponent − 1) towards 0."""
+        points = _POINTS if self._rest is None else _ASSEMBLED_POINTS
+        return self._sum(*step_rule(exponent, t0, t1, points))
 
     def _sum(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
         field, result = self._field, np.zeros(self._space.size)

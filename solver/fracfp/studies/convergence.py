@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from fracfp.api import solve
+from fracfp.base.parallel import largest, total
 from fracfp.case.case import Case
-from fracfp.parallel import largest, total
+from fracfp.coefficients.compiling import compile_form
 from fracfp.results.output import Output
-from fracfp.space.compiling import compile_form
+from fracfp.run.api import solve
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
 

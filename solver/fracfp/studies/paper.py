@@ -21,10 +21,10 @@ from pymittagleffler import mittag_leffler
 from scipy.interpolate import CubicSpline
 from scipy.special import rgamma
 
-from fracfp.api import march
-from fracfp.boundary import Absorbing
 from fracfp.domain.shapes import interval
-from fracfp.problem import Method, Problem
+from fracfp.model.boundary import Absorbing
+from fracfp.model.problem import Method, Problem
+from fracfp.run.api import march
 from fracfp.space.data import WeakSource
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Graded

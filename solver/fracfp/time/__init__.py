@@ -1,1 +1,1 @@
-"""Everything about time alone: grids, L1 weights, histories and step control."""
+"""Everything about time alone: grids, the kernel, histories and step control."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfp.rows import recombine
-from fracfp.time.exponentials import Window, mean_decay
-from fracfp.time.weights import past_weights
+from fracfp.base.rows import recombine
+from fracfp.time.exponentials import Window
+from fracfp.time.kernel import Kernel, mean_decay
 
 
 class CompressedHistory:
@@ -17,17 +17,19 @@ class CompressedHistory:
     A step reads each vector once. When a block of increments has gathered, one matrix product
     folds all but the last into the modes; the last keeps the modes clear of the kernel's pole.
 
-    Where the `nodes` are known, the same product gives the modes' share of the next block's
-    memory terms. Each share waits in the row that its step's increment will take, and the steps
-    then read no mode at all.
+    Where the `nodes` are known, the same product also computes what the modes add to the memory
+    term of each step of the next block, so that those steps read no mode at all. Each such vector
+    is stored in the row after the latest increment, and its step's increment then overwrites it.
     """
 
-    _BLOCK = 16
+    _BLOCK = 16  # increments between folds: more make each step dearer, and fewer the folds
+    _FIRST_ROWS = 64  # enough for most runs; rows that are never written take no RAM
+    _NEGLIGIBLE = 1e-30  # entries of a fold that are dropped, since subnormal products are slow
 
-    def __init__(self, alpha: float, size: int, nodes: ArrayLike = ()) -> None:
-        self._alpha, self._nodes = alpha, np.asarray(nodes)
-        self._ahead: list[tuple[float, float]] = []  # the steps whose shares are waiting
-        self._rows = np.empty((64, size))  # the modes, then the increments
+    def __init__(self, kernel: Kernel, size: int, nodes: ArrayLike = ()) -> None:
+        self._kernel, self._nodes = kernel, np.asarray(nodes)
+        self._ahead: list[tuple[float, float]] = []  # the steps whose terms are computed ahead
+        self._rows = np.empty((self._FIRST_ROWS, size))  # the modes, then the increments
         self._window: Window | None = None
         self._time = 0.0  # of the modes
         self._spans: list[tuple[float, float]] = []
@@ -50,11 +52,11 @@ class CompressedHistory:
             self._fold()
 
     def memory(self, t0: float, t1: float) -> np.ndarray:
-        weights = past_weights(self._alpha, t0, t1, *np.array(self._spans).T)
+        weights = self._kernel.past_weights(t0, t1, *np.array(self._spans).T)
         if self._ahead[:1] == [(t0, t1)]:
             return np.append(weights, 1) @ self._rows[self._modes : self._held + 1]
         if self._window:
-            older = self._window.weights(self._alpha, t0 - self._time, t1 - t0, t1)
+            older = self._window.weights(self._kernel, t0 - self._time, t1 - t0, t1)
             weights = np.concatenate([older, weights])
         return weights @ self._rows[: self._held]
 
@@ -89,13 +91,13 @@ class CompressedHistory:
             update[:-1, : self._modes] = decay * self._window.modes_at(window.rates)
         update[:-1, self._modes : -1] = np.exp(-s * (time - b)) * mean_decay(s * (b - a))
         update[-1, -1] = 1
-        update[np.abs(update) < 1e-30] = 0  # subnormal products are slow
+        update[np.abs(update) < self._NEGLIGIBLE] = 0
 
         self._ahead = list(
             pairwise(self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1].tolist())
         )
-        shares = [window.weights(self._alpha, t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
-        update = np.vstack([update, *(share @ update[:-1] for share in shares)])
+        ahead = [window.weights(self._kernel, t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
+        update = np.vstack([update, *(weights @ update[:-1] for weights in ahead)])
 
         self._reserve(len(update))
         recombine(self._rows, update)

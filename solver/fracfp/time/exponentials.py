@@ -1,6 +1,6 @@
-"""The kernel ω_α as a sum of exponentials, on a window of rates that moves with time.
+"""The kernel as a sum of exponentials, on a window of rates that moves with time.
 
-    ω_α(t) = sin(πα)/π ∫₀^∞ e^(−st) s^(−α) ds  ≈  Σₖ wₖ e^(−sₖ t),      sₖ = e^(kh), k ∈ ℤ
+    K(t) = ∫₀^∞ e^(−st) ρ(s) ds  ≈  Σₖ wₖ e^(−sₖ t),      sₖ = e^(kh), k ∈ ℤ
 
 is the trapezoid rule in log s. The past up to a time T enters the future only through its modes
 Y(s) = ∫₀ᵀ e^(−s (T − r)) dU(r), and few of these need storing. Modes that are fast beside the
@@ -14,6 +14,8 @@ from math import ceil, floor, log
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+from fracfp.time.kernel import Kernel, mean_decay
 
 _H = 0.44  # the rule's relative error is at most 4e-9, for every α
 _DEAD = 21.0  # s × lag beyond which a mode adds less than 1e-9
@@ -49,29 +51,19 @@ class Window:
         matrix[slow, :count] = chebvander(x, count - 1) @ _TO_COEFFICIENTS
         return matrix
 
-    def weights(self, alpha: float, lag: float, tau: float, t: float) -> np.ndarray:
+    def weights(self, kernel: Kernel, lag: float, tau: float, t: float) -> np.ndarray:
         """The weights of the stored modes in a step of length `tau`, `lag` after their time.
 
         `t` is the end of that step.
         """
-        first = 8 * ceil((log(_STILL) - log(t)) / _H / 8) - 8  # by eights, for the cache
-        s, terms = _rule(self, alpha, first)
+        first = 8 * ceil((log(_STILL) - log(t)) / _H / 8) - 8  # moves seldom, so `_rule` is cached
+        s, terms = _rule(self, kernel, first)
         return tau * (np.exp(-s * lag) * mean_decay(s * tau)) @ terms
 
 
-def mean_decay(z: np.ndarray) -> np.ndarray:
-    """The mean of e^(−x) over [0, z]."""
-    z = np.maximum(z, 1e-300)
-    return -np.expm1(-z) / z
-
-
 @lru_cache(maxsize=8)
-def _rule(window: Window, alpha: float, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _rule(window: Window, kernel: Kernel, first: int) -> tuple[np.ndarray, np.ndarray]:
     """The rates sₖ from k = first on, after s = 0, and wₖ Y(sₖ) in terms of the stored modes."""
-    beta = 1 - alpha
     s = np.exp(_H * np.arange(first, window.fast + 1))
-    w = _H * beta * np.sinc(beta) * s**beta
-    # The terms before `first` are a geometric series, which is the whole kernel at α = 1.
-    still = np.sinc(beta) * s[0] ** beta * np.exp(-_H * beta) / mean_decay(np.array(_H * beta))
-    s, w = np.append(0.0, s), np.append(still, w)
+    s, w = np.append(0.0, s), kernel.exponentials(s, _H)
     return s, w[:, None] * window.modes_at(s)

@@ -6,7 +6,7 @@ from math import log
 
 import numpy as np
 
-from fracfp.errors import (
+from fracfp.base.errors import (
     InputError,
     require_finite,
     require_increasing,
@@ -15,7 +15,9 @@ from fracfp.errors import (
 )
 
 MOST_STEPS = 10_000_000
-SHORTEST_STEP = 1e-280
+SHORTEST_STEP = 1e-280  # leaves room below it for quadrature, before floats underflow
+JUST_AFTER_ZERO = 1e-300  # where data are read that may be undefined at t = 0
+BESIDE = 1e-12  # relative to t: how far from a jump its two sides are read
 _AFTER_BREAKPOINT = 8 / 3  # a jump in the flux makes U move like t^(3/4) at worst
 
 
@@ -34,7 +36,7 @@ class Graded:
     breakpoints: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        _settle(self, self.end)
+        _check_times(self, self.end)
         least = len(self.breakpoints) + 1
         object.__setattr__(self, "steps", require_whole("steps", self.steps, least, MOST_STEPS))
         if self.grading != "auto" and (
@@ -80,7 +82,7 @@ class Nodes:
         if len(times) < 2 or times[0] != 0 or times[1] < SHORTEST_STEP:
             raise InputError("nodes", f"must be 0 and then later times, got {list(times[:3])}")
         object.__setattr__(self, "times", times)
-        _settle(self, times[-1])
+        _check_times(self, times[-1])
         if missing := sorted(set(self.breakpoints) - set(times)):
             raise InputError("breakpoints", f"{missing[0]!r} is not a node; add it to the nodes")
 
@@ -103,7 +105,7 @@ class Adaptive:
     breakpoints: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        _settle(self, self.end)
+        _check_times(self, self.end)
         if not 1e-9 <= require_finite("tolerance", self.tolerance) <= 0.1:
             raise InputError("tolerance", f"must lie from 1e-9 to 0.1, got {self.tolerance!r}")
 
@@ -111,7 +113,19 @@ class Adaptive:
 type Grid = Graded | Nodes | Adaptive
 
 
-def _settle(grid: Grid, end: float) -> None:
+def known_steps(grid: Grid) -> int:
+    """How many steps a grid has; 0 if only the run will tell."""
+    match grid:
+        case Graded():
+            return grid.steps
+        case Nodes():
+            return len(grid.times) - 1
+        case Adaptive():
+            return 0
+    raise InputError("grid", f"must be Graded, Nodes or Adaptive, got {grid!r}")
+
+
+def _check_times(grid: Grid, end: float) -> None:
     """Check the end, and keep the breakpoints before it: later ones wait for a longer run."""
     if not 1e-100 <= require_positive("end", end) <= 1e100:
         raise InputError("end", f"must lie from 1e-100 to 1e100, got {end!r}; change the units")

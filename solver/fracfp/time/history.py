@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fracfp.time.weights import past_weights
+from fracfp.time.kernel import Kernel
 
 
 class History(Protocol):
@@ -32,8 +32,8 @@ class FullHistory:
 
     _PAGE = 128  # vectors are allocated by the page, so that growth copies nothing
 
-    def __init__(self, alpha: float, size: int) -> None:
-        self._alpha, self._size = alpha, size
+    def __init__(self, kernel: Kernel, size: int) -> None:
+        self._kernel, self._size = kernel, size
         self._pages: list[np.ndarray] = []
         self._spans = np.empty((0, 2))
 
@@ -46,7 +46,7 @@ class FullHistory:
         self._spans = np.vstack([self._spans, (a, b)])
 
     def memory(self, t0: float, t1: float) -> np.ndarray:
-        weights = past_weights(self._alpha, t0, t1, *self._spans.T)
+        weights = self._kernel.past_weights(t0, t1, *self._spans.T)
         result = np.zeros(self._size)
         for number, page in enumerate(self._pages):
             part = weights[number * self._PAGE :][: self._PAGE]

@@ -1,0 +1,75 @@
+"""Reductions, and errors that reach every rank. Every function here is collective."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+type Comm = MPI.Intracomm
+
+
+def _reduce(comm: Comm, values: ArrayLike, op: MPI.Op) -> np.ndarray:
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def total(comm: Comm, values: ArrayLike) -> np.ndarray:
+    """The sum over ranks, entry by entry."""
+    return _reduce(comm, values, MPI.SUM)
+
+
+def largest(comm: Comm, values: ArrayLike) -> np.ndarray:
+    """The maximum over ranks, entry by entry."""
+    return _reduce(comm, values, MPI.MAX)
+
+
+def extremes(comm: Comm, values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest entry of a distributed array."""
+    low, high = largest(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    return float(-low), float(high)
+
+
+def anywhere(comm: Comm, condition: object) -> bool:
+    return bool(largest(comm, bool(condition)))
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises in the block, which must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if anywhere(comm, failure is not None):
+        first = next(e for e in comm.allgather(_portable(failure)) if e is not None)
+        raise failure if failure is not None and str(failure) == str(first) else first
+
+
+def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
+    """TransientRun `task` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(str(error))
+
+
+def single_threaded(comm: Comm) -> AbstractContextManager:
+    """Keep BLAS to one thread while there are other ranks to use the cores."""
+    if comm.size == 1:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)

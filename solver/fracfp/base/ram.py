@@ -1,0 +1,44 @@
+"""What a run needs of RAM, and refusal when that cannot fit."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import Comm
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LIBRARIES = 250e6  # bytes, of Python with DOLFINx, PETSc and Matplotlib
+_CELL_BYTES = 60  # for each cell and dimension: topology, geometry and dofmaps
+_VECTORS = 120  # the compressed history, the solver's basis, and work space
+_MATRICES = 7  # M, the terms of G, the system, and its preconditioner
+_ENTRY_BYTES = 12  # a double and its column
+_NEIGHBOURS = (3, 7, 15)  # entries in a row at degree 1, by dimension
+
+
+def needed(cells: float, unknowns: float, dim: int, degree: int) -> float:
+    """Estimate the peak bytes of a run with the compressed history, over all ranks."""
+    row_length = _NEIGHBOURS[dim - 1] * degree ** ((dim - 1) / 2 + 0.25)  # a fit to degrees 1 to 3
+    each = 8 * _VECTORS + _ENTRY_BYTES * _MATRICES * row_length
+    return _LIBRARIES + _CELL_BYTES * dim * cells + unknowns * each
+
+
+def installed() -> int:
+    """The bytes of memory in this machine, or in this container if that has less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in map(Path, _CGROUP_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def available(comm: Comm) -> float:
+    """The bytes of memory in all the machines of `comm`. Collective."""
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), installed()))).values())
+
+
+def require(key: str, what: str, size: float, limit: float, mend: str) -> None:
+    if size > limit:
+        need, have = f"{size / 1e9:,.1f} GB", f"{limit / 1e9:,.1f} GB"
+        raise InputError(key, f"{what} would need about {need} of memory, of {have}; {mend}")

@@ -1,0 +1,1 @@
+"""Refusals of bad data, and warnings."""

@@ -1,0 +1,76 @@
+"""Whether a scalar field jumps, or has features finer than the mesh. All is collective."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Conditional, Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fracfp.base.parallel import anywhere, extremes, largest, total
+from fracfp.coefficients.compiling import compile_form
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import Evaluator, InCells, chunks
+from fracfp.coefficients.separation import is_uniform
+from fracfp.domain.domain import owned_cells
+from fracfp.space.elements import Elements
+
+_NOTICEABLE = 1e-3  # of a field's size
+_SPREAD_JUMP = 0.7  # of an interpolant's range: a change within one cell that only a jump makes
+_RAY_POINTS = 17  # from a cell's centre to each vertex; a smooth bend falls 256-fold between them
+_AGREEMENT = 0.9  # of two quadrature rules
+
+
+def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
+    """Whether it jumps by a noticeable share of its size, or of `scale` if that is less.
+
+    Take the cells where the field is furthest from linear, and look along finer lines in them.
+    A smooth field's second differences then shrink, and a jump's do not.
+    """
+    field, mesh = cells.field, cells.field.mesh
+    if is_broken(field):
+        return True
+    bends, ends, change = [np.zeros(0)], [], 0.0
+    for _, values in cells.everywhere(t):
+        values = np.nan_to_num(np.ascontiguousarray(values[..., 0].T))
+        bends.append(abs(values[0] - values[1:].mean(axis=0)))
+        ends += [values.min(), values.max()]
+        change = max(change, np.ptp(values, axis=0).max())
+    bend, (low, high) = np.concatenate(bends), extremes(mesh.comm, np.array(ends))
+    most, change = largest(mesh.comm, [bend.max(initial=0), change])
+    if most <= _NOTICEABLE * min(max(-low, high), scale):
+        return False
+    if extract_coefficients(field.expr):  # interpolation has spread any jump over a cell
+        return bool(change > _SPREAD_JUMP * (high - low))
+    vertices = basix.geometry(mesh.basix_cell())
+    centre = vertices.mean(axis=0)
+    rays = centre + np.linspace(0, 1, _RAY_POINTS)[:, None] * (vertices[:, None] - centre)
+    along, jump = Evaluator(mesh, field.expr, rays.reshape(-1, len(centre))), 0.0
+    for part in chunks(owned_cells(mesh)[bend >= most / 4], 5000):
+        kicks = np.diff(along(part).reshape(len(part), len(vertices), -1), 2)
+        jump = max(jump, np.nan_to_num(abs(kicks)).max())
+    return anywhere(mesh.comm, jump > most / 2)
+
+
+def is_broken(field: Field) -> bool:
+    """Whether it is built from a function of a discontinuous space."""
+    return any(f.ufl_element().discontinuous for f in extract_coefficients(field.expr))
+
+
+def slips_through(space: Elements, field: Field, t: float) -> bool:
+    """Whether two quadrature rules disagree on its size, or see nothing of it."""
+    field.at(t)
+    terms, rest = field.separated()
+    for expr in [*terms.values(), rest]:
+        if expr is not None and not is_uniform(expr) and not extract_coefficients(expr):
+            forms = [
+                compile_form(space.mesh, space.integral(abs(expr), extra=extra)) for extra in (1, 3)
+            ]
+            low, high = sorted(total(space.comm, [fem.assemble_scalar(form) for form in forms]))
+            if low < _AGREEMENT * high or (high == 0 and _is_cut(expr) and expr is not rest):
+                return True
+    return False
+
+
+def _is_cut(expr: Expr) -> bool:
+    return any(isinstance(node, Conditional) for node in unique_pre_traversal(expr))

@@ -1,0 +1,157 @@
+"""The data, sampled before the first step: are they finite, and of the right sign?"""
+
+from functools import cached_property
+
+import numpy as np
+
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import extremes, largest, together, total
+from fracfp.checks.roughness import is_broken
+from fracfp.coefficients.sampling import (
+    FINITE_MEND,
+    AtNodes,
+    InCells,
+    cell_numbers,
+    digest,
+    require_finite_values,
+)
+from fracfp.coefficients.sequences import GOLDEN, scatter
+from fracfp.domain.domain import owned_cells
+from fracfp.space.data import Data
+from fracfp.space.elements import Elements
+
+_SCAN = 64  # times at which a sample of each varying field is checked
+_DIGEST_TIMES = 32  # at which a varying field enters its digest
+_ROUNDOFF = 1e-12  # of a field's size: a negative value this small is zero
+_SKEW = 1e-10  # of a matrix's size: more asymmetry than this is no round-off
+_POLE_TIMES = (1e-30, 1e-60)  # of the end: t f(t) must fall between them, by the factor below
+_POLE_FALL = 0.9
+
+
+class DataSamples:
+    """Refuses bad data when it is made. Every method is collective.
+
+    Attributes:
+        cells, nodes, samplers: The fields in the domain, on the boundary, and both, by key.
+        ranges: The least and greatest value of each, by key.
+        kappa: The least eigenvalue of κ in each owned cell.
+    """
+
+    def __init__(self, data: Data, space: Elements, end: float) -> None:
+        self._data, self._space, self._comm, self.end = data, space, space.comm, end
+        inside = (data.kappa, data.drive, data.source, data.initial)
+        self.cells = {field.key: InCells(field) for field in inside if field}
+        self.nodes = {w.field.key: AtNodes(w.field, space.V, w.dofs) for w in data.walls if w.field}
+        self.samplers: dict[str, InCells | AtNodes] = {**self.cells, **self.nodes}
+        self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
+        self.kappa = self._least_kappa()
+        if data.potential and is_broken(data.potential):
+            raise InputError("potential", "is discontinuous; interpolate it into a Lagrange space")
+        for wall in data.walls:
+            if wall.field:
+                wall.check(*self.ranges[wall.field.key])
+
+    @cached_property
+    def varying(self) -> dict[str, InCells | AtNodes]:
+        """The samplers of the fields that change during the run."""
+        return {k: s for k, s in self.samplers.items() if s.field.varies and k != "initial"}
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        """Whether the true solution is non-negative, by the sign of the data."""
+        data = self._data
+        ranges = [self.ranges[field.key] for field in (data.initial, *data.supplies) if field]
+        return not data.weak_source and all(low >= -_ROUNDOFF * abs(high) for low, high in ranges)
+
+    @cached_property
+    def peclet(self) -> float:
+        """The largest cell Péclet number |F| h / (2 κ degree), with h the cell's diameter."""
+        if not (drive := self._data.drive):
+            return 0.0
+        mesh, worst = self._space.mesh, 0.0
+        force = InCells(drive, self._data.force) if self._data.potential else self.cells["force"]
+        when = 0.0
+        if drive.varies:
+            scan = np.append(0, self._times(_SCAN))
+            sizes = largest(self._comm, [abs(force.sample(t)).max(initial=0) for t in scan])
+            when = scan[sizes.argmax()]
+        for cells, F in force.everywhere(when):
+            speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
+            worst = max(worst, (speed * mesh.h(mesh.topology.dim, cells) / self.kappa[cells]).max())
+        return float(largest(self._comm, worst)) / (2 * self._space.degree)
+
+    def digests(self, end: float) -> dict[str, list[float]]:
+        """For each field, numbers that change when it does and not when the partition does."""
+        mesh, prints = self._space.mesh, {}
+        weights = 1 + scatter(cell_numbers(mesh))
+        for key, inside in self.cells.items():
+            values = inside.everywhere(0 if key == "initial" else end * GOLDEN)
+            prints[key] = [
+                sum((digest(v[:, 0], weights[cells]) for cells, v in values), np.zeros(2))
+            ]
+        for key, sampler in self.samplers.items():
+            if key in self.varying or key in self.nodes:
+                times = end * scatter(
+                    np.arange(1, 1 + (_DIGEST_TIMES if key in self.varying else 1))
+                )
+                prints.setdefault(key, []).extend(digest(sampler.sample(t), 1.0) for t in times)
+        return {key: total(self._comm, sums).ravel().tolist() for key, sums in prints.items()}
+
+    def _times(self, count: int) -> np.ndarray:
+        return self.end * np.arange(1, count + 1) / count
+
+    def _range(self, sampler: InCells | AtNodes) -> tuple[float, float]:
+        field, load = sampler.field, sampler.field in self._data.loads
+        whole, scan = [0.0], []
+        if field.key in self.varying:
+            whole, scan = [self.end] if load else [0.0, self.end], self._times(_SCAN).tolist()
+        seen = [np.zeros(0)]
+        if isinstance(sampler, InCells):
+            seen += [self._finite_everywhere(sampler, t) for t in whole]
+        else:
+            scan += whole
+        for t in scan:
+            seen.append(require_finite_values(field, sampler.sample(t), t).ravel())
+        if load and field.varies:
+            self._require_integrable(sampler)
+        return extremes(self._comm, np.concatenate(seen))
+
+    def _finite_everywhere(self, sampler: InCells, t: float) -> np.ndarray:
+        """The extremes. 0/0 at a vertex, as in x/|x|, does no harm and passes."""
+        ends, values_by_chunk = [], sampler.everywhere(t)
+        with together(self._comm):
+            for cells, values in values_by_chunk:
+                low, high = values.min(), values.max()
+                if not np.isfinite([low, high]).all():
+                    bad = np.isinf(values).any(axis=(1, 2)) | np.isnan(values[:, 0]).any(axis=1)
+                    if bad.any():
+                        raise sampler.fault(cells[bad.argmax()], "not finite", t, FINITE_MEND)
+                    low, high = np.nanmin(values), np.nanmax(values)
+                ends += [low, high]
+        return np.array(ends)
+
+    def _require_integrable(self, sampler: InCells | AtNodes) -> None:
+        times = [share * self.end for share in _POLE_TIMES]
+        sizes = [t * abs(sampler.sample(t)).max(initial=0) for t in times]
+        near, nearer = largest(self._comm, sizes)
+        if nearer > _POLE_FALL * near > 0:
+            reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
+            raise InputError(sampler.field.key, reason)
+
+    def _least_kappa(self) -> np.ndarray:
+        sampler, gdim = self.cells["kappa"], self._space.mesh.geometry.dim
+        least, values_by_chunk = np.empty(len(owned_cells(self._space.mesh))), sampler.everywhere(0)
+        with together(self._comm):
+            for cells, values in values_by_chunk:
+                if self._data.kappa.expr.ufl_shape:
+                    tensors = np.nan_to_num(values).reshape(len(cells), -1, gdim, gdim)
+                    skew = abs(tensors - tensors.swapaxes(2, 3)).max(axis=(1, 2, 3))
+                    if (bad := skew > _SKEW * abs(tensors).max()).any():
+                        mend = "make it equal its transpose"
+                        raise sampler.fault(cells[bad.argmax()], "not symmetric", 0, mend)
+                    values = np.linalg.eigvalsh(tensors)
+                least[cells] = values[:, 0, 0]
+                if (bad := values[..., 0] <= 0).any():
+                    mend = "it must be greater than 0 everywhere (a matrix: positive definite)"
+                    raise sampler.fault(cells[bad.any(axis=1).argmax()], "not positive", 0, mend)
+        return least

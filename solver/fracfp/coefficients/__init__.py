@@ -1,0 +1,1 @@
+"""Users' data as fields of x and t."""

@@ -1,0 +1,131 @@
+"""The values of a field at points of the mesh."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, compute_midpoints
+from ufl.classes import Expr
+from ufl.domain import extract_domains
+
+from fracfp.base.errors import InputError, describe_point
+from fracfp.base.parallel import anywhere
+from fracfp.coefficients.compiling import compile_expression
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.separation import is_uniform
+from fracfp.coefficients.sequences import scatter
+from fracfp.domain.domain import owned_cells
+
+_CHUNK = 50_000  # cells at a time, which bounds the work space
+_FEW = 200  # cells that stand for the mesh where a field is read at many times
+
+
+class Evaluator:
+    """An expression at given points of the reference cell. Making one is collective."""
+
+    def __init__(self, mesh: Mesh, expr: Expr, points: np.ndarray) -> None:
+        self._mesh, self._expr = mesh, expr
+        self._shape = (len(points), int(np.prod(expr.ufl_shape)))
+        self._uniform = is_uniform(expr)
+        self._compiled = None
+        if not extract_domains(expr):  # FFCx needs to see a mesh
+            expr += fem.Constant(mesh, np.zeros(expr.ufl_shape))
+        if not isinstance(self._expr, fem.Constant):
+            self._compiled = compile_expression(mesh, expr, points)
+
+    def __call__(self, cells: np.ndarray) -> np.ndarray:
+        """The values by cell, point and component."""
+        if self._compiled is None:
+            values = np.ravel(self._expr.value)
+        else:
+            some = cells[:1] if self._uniform else cells
+            values = self._compiled.eval(self._mesh, some).reshape(len(some), *self._shape)
+        return np.broadcast_to(values, (len(cells), *self._shape))
+
+
+def chunks(cells: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
+    return (cells[start : start + size] for start in range(0, len(cells), size))
+
+
+def cell_numbers(mesh: Mesh) -> np.ndarray:
+    """For each owned cell, its position in the mesh as it was given, whatever the partition."""
+    cells = owned_cells(mesh)
+    original = np.asarray(mesh.topology.original_cell_index)
+    if len(original) < len(cells):  # a submesh has none
+        return mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
+    return original[cells]
+
+
+class InCells:
+    """A field, or an expression in it, at the midpoint and then the vertices of each cell."""
+
+    def __init__(self, field: Field, expr: Expr | None = None) -> None:
+        self.field, mesh = field, field.mesh
+        vertices = basix.geometry(mesh.basix_cell())
+        points = np.vstack([vertices.mean(axis=0), vertices])
+        self.values = Evaluator(mesh, field.expr if expr is None else expr, points)
+
+    def everywhere(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Cells and their values, a chunk at a time. The call is collective; the loop is not."""
+        self.field.at(t)
+        return ((cells, self.values(cells)) for cells in chunks(owned_cells(self.field.mesh)))
+
+    def sample(self, t: float) -> np.ndarray:
+        """The values at the midpoints of a few hundred cells, spread over the mesh. Collective."""
+        self.field.at(t)
+        return self.values(self._few)[:, 0]
+
+    def fault(self, cell: int, what: str, t: float, mend: str) -> InputError:
+        mesh = self.field.mesh
+        x = compute_midpoints(mesh, mesh.topology.dim, np.array([cell], dtype=np.int32))[0]
+        when = f" at t = {t:.6g}" if self.field.varies else ""
+        where = describe_point(x[: mesh.geometry.dim])
+        return InputError(self.field.key, f"is {what} in the cell at {where}{when}; {mend}")
+
+    @cached_property
+    def _few(self) -> np.ndarray:
+        mesh = self.field.mesh
+        share = _FEW / mesh.topology.index_map(mesh.topology.dim).size_global
+        return owned_cells(mesh)[scatter(cell_numbers(mesh)) < share]
+
+
+class AtNodes:
+    """A scalar field at some of the owned unknowns."""
+
+    def __init__(self, field: Field, V: fem.FunctionSpace, dofs: np.ndarray) -> None:
+        self.field, self.dofs = field, dofs
+        dofmap = V.dofmap.list
+        place = np.empty(dofmap.max(initial=-1) + 1, dtype=np.int64)
+        place[dofmap.ravel()] = np.arange(dofmap.size)
+        cells, self._nodes = np.divmod(place[dofs], dofmap.shape[1])
+        self._cells = cells.astype(np.int32)
+        self._values = Evaluator(V.mesh, field.expr, V.element.interpolation_points)
+
+    def sample(self, t: float) -> np.ndarray:
+        """Collective."""
+        self.field.at(t)
+        return self._values(self._cells)[np.arange(len(self.dofs)), self._nodes, 0]
+
+    def finite(self, t: float) -> np.ndarray:
+        """Collective."""
+        return require_finite_values(self.field, self.sample(t), t)
+
+
+def require_finite_values(field: Field, values: np.ndarray, t: float) -> np.ndarray:
+    """Collective."""
+    if anywhere(field.mesh.comm, not np.isfinite(values).all()):
+        when = f" at t = {t:.6g}" if field.varies else ""
+        raise InputError(field.key, f"is not finite{when}; {FINITE_MEND}")
+    return values
+
+
+FINITE_MEND = "look for a division by zero, an overflow, or a root or log of a negative number"
+
+
+def digest(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """A weighted sum of values by item and component, and the sum of its terms' magnitudes."""
+    values = np.nan_to_num(values if values.ndim == 2 else values[:, None])
+    mixed = weights * (values @ np.sqrt(np.arange(1, values.shape[1] + 1)))
+    return np.array([mixed.sum(), abs(mixed).sum()])

@@ -1,0 +1,1 @@
+"""Parsers of mesh files. Each gives a `Contents`."""

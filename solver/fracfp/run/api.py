@@ -1,0 +1,133 @@
+"""The three ways to a solution: `solve`, `march` and `steady`. Each is collective."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, single_threaded
+from fracfp.model.problem import Method, Problem
+from fracfp.results.folder import Folder
+from fracfp.results.output import Output, between, times_within
+from fracfp.results.recorder import CaseRecord
+from fracfp.run.steady import SteadyRun
+from fracfp.run.transient import TransientRun, deferred_signals
+from fracfp.scheme.setup import Setup
+from fracfp.scheme.simulation import Simulation
+from fracfp.time.grids import Grid
+
+_METHOD, _OUTPUT = Method(), Output()
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The solution `u` at time `t`. Each state has its own function, which is yours to keep."""
+
+    t: float
+    u: fem.Function
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The final `u`, the columns of observables.csv, and the entries of summary.json."""
+
+    u: fem.Function
+    observables: dict[str, np.ndarray]
+    stats: dict[str, Any]
+
+
+def solve(
+    problem: Problem,
+    grid: Grid,
+    method: Method = _METHOD,
+    *,
+    output: Output = _OUTPUT,
+    out: str | os.PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Result:
+    """Solve to the end of the grid.
+
+    With a folder `out`, write results and checkpoints there; SIGINT and SIGTERM then raise
+    `Interrupted` after a checkpoint. `resume` goes on from the folder's checkpoint, or starts
+    afresh if there is none yet. `overwrite` replaces earlier results.
+    """
+    comm = problem.domain.comm
+    if out is None and resume:
+        raise InputError("resume", "needs the folder `out` to resume from")
+    with single_threaded(comm):
+        if out is None:
+            run = TransientRun(problem, grid, method, output)
+            run.in_memory()
+        else:
+            with Folder(comm, out, resume, overwrite) as folder, deferred_signals() as signals:
+                run = TransientRun(problem, grid, method, output)
+                run.to_folder(folder, CaseRecord(), signals)
+    simulation = run.simulation
+    return Result(
+        simulation.system.space.function(simulation.scheme.U), run.observables(), run.stats()
+    )
+
+
+def march(
+    problem: Problem, grid: Grid, method: Method = _METHOD, *, times: Sequence[float] | None = None
+) -> Iterator[State]:
+    """Yield the state at t = 0 and after each step; or at `times`, linearly between nodes."""
+    with single_threaded(problem.domain.comm):
+        simulation = Simulation(Setup(problem, grid, method), grid)
+        scheme, space = simulation.scheme, simulation.system.space
+        wanted = deque(times_within(() if times is None else times, grid.end))
+        before, require_unchanged = (scheme.t, scheme.U), _guard(simulation)
+        while True:
+            if times is None:
+                wanted.append(scheme.t)
+            while wanted and wanted[0] <= scheme.t:
+                t = wanted.popleft()
+                yield State(t, space.function(between(t, *before, scheme.t, scheme.U)))
+            if simulation.finished or not (wanted or times is None):
+                return
+            require_unchanged()
+            before = scheme.t, scheme.U
+            simulation.advance()
+
+
+def steady(
+    problem: Problem,
+    method: Method = _METHOD,
+    *,
+    output: Output = _OUTPUT,
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """The state that u tends to: under zero flux, the equilibrium with the initial mass.
+
+    Raises `InputError`, with the reason, where there is none.
+    """
+    comm = problem.domain.comm
+    claim = nullcontext() if out is None else Folder(comm, out, False, overwrite)
+    with single_threaded(comm), claim as folder:
+        run = SteadyRun(problem, method, output)
+        if folder:
+            run.to_folder(folder, CaseRecord())
+    return Result(run.system.space.function(run.U), run.observables(), run.stats())
+
+
+def _guard(simulation: Simulation) -> Callable[[], None]:
+    """Data are assembled once, so a Constant or Function changed between steps must not pass."""
+    fields = [sampler.field for sampler in simulation.setup.samples.samplers.values()]
+    held = [(field.key, live, live.copy()) for field in fields for live in field.ingredients()]
+
+    def require_unchanged() -> None:
+        keys = [key for key, live, copy in held if live.tobytes() != copy.tobytes()]
+        if anywhere(simulation.comm, keys):
+            key = next(chain.from_iterable(simulation.comm.allgather(keys)))
+            raise InputError(key, "was changed during the march; give it as a function of (x, t)")
+
+    return require_unchanged

@@ -1,0 +1,76 @@
+"""A run to the steady state: one solve, one row and one frame."""
+
+import contextlib
+import time
+from typing import Any
+
+import numpy as np
+
+from fracfp.base.parallel import extremes, largest
+from fracfp.checks.warnings import inspect_sign
+from fracfp.model.problem import Method, Problem
+from fracfp.results.disk import writing
+from fracfp.results.folder import FIELDS, TABLE, Folder
+from fracfp.results.frames import Frames
+from fracfp.results.observables import Observables
+from fracfp.results.ordering import unknown_ordering
+from fracfp.results.output import Output
+from fracfp.results.recorder import CaseRecord
+from fracfp.results.table import Table
+from fracfp.run.transient import write_report
+from fracfp.scheme.setup import Setup
+from fracfp.scheme.steady_state import steady_state
+from fracfp.time.grids import Graded
+
+
+class SteadyRun:
+    """Solves when it is made. The row has t = inf; the frame has time 0. All is collective."""
+
+    def __init__(self, problem: Problem, method: Method, output: Output) -> None:
+        start = time.perf_counter()
+        setup = Setup(problem, Graded(1, 1), method)
+        system, samples, warnings = setup.system, setup.samples, setup.warnings
+        self.system, self._output = system, output
+        observables = Observables(system, output, 1.0)
+        self.U, flows = steady_state(system, samples, setup.initial.project(constrain=False))
+        extent = extremes(system.comm, self.U)
+        if samples.nonnegative:
+            inspect_sign(warnings, system, np.inf, extent, 0)
+        row = observables.row(np.inf, self.U, flows, extent)
+        self._row = dict(zip(observables.names, row, strict=True))
+        self._stats = {
+            "alpha": problem.alpha,
+            "steady": True,
+            "unknowns": system.space.unknowns,
+            "steps": 0,
+            "ranks": system.comm.size,
+            "peclet": samples.peclet,
+            "history_vectors": 0,
+            "warnings": list(warnings.given.values()),
+            "seconds": {
+                "total": round(float(largest(system.comm, time.perf_counter() - start)), 3)
+            },
+        }
+
+    def observables(self) -> dict[str, np.ndarray]:
+        return {name: np.array([value]) for name, value in self._row.items()}
+
+    def stats(self) -> dict[str, Any]:
+        return self._stats
+
+    def to_folder(self, folder: Folder, case: CaseRecord) -> None:
+        space = self.system.space
+        folder.clear()
+        with writing(space.comm, folder.path / TABLE):
+            if space.comm.rank == 0:
+                with contextlib.closing(Table(folder.path / TABLE)) as table:
+                    table.append(self._row)
+                    table.append(self._row.values())
+        if case.text:
+            folder.write_case(case.text)
+        if self._output.frames:
+            frames = Frames(folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0)
+            frames.open()
+            frames.append(self.U)
+        folder.write_summary("done", self._stats)
+        write_report(folder)

@@ -1,0 +1,1 @@
+"""The L1 step, and what drives it."""

@@ -1,0 +1,150 @@
+"""The discrete initial data U⁰, and whether they are rough."""
+
+from functools import cached_property
+
+import numpy as np
+from ufl import dot, grad
+
+from fracfp.base.algebra import Operator
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, largest, total
+from fracfp.checks.roughness import has_jump
+from fracfp.checks.samples import DataSamples
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import AtNodes, require_finite_values
+from fracfp.scheme.solves import NO_ROWS, solve_once, solve_pinned
+from fracfp.space.data import gradient
+from fracfp.space.discretisation import Discretisation
+from fracfp.space.points import basis_at
+from fracfp.time.grids import JUST_AFTER_ZERO
+
+_MISMATCH = 1e-3  # with the boundary values, relative to the data's size, from which it would ring
+_NO_MASS = 1e-10  # of ∫|u|: a mass below this is what round-off leaves of zero
+
+
+class InitialData:
+    """u(x, 0) on the finite elements. Every method is collective."""
+
+    def __init__(self, system: Discretisation, samples: DataSamples, projection: str) -> None:
+        self._system, self._samples, self._projection = system, samples, projection
+        self._field, self._problem = system.data.initial, system.data.problem
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether the data are a point mass, jump, or miss their boundary values."""
+        system = self._system
+        if self._field is None or self._jumps:
+            return True
+        if not system.constrained:
+            return False
+        given = AtNodes(self._field, system.space.V, system.fixed).sample(0)
+        wanted = system.boundary_values(JUST_AFTER_ZERO)
+        if self._problem.normalize:
+            wanted = wanted * float(total(system.comm, self._load.sum()))
+        mismatch = largest(system.comm, np.nan_to_num(abs(given - wanted)).max(initial=0))
+        return bool(mismatch > _MISMATCH * max(map(abs, self._samples.ranges["initial"])))
+
+    def project(self, constrain: bool) -> np.ndarray:
+        """U⁰, with the boundary values if `constrain`.
+
+        A constant first step reads only M U⁰ and imposes the boundary values itself. Leaving them
+        out keeps the whole initial mass, and what the walls take at once then counts as outflow.
+        """
+        system, field, projection = self._system, self._field, self._projection
+        fixed = system.fixed if constrain else NO_ROWS
+        values = system.boundary_values(JUST_AFTER_ZERO) if constrain else np.zeros(0)
+        if field is None and projection != "l2":
+            reason = f'a point mass has no "{projection}" projection; use "l2"'
+            raise InputError("projection", reason)
+        if projection == "ritz" and self._jumps:
+            raise InputError("projection", '"ritz" needs continuous initial data; use "l2"')
+        if field is not None and not self._problem.normalize:
+            return self._scaled(1, fixed, values)
+
+        U = self._scaled(1, fixed, 0 * values)
+        lift = self._scaled(0, fixed, values) if anywhere(system.comm, values.any()) else 0 * U
+        masses = system.masses
+        mass, size, lifted = total(system.comm, [masses @ U, abs(masses) @ abs(U), masses @ lift])
+        if not mass > _NO_MASS * size:
+            reason = f"the initial mass is {mass:.3g} on this mesh, and cannot be made 1"
+            raise InputError("initial.point" if field is None else "normalize", reason)
+        return U * ((1 - lifted) / mass) + lift
+
+    @cached_property
+    def _jumps(self) -> bool:
+        return has_jump(self._samples.cells["initial"], 0)
+
+    @cached_property
+    def _load(self) -> np.ndarray:
+        """⟨u(0), v⟩."""
+        space, field = self._system.space, self._field
+        if field is None:
+            return basis_at(space, self._problem.initial.point, "initial.point")
+        field.at(0)
+        load = space.vector(space.integral(field.expr * space.v, extra=3))
+        return require_finite_values(field, load, 0)
+
+    def _scaled(self, scale: float, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The projection of `scale` times the data, with these values on the `fixed` rows."""
+        system, field = self._system, self._field
+        if field is None:
+            return (_lumped if system.lumped else _l2)(system, scale * self._load, fixed, values)
+        if self._projection == "l2":
+            kind = _non_negative if system.lumped and self._samples.nonnegative else _l2
+            return kind(system, scale * self._load, fixed, values)
+        if self._projection == "ritz":
+            return self._ritz(field, scale, fixed, values)
+        U = scale * AtNodes(field, system.space.V, np.arange(system.space.size)).finite(0)
+        U[fixed] = values
+        return U
+
+    def _ritz(
+        self, field: Field, scale: float, fixed: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        system, space = self._system, self._system.space
+        field.at(0)
+        flux = system.data.kappa.expr * gradient(field)
+        form = space.integral(dot(flux, grad(space.v)), extra=3)
+        load = np.zeros(space.size) if form.empty() else space.vector(form)
+        load = scale * require_finite_values(field, load, 0)
+        if anywhere(system.comm, fixed.size):
+            return solve_once(system, system.stiffness(), load, fixed, values)
+        U = solve_pinned(system, system.stiffness(), load)
+        missing = total(system.comm, scale * self._load.sum() - system.masses @ U)
+        return U + missing / system.volume
+
+
+def _l2(
+    system: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    space, M = system.space, system.M
+    if system.lumped:
+        M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), system.mass.like()))])
+    return solve_once(system, M, load, fixed, values, stiff=False)
+
+
+def _lumped(
+    system: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    U = load / system.masses
+    U[fixed] = values
+    return U
+
+
+def _non_negative(
+    system: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """A projection that keeps data non-negative, and their mass.
+
+    The lumped one does, but is of first order on the boundary. So cut off the negative part of
+    the L2 projection instead, if that part is of second order.
+    """
+    U = _l2(system, load, fixed, values)
+    kept = np.maximum(U, 0)
+    kept[fixed] = 0
+    mass, cut = total(system.comm, [system.masses @ kept, -system.masses @ np.minimum(U, 0)])
+    if cut > mass / system.space.cells_across**2:
+        return _lumped(system, load, fixed, values)
+    kept *= 1 - cut / mass if cut else 1
+    kept[fixed] = values
+    return kept

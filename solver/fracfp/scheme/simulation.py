@@ -1,0 +1,76 @@
+"""A discretised problem and a stepper, put together and ready to step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracfp.base.errors import SolverError
+from fracfp.checks.warnings import inspect_sign
+from fracfp.scheme.adaptive import AdaptiveStepper
+from fracfp.scheme.fixed import FixedStepper
+from fracfp.scheme.setup import Setup
+from fracfp.scheme.stepper import Stepper
+from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+
+_STEPPERS: dict[type, Callable[[Setup, Any], Stepper]] = {
+    Graded: FixedStepper,
+    Nodes: FixedStepper,
+    Adaptive: AdaptiveStepper,
+}
+
+
+class Simulation:
+    """Advances step by step to the end of the grid. All is collective."""
+
+    def __init__(self, setup: Setup, grid: Grid) -> None:
+        self.setup, self.grid, self.system, self.comm = setup, grid, setup.system, setup.comm
+        self.stepper = next(s for k, s in _STEPPERS.items() if isinstance(grid, k))(setup, grid)
+        self.scheme = self.stepper.scheme
+        PETSc.garbage_cleanup(self.comm)  # in parallel, dropped matrices wait for this
+        self._inspect()
+
+    @property
+    def finished(self) -> bool:
+        return self.scheme.t >= self.grid.end
+
+    def advance(self) -> None:
+        try:
+            self.stepper.advance()
+        except SolverError as error:
+            where = f"step {self.scheme.n + 1}, from t = {self.scheme.t:.6g}"
+            raise SolverError(f"{where}: {error}") from None
+        self._inspect()
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "alpha": self.system.data.problem.alpha,
+            "time": self.scheme.t,
+            "unknowns": self.system.space.unknowns,
+            "steps": self.scheme.n,
+            "ranks": self.comm.size,
+            "start": "constant" if self.stepper.constant else "linear",
+            "peclet": self.setup.samples.peclet,
+            "history_vectors": self.scheme.history.most_held,
+            "solver": self.scheme.solver.counts(),
+            "warnings": list(self.setup.warnings.given.values()),
+        } | self.stepper.stats()
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        (scheme, vectors), (stepper, more) = self.scheme.save(), self.stepper.save()
+        peak, warnings = self.scheme.peak, self.setup.warnings.given
+        return {"scheme": scheme, "pace": stepper, "peak": peak, "advice": warnings}, vectors + more
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take the numbers from `save`, and return the vectors for the caller to fill."""
+        self.scheme.peak, warnings = numbers["peak"], self.setup.warnings
+        warnings.given = numbers["advice"] | warnings.given
+        return self.scheme.restore(numbers["scheme"]) + self.stepper.restore(numbers["pace"])
+
+    def _inspect(self) -> None:
+        scheme, warnings = self.scheme, self.setup.warnings
+        if self.setup.samples.nonnegative:
+            inspect_sign(warnings, self.system, scheme.t, scheme.extent, scheme.peak)
+        for name in scheme.solver.krylov.unused:
+            warnings.warn(name, f"PETSc did not use the option {name}; check its spelling")

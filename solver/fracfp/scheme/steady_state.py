@@ -1,0 +1,115 @@
+"""The state that u tends to, where there is one. Every function is collective."""
+
+from math import inf
+
+import numpy as np
+
+from fracfp.base.algebra import Operator
+from fracfp.base.errors import InputError, SolverError
+from fracfp.base.parallel import anywhere, extremes, largest, total
+from fracfp.checks.samples import DataSamples
+from fracfp.coefficients.sampling import AtNodes
+from fracfp.scheme.solves import solve_once, solve_pinned
+from fracfp.space.discretisation import Discretisation
+
+_LEAK = 1e-12  # of the fastest rate: enough to make K regular, too little to keep heat from a node
+_UNREACHED = 1e-30  # of the heat at its source
+_CURL = 1e-10  # of the range of φ: a mismatch this small is round-off, and no rotation
+_SETTLING = 1e-9  # of the fastest rate: the inverse length of a step that all but ends at rest
+_SOLVER_NOISE = 1e-3  # of the size of U: small entries are no more exact than entries of this size
+_MOST_DRIFT = 1e-5  # of the size of U: how far round-off may move it
+
+
+def steady_state(
+    system: Discretisation, samples: DataSamples, U0: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve G U = f; under zero flux, with the mass of U⁰.
+
+    Also returns the flows so far: NaN where mass passes, as a steady state does not tell them.
+    """
+    _require_steady(system, samples)
+    data = system.step(0, 1)
+    flows = np.where([False, *(wall.reflects for wall in system.walls)], 0.0, np.nan)
+    absorbing = [w.absorbs(samples.ranges[w.field.key][1]) for w in system.walls if w.field]
+    if anywhere(system.comm, any(absorbing)):
+        U = solve_once(system, data.G, data.f + 0 * U0, system.fixed, data.boundary_values)
+        _require_accuracy(system, data.G, U, system.fixed)
+        return U, flows
+    for load in system.data.loads:
+        reason = "changes the mass for ever, with no wall to take it up; use a run"
+        raise InputError(load.key, reason)
+    shape = _boltzmann(system, samples) if system.fitted else None
+    if shape is None:
+        shape = _null_vector(system, data.G)
+    given, found = total(system.comm, [system.masses @ U0, system.masses @ shape])
+    return shape * (given / found), flows
+
+
+def _require_steady(system: Discretisation, samples: DataSamples) -> None:
+    for key in samples.varying:
+        raise InputError(key, "depends on t, so there is no steady state; use a run")
+    if system.kernel.fades and system.data.loads:
+        raise InputError(
+            system.data.loads[0].key,
+            "has no steady state for alpha < 1: the walls take up mass ever more slowly, "
+            "and u grows like t^(1-alpha); use a run",
+        )
+    if system.data.problem.domain._pieces > 1 or not _connected(system):
+        raise InputError("mesh", "has separate pieces, each with its own steady state; use a run")
+
+
+def _connected(system: Discretisation) -> bool:
+    """Whether heat that spreads for long from one node reaches all the others."""
+    K, zero = system.stiffness(), np.zeros(system.space.size)
+    stiffness, mass = total(system.comm, [K.diagonal().sum(), system.M.diagonal().sum()])
+    U = solve_once(system, K + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
+    return extremes(system.comm, abs(U))[0] > _UNREACHED
+
+
+def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | None:
+    """e^φ, if δ = φⱼ − φᵢ on every edge: then no edge has a flux, however high the barriers."""
+    fitted, space = system.fitted, system.space
+    assert fitted
+    potential, (low, high) = system.data.potential, samples.ranges["kappa"]
+    if potential and low == high:
+        phi = -AtNodes(potential, space.V, np.arange(space.size)).finite(0) / low
+    else:
+        phi = solve_pinned(system, Operator([(1.0, fitted.stiffness())]), fitted.divergence())
+    least, most = extremes(system.comm, phi)
+    mismatch = largest(system.comm, abs(fitted.mismatch(phi)).max(initial=0))
+    return np.exp(phi - most) if mismatch <= _CURL * (1 + most - least) else None
+
+
+def _null_vector(system: Discretisation, G: Operator) -> np.ndarray:
+    """Solve G U = 0 with U = 1 at a node where one long step shows that U is large."""
+    settled = solve_once(system, G + _SETTLING * system.fastest_rate() * system.M, system.masses)
+    pin = _peak(system, settled)
+    U = solve_once(system, G, np.zeros(system.space.size), pin, 1.0)
+    _require_accuracy(system, G, U, pin)
+    return U
+
+
+def _peak(system: Discretisation, values: np.ndarray) -> np.ndarray:
+    """The index of the greatest value, on the one rank that owns it."""
+    winner = np.argmax(system.comm.allgather(values.max(initial=-inf)))
+    return np.array([values.argmax()] if system.comm.rank == winner else [], dtype=np.int64)
+
+
+def _require_accuracy(
+    system: Discretisation, G: Operator, U: np.ndarray, fixed: np.ndarray
+) -> None:
+    """Refuse a solution that round-off in G would move: high barriers make G all but singular."""
+    size = extremes(system.comm, abs(U))[1]
+    if size == 0:
+        return
+    residual = np.finfo(float).eps * abs(G.diagonal()) * (abs(U) + _SOLVER_NOISE * size)
+    try:
+        _, drift = extremes(system.comm, abs(solve_once(system, G, residual, fixed)))
+    except SolverError:
+        drift = inf
+    if not drift <= _MOST_DRIFT * size:
+        raise InputError(
+            system.data.drive.key if system.data.drive else "kappa",
+            "makes barriers too high to find the steady state in double precision; "
+            'under zero flux, a potential with drift = "fitted" has no such limit',
+        )
