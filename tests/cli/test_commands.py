@@ -71,6 +71,19 @@ def test_three_ranks_agree_with_one_in_special_cases(case, settings):
     assert_same_results(run_case(case, *settings), fracfp.load("case-results"), 1e-9)
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_no_wall_stands_between_the_ranks_of_an_interval(case, ranks):
+    case.write_text(
+        'mesh = { shape = "interval", cells = 12 }\n'
+        "equation = { alpha = 1, source = 8, initial = 0 }\n"
+        'boundary.default = "absorbing"\n'
+    )
+    assert launch("steady", case, "--out", "out", ranks=ranks).returncode == 0
+    stored = fracfp.load("out")
+    x = stored.points[:, 0]
+    np.testing.assert_allclose(stored.fields[0], 4 * x * (1 - x), atol=1e-12)
+
+
 def test_a_failed_solve_stops_every_rank_and_leaves_readable_results(case):
     done = launch("run", case, "-pc_type", "none", "-ksp_max_it", "2", ranks=2)
     assert done.returncode == 1

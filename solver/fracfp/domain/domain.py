@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from fracfp.base.errors import InputError, suggest
@@ -86,9 +87,15 @@ class Domain:
 
 def exterior_facets(mesh: Mesh) -> np.ndarray:
     """The facets on the boundary that this rank owns. Collective."""
-    dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim - 1, dim)
-    return exterior_facet_indices(mesh.topology)
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    if dim > 1:
+        return exterior_facet_indices(topology)
+    # In 1D, DOLFINx takes the vertex between two ranks for an end. So count each vertex's cells.
+    cells = la.vector(topology.index_map(0))
+    np.add.at(cells.array, topology.connectivity(1, 0).array[: 2 * len(owned_cells(mesh))], 1)
+    cells.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 def owned_cells(mesh: Mesh) -> np.ndarray:
