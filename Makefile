@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test lint accuracy bench setup
 
 demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+accuracy: .venv/.dev  # about 20 minutes: the error estimates on random problems
+	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
 bench: .venv/.dev  # about 45 minutes; ONLY="heat steps" picks parts
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -32,6 +32,8 @@ initial = "exp(-((x - 0.4)^2 + (y - 0.4)^2) / 0.02)"
 [boundary]
 default = "zero-flux"
 xmax = "absorbing"
+[solver]
+estimate = "never"
 [time]
 end = 1
 steps = 120

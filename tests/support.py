@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from math import gamma
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from fracfp.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
+NEVER = fracfp.Method(estimate="never")  # for tests that measure the error themselves
 ZERO_FLUX = {"default": fracfp.ZeroFlux()}
 
 BASE_CASE = """\
@@ -128,5 +130,6 @@ class Manufactured:
             boundary=boundary or {"default": fracfp.Value(self.exact)},
             **data,
         )
+        method = replace(method, estimate="never")
         result = fracfp.solve(problem, grid, method, output=fracfp.Output(exact=self.exact))
         return result.observables["error_l2"].max()

@@ -36,9 +36,8 @@ def decay(alpha, z):
     ],
 )
 def test_relaxation_to_boltzmann(demo, name, potential, tolerance):
-    stored = demo(
-        name, "time.tolerance=1e-3", f"mesh.refine={int(name == 'polygon')}", "equation.initial=1"
-    )
+    coarse = ["mesh.refine=0", "solver.estimate=never"] * (name == "polyhedron")
+    stored = demo(name, "time.tolerance=1e-3", "equation.initial=1", *coarse)
     assert abs(stored.observables["mass"] - 1).max() < 1e-12
     u, boltzmann = stored.fields[-1], np.exp(-potential(*stored.points.T))
     assert abs(u - boltzmann * u.sum() / boltzmann.sum()).max() < tolerance * u.max()
@@ -75,8 +74,8 @@ def test_oscillating_field(demo):
 
 def test_window(demo):
     """The mean escape time solves −ΔT = 1, with T = 0 in the window."""
-    table = demo("window", "mesh.refine=0").observables
-    window = fracfp.Absorbing(where=lambda x: (x[0] > 0.999) & (abs(x[1]) < 0.051))
+    table = demo("window", "mesh.tolerance=5e-3").observables
+    window = fracfp.Absorbing(where=lambda x: (x[0] > 0.999) & (abs(x[1]) < 0.05001))
     problem = fracfp.Problem(
         fracfp.read_mesh(ROOT / "meshes/hexagon.msh"),
         1,
@@ -84,7 +83,9 @@ def test_window(demo):
         boundary={"window": window, "default": fracfp.ZeroFlux()},
     )
     output = fracfp.Output(probes={"start": [-0.4, 0.1]})
-    [escape] = fracfp.steady(problem, output=output).observables["probe_start"]
+    [escape] = fracfp.steady(
+        problem, fracfp.Method(mesh_tolerance=3e-3), output=output
+    ).observables["probe_start"]
     tail = table["t"] > 1e5
     np.testing.assert_allclose(
         table["mass"][tail], escape * table["t"][tail] ** -0.6 / gamma(0.4), rtol=0.02

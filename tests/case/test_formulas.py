@@ -67,7 +67,10 @@ def test_random_formulas_match_numpy_once_compiled(formulas):
     texts = [f"x + {formula(rng, 3)}" for _ in range(120)] + ["floor(-7*x)", "floor(3 + 0*x)"]
     position = ufl.SpatialCoordinate(mesh)
     x, values = compiled(
-        mesh, ufl.as_vector([formulas.symbolic("f", t, mesh)(position, None) for t in texts])
+        mesh,
+        ufl.as_vector(
+            [formulas.symbolic("f", t, mesh.geometry.dim)(position, None) for t in texts]
+        ),
     )
     for text, row in zip(texts, values, strict=True):
         np.testing.assert_allclose(row, reference(text, x), 1e-10, 1e-10, err_msg=text)
@@ -75,7 +78,7 @@ def test_random_formulas_match_numpy_once_compiled(formulas):
 
 def test_a_sawtooth_has_the_right_slope(formulas):
     mesh = unit_domain(2, 3).mesh
-    sawtooth = formulas.symbolic("f", "4*x - floor(4*x)", mesh)(ufl.SpatialCoordinate(mesh), None)
+    sawtooth = formulas.symbolic("f", "4*x - floor(4*x)", 1)(ufl.SpatialCoordinate(mesh), None)
     np.testing.assert_allclose(compiled(mesh, ufl.grad(sawtooth)[0])[1], 4)
 
 

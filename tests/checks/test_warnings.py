@@ -16,8 +16,12 @@ GRID = fracfp.Graded(1, 8)
     [
         ("equation.potential=where(x > 0.01 and t > 0.1, 3, 0)", "the potential jumps"),
         ("equation.potential=(x > 0.01)/2 + 100*x", "the potential jumps"),
-        ("equation.source=1e4*(0.5 < t < 0.5001)", "jump at t = 0.5, 0.5001,"),
-        ('equation.force=["sign(sin(4*t))", 0]', "jump at t = 0.78539816339745,"),
+        ("equation.potential=9*(abs(x - 0.01) < 1e-3)", "potential has features finer"),
+        ("equation.kappa=1/(1 + 1e6*exp(-(x + y/3 - 0.3)^2/1e-12))", "kappa has features finer"),
+        ("equation.kappa=1 + 1e5*(abs(y - 0.3) < 1e-5)", "kappa has features finer"),
+        ("equation.source=1e9*exp(-((x - t)^2 + (y - 0.3)^2)/1e-9)", "source has features finer"),
+        ("boundary.xmin={ influx = '1e4*(abs(y - 0.3) < 1e-4)' }", "influx has features finer"),
+        ("boundary.xmin={ influx = 1, where = 'y < 0.5 or 0.8 < y < 0.84' }", "cuts facets"),
         ("equation.initial=125*(abs(x - 0.3) < 0.0004)", "initial has features finer"),
         ("equation.source=exp(-(x - 0.31)^2/1e-5)", "source has features finer"),
     ],
@@ -31,7 +35,9 @@ def test_a_doubtful_answer_comes_with_a_warning(case, setting, warning):
     [
         ['equation.force=["where(t < 0.5, t, 1 - t)", 0]', "equation.initial=1 + abs(x - 0.2)"],
         ["equation.source=where(t > 0.3, abs(sqrt(t - 0.3) - 0.1), 0.1)", "time.breakpoints=[0.3]"],
-        ["equation.source=(t > 0.5)*x^2", "time.breakpoints=[0.5]"],
+        ["equation.source=(t > 0.5)*x^2"],
+        ["equation.kappa=where(x < 0.25, 1, 2)", "equation.initial=1 + sin(9*x)^2 + cos(9*x)^2"],
+        ["boundary.top={ reactive = 1, where = 'y > 0.99 and x < -0.25' }"],
         ["equation.potential=" + "*".join(f"(1 + x*t/{k})" for k in range(50, 110))],
         ["equation.potential=" + "sin(1 + " * 30 + "x*t" + ")" * 30],
     ],
@@ -40,10 +46,21 @@ def test_sound_data_come_with_none(case, settings):
     assert run_case(case, *settings).summary["warnings"] == []
 
 
-@pytest.mark.parametrize("pulse", ["1e4*(0.5 < t < 0.5001)", "1e6*(abs(t - 0.3137) < 5e-7)"])
-def test_adaptive_steps_find_the_shortest_pulse(case, pulse):
-    stored = run_case(case, f"equation.source={pulse}", "time.tolerance=1e-3")
-    assert stored.observables["source"][-1] == pytest.approx(1.5, rel=1e-8)
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        "1e4*(0.5 < t < 0.5001)",
+        "1e6*(abs(t - 0.3137) < 5e-7)",
+        "exp(-((t - 0.3137)/1e-7)^2) / (1e-7*sqrt(pi))",
+        "exp(-((t - 0.3137)/1e-5)^2) / (1e-5*sqrt(pi)) * (1 + sin(2*pi*(y - t)))",
+    ],
+)
+@pytest.mark.parametrize("grid", ["time.tolerance=1e-3", "time.steps=40", "time.nodes=[0, 0.1, 1]"])
+def test_any_grid_integrates_the_shortest_pulse(case, pulse, grid):
+    stored = run_case(case, f"equation.source={pulse}", grid, "solver.estimate=never")
+    assert stored.observables["source"][-1] == pytest.approx(
+        1.5, rel=1e-6 if "y" in pulse else 1e-8
+    )
 
 
 def test_a_source_more_singular_than_alpha(case):

@@ -132,7 +132,7 @@ def test_damage_and_a_newer_format_are_refused_and_nothing_is_touched(case, caps
         ("checkpoint.bin", lambda c: b"", "damaged"),
         ("checkpoint.bin", lambda c: flip(c, 5000), "fails its checksum"),
         ("checkpoint.bin", lambda c: flip(c, len(c) - 200), "fails its checksum"),
-        ("checkpoint.bin", lambda c: c.replace(b"checkpoint 1", b"checkpoint 2"), "newer format 2"),
+        ("checkpoint.bin", lambda c: c.replace(b"checkpoint 2", b"checkpoint 3"), "newer format 3"),
         ("observables.csv", lambda c: c[:-300], "observables.csv is damaged"),
         ("fields.vtkhdf", lambda c: c[:-300], "fields.vtkhdf is damaged"),
     ]:
@@ -168,6 +168,8 @@ def test_results_and_checkpoints_of_format_1_open(tmp_path, name):
     assert (old.summary["format"], old.summary["status"]) == (1, "interrupted")
     np.testing.assert_allclose(old.fields[0], 1 + old.points.prod(axis=1), rtol=1e-12)
     assert command("run", folder / "case.toml", "--out", folder, "--resume") == 0
-    assert_same_results(
-        run_case(folder / "case.toml", out=tmp_path / "new"), fracfp.load(folder), 1e-7
-    )
+    new, resumed = run_case(folder / "case.toml", out=tmp_path / "new"), fracfp.load(folder)
+    if name == "fixed":
+        assert_same_results(new, resumed, 1e-7)
+    else:  # the steps up to the checkpoint are those that 1.0.0 chose
+        np.testing.assert_allclose(resumed.fields, new.fields, rtol=1e-3)

@@ -1,5 +1,6 @@
 """Mass, outflows and sources."""
 
+from dataclasses import replace
 from math import gamma
 
 import numpy as np
@@ -40,7 +41,9 @@ SOLVERS = {
 def test_zero_flux_keeps_the_mass_on_every_solver_path(solver, force):
     n, method = SOLVERS[solver]
     problem = fracfp.Problem(unit_domain(2, n), 0.6, force=force, initial=bump, boundary=ZERO_FLUX)
-    mass = fracfp.solve(problem, Graded(1, 64), method).observables["mass"]
+    mass = fracfp.solve(problem, Graded(1, 64), replace(method, estimate="never")).observables[
+        "mass"
+    ]
     assert abs(mass / mass[0] - 1).max() < 1e-12
 
 
@@ -88,7 +91,7 @@ def test_mass_and_outflows_balance_the_source(solver, end):
         initial=bump,
         boundary=boundary,
     )
-    table = fracfp.solve(problem, Graded(end, 48), method).observables
+    table = fracfp.solve(problem, Graded(end, 48), replace(method, estimate="never")).observables
     total = table["mass"] + sum(table[f"outflow_{name}"] for name in boundary) - table["source"]
     assert np.ptp(total) < 1e-10 * max(1, abs(table["outflow_xmin"]).max())
     assert not table["outflow_default"].any()
@@ -108,3 +111,11 @@ def test_outflows_split_as_the_exit_probabilities():
     right = np.expm1(-0.6) / np.expm1(-2)
     assert table["outflow_xmax"][-1] == pytest.approx(right, abs=1e-5)
     assert table["outflow_xmin"][-1] == pytest.approx(1 - right, abs=1e-5)
+
+
+def test_two_reactive_walls():
+    """From x₀, the chance to leave on the right is (x₀ + 1/k₀) / (1 + 1/k₀ + 1/k₁)."""
+    walls = {"xmin": fracfp.Reactive(2), "xmax": fracfp.Reactive(4)}
+    problem = fracfp.Problem(unit_domain(1, 10), 1, initial=fracfp.PointMass([0.3]), boundary=walls)
+    table = fracfp.solve(problem, fracfp.Adaptive(8, 1e-2)).observables
+    assert table["outflow_xmax"][-1] == pytest.approx(0.8 / 1.75, rel=1e-6)

@@ -7,7 +7,7 @@ from pymittagleffler import mittag_leffler
 
 import fracfp
 from fracfp import Adaptive, Graded, Method, PointMass
-from support import ZERO_FLUX, rates, unit_domain
+from support import NEVER, ZERO_FLUX, rates, unit_domain
 
 ABSORBING = {"default": fracfp.Absorbing()}
 
@@ -24,7 +24,9 @@ def test_a_point_mass_has_mass_one_anywhere(dim, degree, point):
     problem = fracfp.Problem(
         unit_domain(dim, 4), 0.7, initial=PointMass(point[:dim]), boundary=ZERO_FLUX
     )
-    table = fracfp.solve(problem, Graded(0.1, 8), Method(degree=degree)).observables
+    table = fracfp.solve(
+        problem, Graded(0.1, 8), Method(degree=degree, estimate="never")
+    ).observables
     assert abs(table["mass"] - 1).max() < 1e-13
     assert table["mean_x"][0] == pytest.approx(point[0], abs=1e-10 if degree > 1 else 0.13)
 
@@ -56,19 +58,19 @@ def test_survival_from_a_point(alpha, tolerance):
     problem = fracfp.Problem(
         unit_domain(1, 1000), alpha, initial=PointMass([0.3]), boundary=ABSORBING
     )
-    result = fracfp.solve(problem, Adaptive(10, tolerance))
+    result = fracfp.solve(problem, Adaptive(10, tolerance), NEVER)
     t, mass = result.observables["t"], result.observables["mass"]
     late = np.flatnonzero(t**alpha > 1e-3)[::5]
     assert abs(mass[late] - survival(alpha, t[late])).max() < 10 * tolerance
     assert mass[0] == pytest.approx(1, abs=1e-14)
-    assert not result.stats["warnings"]
+    assert ["round-off" in text for text in result.stats["warnings"]] == [True] * (alpha == 1)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.0])
 @pytest.mark.parametrize("initial", [PointMass([0.3]), 1.0])
 def test_automatic_grading_is_second_order_from_rough_data(alpha, initial):
     problem = fracfp.Problem(unit_domain(1, 200), alpha, initial=initial, boundary=ABSORBING)
-    finals = [fracfp.solve(problem, Graded(0.1, n)).u.x.array for n in (256, 512, 1024)]
+    finals = [fracfp.solve(problem, Graded(0.1, n), NEVER).u.x.array for n in (256, 512, 1024)]
     changes = abs(np.diff(finals, axis=0)).max(axis=1)
     assert rates(changes) == pytest.approx(2, abs=0.15)
     assert changes[-1] < 1e-5
@@ -90,4 +92,4 @@ def test_automatic_grading_is_second_order_from_rough_data(alpha, initial):
 @pytest.mark.parametrize("cells", [8, 200])
 def test_the_start_follows_the_data_and_not_the_mesh(initial, boundary, start, cells):
     problem = fracfp.Problem(unit_domain(1, cells), 0.5, initial=initial, boundary=boundary)
-    assert fracfp.solve(problem, Graded(1, 2)).stats["start"] == start
+    assert fracfp.solve(problem, Graded(1, 2), NEVER).stats["start"] == start

@@ -8,7 +8,7 @@ import fracfp
 from fracfp import Adaptive, Graded, Method
 from support import ROOT, ZERO_FLUX, unit_domain
 
-FITTED = Method(drift="fitted")
+FITTED = Method(drift="fitted", estimate="never")
 
 
 def well(height):
@@ -47,14 +47,18 @@ def test_fitted_drift_keeps_mass_and_sign(name, alpha):
     assert (table["min"] > -1e-11 * table["max"]).all()
 
 
-def test_galerkin_warns_of_strong_drift_and_names_the_mend():
-    problem = fracfp.Problem(
-        domains()["interval"](), 0.5, potential=well(40), initial=bump, boundary=ZERO_FLUX
-    )
-    peclet, undershoot = fracfp.solve(problem, Graded(1, 40)).stats["warnings"]
-    assert "Peclet number reaches 18" in peclet
-    assert "undershoots" in undershoot
-    assert all('drift = "fitted"' in warning for warning in (peclet, undershoot))
+def test_galerkin_warns_of_strong_drift_only_where_it_does_harm_and_the_mend_works():
+    def warnings(cells, method):
+        problem = fracfp.Problem(
+            fracfp.interval(-2, 2, cells), 0.5, potential=well(40), initial=bump, boundary=ZERO_FLUX
+        )
+        stats = fracfp.solve(problem, Graded(1, 40), method).stats
+        assert stats["peclet"] > 5
+        return " ".join(stats["warnings"])
+
+    assert "undershoots" in (text := warnings(30, Method())) and 'drift = "fitted"' in text
+    assert "undershoots" not in warnings(30, FITTED)
+    assert not warnings(300, Method())
 
 
 @pytest.mark.parametrize("name", domains())

@@ -36,7 +36,8 @@ class Interrupted(FracfpError):
 def suggest(word: str, valid: Iterable[str]) -> str:
     """List the valid names, and point to the nearest one."""
     names = list(valid)
-    nearest = difflib.get_close_matches(word, names, n=1)
+    nearest = difflib.get_close_matches(word, names)
+    nearest.sort(key=lambda name: sorted(name) != sorted(word))  # swapped letters come first
     hint = f"; did you mean {nearest[0]}?" if nearest else ""
     return f"(valid: {', '.join(names) or 'none'}){hint}"
 
@@ -62,6 +63,11 @@ def require_positive(key: str, value: object) -> float:
     if number <= 0:
         raise InputError(key, f"must be greater than 0, got {value!r}")
     return number
+
+
+def require_tolerance(key: str, value: object) -> None:
+    if not 1e-9 <= require_finite(key, value) <= 0.1:
+        raise InputError(key, f"must lie from 1e-9 to 0.1, got {value!r}")
 
 
 def require_whole(key: str, value: object, least: int, most: int) -> int:

@@ -9,7 +9,7 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_LIBRARIES = 250e6  # bytes, of Python with DOLFINx, PETSc and Matplotlib
+LIBRARIES = 250e6  # bytes, of Python with DOLFINx, PETSc and Matplotlib
 _CELL_BYTES = 60  # for each cell and dimension: topology, geometry and dofmaps
 _VECTORS = 120  # the compressed history, the solver's basis, and work space
 _MATRICES = 7  # M, the terms of G, the system, and its preconditioner
@@ -19,9 +19,13 @@ _NEIGHBOURS = (3, 7, 15)  # entries in a row at degree 1, by dimension
 
 def needed(cells: float, unknowns: float, dim: int, degree: int) -> float:
     """Estimate the peak bytes of a run with the compressed history, over all ranks."""
-    row_length = _NEIGHBOURS[dim - 1] * degree ** ((dim - 1) / 2 + 0.25)  # a fit to degrees 1 to 3
-    each = 8 * _VECTORS + _ENTRY_BYTES * _MATRICES * row_length
-    return _LIBRARIES + _CELL_BYTES * dim * cells + unknowns * each
+    each = 8 * _VECTORS + _ENTRY_BYTES * _MATRICES * row_length(dim, degree)
+    return LIBRARIES + _CELL_BYTES * dim * cells + unknowns * each
+
+
+def row_length(dim: int, degree: int) -> float:
+    """About how many entries a matrix has in a row: a fit to degrees 1 to 3."""
+    return float(_NEIGHBOURS[dim - 1] * degree ** ((dim - 1) / 2 + 0.25))
 
 
 def installed() -> int:

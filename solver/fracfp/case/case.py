@@ -37,7 +37,7 @@ _WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing}
 _WORDS = [
     *(*_SHAPES, *_WALLS, "triangle", "quadrilateral", "tetrahedron", "hexahedron"),
     *("auto", "linear", "constant", "compressed", "full", "l2", "ritz", "interpolate"),
-    *("galerkin", "fitted", "even", "log"),
+    *("galerkin", "fitted", "always", "never", "even", "log"),
 ]
 
 
@@ -75,26 +75,28 @@ class Case:
     @cached_property
     def grid(self) -> Grid:
         time = self.tables.get("time", {})
-        breaks = self._numbers("breakpoints", time.get("breakpoints", []))
+        marks = {key: self._numbers(key, time.get(key, [])) for key in ("breakpoints", "stops")}
         if "nodes" in time:
-            grid = Nodes(self._numbers("nodes", time["nodes"]), breakpoints=breaks)
+            grid = Nodes(self._numbers("nodes", time["nodes"]), **marks)
             if self._number("end", time.get("end", grid.end)) != grid.end:
                 raise InputError("end", f"differs from the last node, {grid.end}; leave it out")
             return grid
         end = self._number("end", self._needed("time", "end"))
         if "tolerance" in time:
-            return Adaptive(end, self._number("tolerance", time["tolerance"]), breakpoints=breaks)
+            return Adaptive(end, self._number("tolerance", time["tolerance"]), **marks)
         steps = self._number("steps", self._needed("time", "steps", " (or tolerance, or nodes)"))
         if (grading := keyword(time.get("grading", "auto"), _WORDS)) != "auto":
             grading = self._number("grading", grading)
-        return Graded(end, steps, grading, breakpoints=breaks)
+        return Graded(end, steps, grading, **marks)
 
     @cached_property
     def method(self) -> Method:
         choices = {k: keyword(v, _WORDS) for k, v in self.tables.get("solver", {}).items()}
         choices["start"] = keyword(self.tables.get("time", {}).get("start", "auto"), _WORDS)
-        degree = self._number("degree", self.tables.get("mesh", {}).get("degree", 1))
-        return Method(degree=degree, **choices)
+        mesh = self.tables.get("mesh", {})
+        if "tolerance" in mesh:
+            choices["mesh_tolerance"] = self._number("mesh.tolerance", mesh["tolerance"])
+        return Method(degree=self._number("degree", mesh.get("degree", 1)), **choices)
 
     @cached_property
     def domain(self) -> Domain:
@@ -166,10 +168,10 @@ class Case:
         ]
 
     def _scalar(self, key: str, value: object) -> Coefficient:
-        return self._formulas.symbolic(key, value, self.domain.mesh)
+        return self._formulas.symbolic(key, value, self.domain.mesh.geometry.dim)
 
     def _integrand(self, key: str, value: object) -> Callable:
-        f = self._formulas.symbolic(key, value, self.domain.mesh, "tu")
+        f = self._formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
         return lambda u, x, t: f(x, t, u) if callable(f) else f
 
     def _coefficient(self, key: str, value: object) -> Coefficient:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.domain import extract_unique_domain
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.case.functions import FUNCTIONS, OPERATORS
@@ -15,6 +16,17 @@ from fracfp.case.parser import WORDS, Node, parse
 
 _ALL = OPERATORS | FUNCTIONS
 _VARIABLES = ("x", "y", "z", "t", "u")
+
+
+@dataclass(frozen=True)
+class OfPoints:
+    """A formula to call with points. `symbolic` takes UFL's x, for those who need its bounds."""
+
+    numpy: Callable[[np.ndarray], np.ndarray]
+    symbolic: Callable
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.numpy(x)
 
 
 class Formulas:
@@ -36,7 +48,8 @@ class Formulas:
         self._given = {**parameters, "alpha": alpha}
         self._values: dict[str, float] = {"pi": math.pi}
         self._pending: list[str] = []
-        self._symbols: dict[tuple[Mesh, Node], fem.Constant] = {}
+        self._mesh: ufl.Mesh | None = None
+        self._symbols: dict[Node, fem.Constant] = {}
         self.digests: dict[str, list[str]] = {}
         for name in self._given:
             self._parameter(name)
@@ -59,42 +72,41 @@ class Formulas:
             with np.errstate(all="ignore"):
                 return _ALL[str(node.head)].numpy(*(visit(arg, x) for arg in node.args))
 
-        return lambda x: visit(tree, x)
+        return OfPoints(lambda x: visit(tree, x), lambda x: self._ufl(key, tree, x, None, None))
 
-    def symbolic(self, key: str, value: object, mesh: Mesh, extra: str = "t") -> Callable | float:
+    def symbolic(self, key: str, value: object, gdim: int, extra: str = "t") -> Callable | float:
         """A number, or a function of UFL's (x, t) or, if `extra` names u, of (x, t, u).
 
         Numbers in it become dolfinx Constants, so that a new value compiles nothing.
         """
-        tree = self._recorded(key, value, (*_VARIABLES[: mesh.geometry.dim], *extra))
+        tree = self._recorded(key, value, (*_VARIABLES[:gdim], *extra))
         if (number := self._constant(key, tree)) is not None:
             return number
+        return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
 
-        def build(x: Any, t: Any, u: Any = None) -> Any:
-            def visit(node: Node) -> Any:
-                if (number := self._constant(key, node)) is not None:
-                    return self._symbol(mesh, node, number)
-                if not node.args:
-                    return (
-                        {"t": t, "u": u}[node.head]
-                        if node.head in ("t", "u")
-                        else x["xyz".index(str(node.head))]
-                    )
-                function = _ALL[str(node.head)].ufl
-                assert function
-                if node.head == "^" and isinstance(power := node.args[1].head, float):
-                    return visit(node.args[0]) ** (int(power) if power in range(10) else power)
-                return ufl.as_ufl(function(*map(visit, node.args)))
+    def _ufl(self, key: str, tree: Node, x: Any, t: Any, u: Any) -> Any:
+        def visit(node: Node) -> Any:
+            if (number := self._constant(key, node)) is not None:
+                return self._symbol(extract_unique_domain(x), node, number)
+            if node.head in ("t", "u"):
+                return t if node.head == "t" else u
+            if not node.args:
+                return x["xyz".index(str(node.head))]
+            function = _ALL[str(node.head)].ufl
+            assert function
+            if node.head == "^" and isinstance(power := node.args[1].head, float):
+                return visit(node.args[0]) ** (int(power) if power in range(10) else power)
+            return ufl.as_ufl(function(*map(visit, node.args)))
 
-            return visit(tree)
+        return visit(tree)
 
-        return build
-
-    def _symbol(self, mesh: Mesh, node: Node, number: float) -> fem.Constant:
+    def _symbol(self, mesh: ufl.Mesh, node: Node, number: float) -> fem.Constant:
         """One Constant for each constant expression, so that equal factors of t stay equal."""
-        if (mesh, node) not in self._symbols:
-            self._symbols[mesh, node] = fem.Constant(mesh, number)
-        return self._symbols[mesh, node]
+        if mesh is not self._mesh:  # those of an earlier mesh would keep it alive
+            self._mesh, self._symbols = mesh, {}
+        if node not in self._symbols:
+            self._symbols[node] = fem.Constant(mesh, number)
+        return self._symbols[node]
 
     def _recorded(self, key: str, value: object, variables: tuple[str, ...]) -> Node:
         def digest(node: Node) -> str:

@@ -12,15 +12,25 @@ type Tables = dict[str, dict[str, Any]]
 MOST_NAMES = 1000
 KEYS = {
     "parameters": [],
-    "mesh": ["shape", "lower", "upper", "cells", "cell_type", "file", "refine", "degree"],
+    "mesh": [
+        "shape",
+        "lower",
+        "upper",
+        "cells",
+        "cell_type",
+        "file",
+        "refine",
+        "degree",
+        "tolerance",
+    ],
     "equation": ["alpha", "kappa", "force", "potential", "source", "initial", "normalize"],
     "boundary": [],
-    "time": ["end", "steps", "grading", "tolerance", "nodes", "breakpoints", "start"],
-    "solver": ["history", "projection", "drift", "petsc"],
+    "time": ["end", "steps", "grading", "tolerance", "nodes", "breakpoints", "stops", "start"],
+    "solver": ["history", "projection", "drift", "estimate", "petsc"],
     "output": ["frames", "spacing", "times", "probes", "integrals", "exact", "checkpoint_seconds"],
 }
 _CONDITION_KEYS = ["value", "influx", "reactive", "where"]
-_SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}
+_SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
 # Keys from different groups of one line exclude each other.
 _ALTERNATIVES = {

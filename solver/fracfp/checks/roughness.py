@@ -1,24 +1,17 @@
-"""Whether a scalar field jumps, or has features finer than the mesh. All is collective."""
+"""Whether a scalar field jumps. All is collective."""
 
 import basix
 import numpy as np
-from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.classes import Conditional, Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfp.base.parallel import anywhere, extremes, largest, total
-from fracfp.coefficients.compiling import compile_form
+from fracfp.base.parallel import anywhere, extremes, largest
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import Evaluator, InCells, chunks
-from fracfp.coefficients.separation import is_uniform
 from fracfp.domain.domain import owned_cells
-from fracfp.space.elements import Elements
 
 _NOTICEABLE = 1e-3  # of a field's size
 _SPREAD_JUMP = 0.7  # of an interpolant's range: a change within one cell that only a jump makes
 _RAY_POINTS = 17  # from a cell's centre to each vertex; a smooth bend falls 256-fold between them
-_AGREEMENT = 0.9  # of two quadrature rules
 
 
 def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
@@ -55,22 +48,3 @@ def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
 def is_broken(field: Field) -> bool:
     """Whether it is built from a function of a discontinuous space."""
     return any(f.ufl_element().discontinuous for f in extract_coefficients(field.expr))
-
-
-def slips_through(space: Elements, field: Field, t: float) -> bool:
-    """Whether two quadrature rules disagree on its size, or see nothing of it."""
-    field.at(t)
-    terms, rest = field.separated()
-    for expr in [*terms.values(), rest]:
-        if expr is not None and not is_uniform(expr) and not extract_coefficients(expr):
-            forms = [
-                compile_form(space.mesh, space.integral(abs(expr), extra=extra)) for extra in (1, 3)
-            ]
-            low, high = sorted(total(space.comm, [fem.assemble_scalar(form) for form in forms]))
-            if low < _AGREEMENT * high or (high == 0 and _is_cut(expr) and expr is not rest):
-                return True
-    return False
-
-
-def _is_cut(expr: Expr) -> bool:
-    return any(isinstance(node, Conditional) for node in unique_pre_traversal(expr))

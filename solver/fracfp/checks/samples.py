@@ -1,6 +1,7 @@
 """The data, sampled before the first step: are they finite, and of the right sign?"""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +12,16 @@ from fracfp.coefficients.sampling import (
     FINITE_MEND,
     AtNodes,
     InCells,
-    cell_numbers,
     digest,
     require_finite_values,
 )
 from fracfp.coefficients.sequences import GOLDEN, scatter
-from fracfp.domain.domain import owned_cells
+from fracfp.coefficients.timeline import Timeline
+from fracfp.domain.domain import cell_numbers, owned_cells
 from fracfp.space.data import Data
-from fracfp.space.elements import Elements
 
 _SCAN = 64  # times at which a sample of each varying field is checked
+_SMOOTHED_CELLS = 2
 _DIGEST_TIMES = 32  # at which a varying field enters its digest
 _ROUNDOFF = 1e-12  # of a field's size: a negative value this small is zero
 _SKEW = 1e-10  # of a matrix's size: more asymmetry than this is no round-off
@@ -37,7 +38,8 @@ class DataSamples:
         kappa: The least eigenvalue of κ in each owned cell.
     """
 
-    def __init__(self, data: Data, space: Elements, end: float) -> None:
+    def __init__(self, data: Data, end: float) -> None:
+        space = data.space
         self._data, self._space, self._comm, self.end = data, space, space.comm, end
         inside = (data.kappa, data.drive, data.source, data.initial)
         self.cells = {field.key: InCells(field) for field in inside if field}
@@ -55,6 +57,11 @@ class DataSamples:
     def varying(self) -> dict[str, InCells | AtNodes]:
         """The samplers of the fields that change during the run."""
         return {k: s for k, s in self.samplers.items() if s.field.varies and k != "initial"}
+
+    @cached_property
+    def timelines(self) -> dict[str, Timeline]:
+        """What each of those does in time."""
+        return {key: Timeline(sampler, self.end) for key, sampler in self.varying.items()}
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -79,6 +86,18 @@ class DataSamples:
             speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
             worst = max(worst, (speed * mesh.h(mesh.topology.dim, cells) / self.kappa[cells]).max())
         return float(largest(self._comm, worst)) / (2 * self._space.degree)
+
+    def has_smoothed(self, t: Any) -> Any:
+        """Whether by time t rough data have spread over a few cells of typical size."""
+        return t**self._data.kernel.exponent > _SMOOTHED_CELLS**2 * self._cell_time
+
+    @cached_property
+    def _cell_time(self) -> float:
+        """The geometric mean of h²/κ over the domain, where h is the distance between nodes."""
+        mesh, dim = self._space.mesh, self._space.mesh.topology.dim
+        h = mesh.h(dim, owned_cells(mesh)) / self._space.degree
+        weighted, weight = total(self._comm, [h**dim @ np.log(h**2 / self.kappa), (h**dim).sum()])
+        return float(np.exp(weighted / weight))
 
     def digests(self, end: float) -> dict[str, list[float]]:
         """For each field, numbers that change when it does and not when the partition does."""

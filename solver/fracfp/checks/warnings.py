@@ -5,14 +5,13 @@ import logging
 import numpy as np
 
 from fracfp.base.parallel import Comm, anywhere
-from fracfp.checks.roughness import has_jump, slips_through
+from fracfp.checks.roughness import has_jump
 from fracfp.checks.samples import DataSamples
 from fracfp.space.discretisation import Discretisation
 
 log = logging.getLogger("fracfp")
 
-_UNDERSHOOT = 1e-3  # of the size of U: about what a plot would show
-_FITTED_UNDERSHOOT = 1e-8  # fitting promises none beyond the linear solver's error
+_UNDERSHOOT = 0.01  # of the size of U, as for the error of a column
 _DECAYED = 1e-3  # of its peak: the least size that counts for a U that decays
 _POTENTIAL_TIMES = 8  # at which a potential that varies is searched for jumps
 
@@ -38,24 +37,15 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
             f"the mesh has {pieces} separate pieces, and no mass passes between them; "
             "if they should touch, merge their coincident nodes",
         )
-    if not system.fitted and samples.peclet > 1:
-        warnings.warn(
-            "peclet",
-            f"the cell Peclet number reaches {samples.peclet:.3g}, and above 1 the Galerkin "
-            'solution may oscillate; refine the mesh, or use drift = "fitted"',
-        )
-    for field, t in ((system.data.initial, 0), (system.data.source, samples.end)):
-        if field and slips_through(system.space, field, t):
-            warnings.warn(
-                field.key,
-                f"{field.key} has features finer than the cells, so its mass is inexact; "
-                "refine the mesh (a point mass is given as a point)",
-            )
+    for key, line in samples.timelines.items():
+        if not all(trace.complete for trace in line.traces):
+            text = f"{key} varies too often in t to be followed; shorten the run, or average {key}"
+            warnings.warn("variation", text)
     if not system.fitted and _potential_jumps(system, samples):
         warnings.warn(
             "potential",
-            "the potential jumps, and its gradient misses the jump; smooth it, "
-            'or use drift = "fitted"',
+            "the potential jumps, and its gradient misses the jump; "
+            'set solver.drift = "fitted", or smooth it',
         )
     closed = not anywhere(system.comm, any(wall.part.facets.size for wall in system.walls))
     if closed and not all(wall.reflects for wall in system.walls):
@@ -67,23 +57,32 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
 
 
 def inspect_sign(
-    warnings: WarningLog, system: Discretisation, t: float, extent: tuple[float, float], peak: float
+    warnings: WarningLog,
+    system: Discretisation,
+    t: float,
+    extent: tuple[float, float],
+    peak: float,
+    undamped: bool = False,
 ) -> None:
-    """Warn if a solution that should be non-negative is not."""
+    """Warn if a solution that should be non-negative is not. `undamped` tells of a rough start."""
     low, size = extent[0], max(extent[1], _DECAYED * peak)
-    if low >= -(_FITTED_UNDERSHOOT if system.fitted else _UNDERSHOOT) * size:
+    if low >= -_UNDERSHOOT * size:
         return
-    if system.fitted:
-        mend = "use a mesh without obtuse cells, or more steps"
-    elif "peclet" in warnings.given:
-        mend = 'refine the mesh, or use drift = "fitted"'
-    else:
-        mend = (
-            'refine the mesh or use drift = "fitted"; if u alternates from step to step, '
-            'take more steps or start = "constant"'
-        )
+    mend = "set mesh.tolerance = 0.003 and time.tolerance = 0.001"
+    if undamped:
+        mend = 'set time.start = "constant"'
+    elif not system.fitted and system.space.element.dim == system.space.mesh.topology.dim + 1:
+        mend += ', or solver.drift = "fitted"'
     text = f"u undershoots to {low:.3g} (peak {size:.3g}) at t = {t:.3g}"
     warnings.warn("undershoot", f"{text}, though the data are non-negative; {mend}")
+
+
+def warn_of_roundoff(warnings: WarningLog, t: float) -> None:
+    warnings.warn(
+        "roundoff",
+        f"by t = {t:.3g} u has decayed to where round-off limits its digits, and those of its "
+        "moments; take later values as absolute, not relative, or end the run there",
+    )
 
 
 def _potential_jumps(system: Discretisation, samples: DataSamples) -> bool:

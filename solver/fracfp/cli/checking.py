@@ -1,6 +1,7 @@
 """`fracfp check`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
@@ -14,7 +15,10 @@ from fracfp.time.grids import Graded
 def check(comm: Comm, args: Namespace) -> None:
     with open_case(comm, args.case, args.set) as case:
         timed = "time" in case.tables  # a case for `steady` needs no times
-        grid, method = case.grid if timed else Graded(1, 1), case.method
+        grid, method = (
+            case.grid if timed else Graded(1, 1),
+            replace(case.method, mesh_tolerance=None),
+        )
         simulation = TransientRun(case.problem, grid, method, case.output).simulation
     domain, mesh, system = case.domain, case.domain.mesh, simulation.system
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
@@ -39,6 +43,8 @@ def check(comm: Comm, args: Namespace) -> None:
         "cell Péclet": f"{simulation.setup.samples.peclet:.3g}",
         "memory": f"about {(size + history) / 1e9:.2g} GB in all",
     }
+    if case.method.mesh_tolerance:
+        lines["mesh"] += f", before it is refined to {case.method.mesh_tolerance:g}"
     if not timed:
         lines["time"] = "none: the case serves only `fracfp steady`"
     say = speaker(comm)

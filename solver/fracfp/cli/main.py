@@ -26,8 +26,10 @@ def main(argv: list[str] | None = None) -> int:
         args = _parser().parse_args(_spell_out(sys.argv[1:] if argv is None else argv))
 
     sys.setrecursionlimit(20_000)  # UFL recurses through formulas and their derivatives
-    handler = _Warnings(logging.WARNING)
-    logging.getLogger("fracfp").addHandler(handler)
+    log, handler = logging.getLogger("fracfp"), _Messages()
+    level = log.level
+    log.setLevel(logging.WARNING if getattr(args, "quiet", False) else logging.INFO)
+    log.addHandler(handler)
     try:
         with single_threaded(comm):
             getattr(import_module(f"fracfp.cli.{args.module}"), args.command)(comm, args)
@@ -43,13 +45,17 @@ def main(argv: list[str] | None = None) -> int:
             comm.Abort(1)
         return 1
     finally:
-        logging.getLogger("fracfp").removeHandler(handler)
+        log.removeHandler(handler)
+        log.setLevel(level)
     return 0
 
 
-class _Warnings(logging.Handler):
+class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        if record.levelno < logging.WARNING:
+            print(record.getMessage(), flush=True)
+        else:
+            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
 
 
 def _spell_out(argv: list[str]) -> list[str]:

@@ -19,19 +19,20 @@ def run(comm: Comm, args: Namespace) -> None:
         Folder(comm, out, args.resume, args.overwrite) as folder,
     ):
         grid, method = case.grid, case.method  # the quick checks, before the mesh
-        run = TransientRun(case.problem, grid, method, case.output)
+        run = TransientRun(case.problem, grid, method, case.output, folder, signals)
         unknowns, ranks = (
             run.simulation.system.space.unknowns,
             f"{comm.size} rank{'s' * (comm.size > 1)}",
         )
         say(f"{args.case}: {unknowns:,} unknowns on {ranks}{', resuming' * folder.resumable}")
         with showing_progress(comm, args.quiet) as progress:
-            run.to_folder(folder, case.record(out), signals, progress)
-    stats, mass = run.stats(), run.observables()["mass"]
+            run.to_folder(case.record(out), progress)
+    stats = run.stats()
     say(
-        f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s; "
-        f"mass {mass[0]:.12g} -> {mass[-1]:.12g}"
+        f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s. At t = {grid.end:g}:"
     )
+    assert run.verdict
+    say("\n".join(run.verdict.lines()))
     say(f"see {out / REPORT}")
 
 
@@ -44,8 +45,6 @@ def steady(comm: Comm, args: Namespace) -> None:
         run = SteadyRun(case.problem, case.method, case.output)
         run.to_folder(folder, case.record(out))
     row = run.observables()
-    say(
-        f"steady state: mass {row['mass'][0]:.12g}, "
-        f"u from {row['min'][0]:.6g} to {row['max'][0]:.6g}"
-    )
+    say(f"steady state, with u from {row['min'][0]:.4g} to {row['max'][0]:.4g}:")
+    say("\n".join(run.verdict.lines()))
     say(f"see {out / REPORT}")

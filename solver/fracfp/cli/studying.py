@@ -30,10 +30,11 @@ def converge(comm: Comm, args: Namespace) -> None:
             order, levels = 2 if in_time else case.method.degree + 1, []
             for level in convergence.refine(case, in_time, count):
                 levels.append(level)
-                table = convergence.tabulate(levels, order)
-                if len(levels) == 1:
-                    say("".join(f"{'rate':>7}" if "rate" in n else f"{n:>15}" for n in table))
-                say("".join(_cell(name, values[-1]) for name, values in table.items()))
+                say(f"level {len(levels)}: {level.steps:,} steps, {level.unknowns:,} unknowns")
+        table = convergence.tabulate(levels, order)
+        say("".join(f"{'rate':>7}" if "rate" in n else f"{n:>15}" for n in table))
+        for row in zip(*table.values(), strict=True):
+            say("".join(map(_cell, table, row)))
         errors = {n.replace("_", " "): v for n, v in list(table.items())[2:] if "rate" not in n}
         label, slope = (
             ("steps", 2) if in_time else ("unknowns", order / case.domain.mesh.topology.dim)

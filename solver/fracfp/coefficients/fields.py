@@ -1,9 +1,7 @@
 """A coefficient, in whichever way the user gave it, as one UFL expression in x and t."""
 
 import inspect
-import math
 import numbers
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NoReturn
@@ -14,14 +12,14 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.classes import Expr
 from ufl.domain import extract_domains
-from ufl.utils.stacks import StackDict
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere
-from fracfp.coefficients.compiling import compile_expression
+from fracfp.base.parallel import anywhere, extremes
+from fracfp.coefficients.formula import Formula
 from fracfp.coefficients.interpolants import Interpolant, tests_equality
 from fracfp.coefficients.separation import Terms, depends_on, separate
-from fracfp.domain.domain import Domain, owned_cells
+from fracfp.coefficients.transfer import moved
+from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient
 
 
@@ -31,15 +29,15 @@ class Clock(fem.Constant):
     def __float__(self) -> NoReturn:
         raise TypeError("t is a UFL symbol here")
 
-    def evaluate(self, x: object, mapping: Mapping, *_: object) -> float:
-        return mapping[self] if self in mapping else float(self)
-
 
 class Field:
     """A coefficient of a given shape. `at(t)` sets the time at which `expr` stands.
 
     A function is first called with UFL symbols. If it cannot take them it is a NumPy function:
     it gets points of shape (3, n), and is interpolated one degree above the solution.
+
+    Attributes:
+        moving: The interpolants in it that depend on time.
     """
 
     def __init__(
@@ -48,54 +46,63 @@ class Field:
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._degree, self._shapes = degree, shapes or ((),)
         self.clock = Clock(self.mesh, 0.0)
-        self._moving: dict[fem.Function, Interpolant] = {}
-        self._compiled: dict[Expr, fem.Expression] = {}
+        self.moving: dict[fem.Function, Interpolant] = {}
+        self._formulas: dict[Expr, Formula] = {}
+        self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
 
     @cached_property
     def varies(self) -> bool:
         """Whether it depends on time."""
-        return depends_on(self.expr, [self.clock, *self._moving])
+        return depends_on(self.expr, [self.clock, *self.moving])
 
     def at(self, t: float) -> None:
         """Collective."""
         if t != self.clock.value:
             self.clock.value = t
-            for interpolant in self._moving.values():
+            for interpolant in self.moving.values():
                 interpolant.update(float(t))
 
     def ingredients(self) -> list[np.ndarray]:
         """The values of the Constants and Functions in it that time does not change."""
         constants = [c.value for c in extract_constants(self.expr) if c is not self.clock]
-        functions = [f for f in extract_coefficients(self.expr) if f not in self._moving]
+        functions = [f for f in extract_coefficients(self.expr) if f not in self.moving]
         return constants + [function.x.array for function in functions]
 
     def separated(self, expr: Expr | None = None) -> tuple[Terms, Expr | None]:
         """{gₖ(t): Fₖ(x)} and the rest, of this field or of an expression in it."""
-        return separate(self.expr if expr is None else expr, self.clock, self._moving)
+        expr = self.expr if expr is None else expr
+        if expr not in self._separated:
+            self._separated[expr] = separate(expr, self.clock, self.moving)
+        return self._separated[expr]
 
-    def factor(self, g: Expr, t: float) -> float:
-        """The value at `t` of an expression in t alone. Collective."""
-        try:
-            with warnings.catch_warnings(action="error"):
-                value = float(g.evaluate((), {self.clock: float(t)}, (), StackDict()))
-        except (ArithmeticError, ValueError, TypeError, Warning):
-            value = self._compiled_factor(g, t)
-        if not math.isfinite(value):
-            raise InputError(self.key, f"is not finite at t = {t:.6g}; mend its dependence on t")
-        return value
+    def formula(self, g: Expr) -> Formula:
+        """Of one of the factors gₖ(t)."""
+        if g not in self._formulas:
+            if (formula := Formula.of(g, self.clock)) is None:
+                raise InputError(
+                    self.key, f"depends on t through {g}, which fracfp cannot evaluate"
+                )
+            self._formulas[g] = formula
+        return self._formulas[g]
 
-    def _compiled_factor(self, g: Expr, t: float) -> float:
-        """Python's arithmetic stops at an overflow, even one that C carries to a finite end."""
-        if g not in self._compiled:
-            origin = np.zeros((1, self.mesh.topology.dim))
-            self._compiled[g] = compile_expression(self.mesh, g, origin)
-        self.at(t)
-        values = self._compiled[g].eval(self.mesh, owned_cells(self.mesh)[:1])
-        return float(np.concatenate(self.mesh.comm.allgather(values.ravel()))[0])
+    def factor(self, g: Expr, t: np.ndarray) -> np.ndarray:
+        """The values of a factor gₖ at these times."""
+        values = self.formula(g).values(None, t) + np.zeros_like(t)
+        if not np.isfinite(values).all():
+            when = np.extract(~np.isfinite(values), t)[0]
+            raise InputError(self.key, f"is not finite at t = {when:.6g}; mend its dependence on t")
+        return values
+
+    def domain_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper corner of the mesh's bounding box. Collective."""
+        low, high = np.array([extremes(self.mesh.comm, x) for x in self.mesh.geometry.x.T]).T
+        return low, high
 
     def _shaped(self, data: Coefficient) -> Expr:
         expr = self._convert(data)
+        if self.domain._derived:
+            expr = moved(expr, self.mesh)
         if expr.ufl_shape == () and self._shapes == ((1,),):
             return ufl.as_vector([expr])
         if expr.ufl_shape not in self._shapes:
@@ -139,7 +146,7 @@ class Field:
             reason = f"fails with UFL symbols ({doubt!r}) and with NumPy arrays ({error!r})"
             raise InputError(self.key, reason) from error
         if timed:
-            self._moving[interpolant.function] = interpolant
+            self.moving[interpolant.function] = interpolant
         return interpolant.expr
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:

@@ -30,6 +30,10 @@ class Interpolant:
             np.log(values, out=values)
             self.expr = ufl.exp(self.function)
 
+    def at_points(self, points: np.ndarray) -> Callable[[float], np.ndarray]:
+        """The function itself at these points, as a function of t."""
+        return lambda t: evaluate(self._data, points.T.copy(), t)
+
     def update(self, t: float) -> None:
         with together(self._mesh.comm):
             if len(owned_cells(self._mesh)):

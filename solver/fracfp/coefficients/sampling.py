@@ -16,9 +16,10 @@ from fracfp.coefficients.compiling import compile_expression
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import scatter
-from fracfp.domain.domain import owned_cells
+from fracfp.domain.domain import cell_numbers, owned_cells
 
 _CHUNK = 50_000  # cells at a time, which bounds the work space
+_POINTS = 24  # and points that do, where it is followed closely
 _FEW = 200  # cells that stand for the mesh where a field is read at many times
 
 
@@ -49,15 +50,6 @@ def chunks(cells: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
     return (cells[start : start + size] for start in range(0, len(cells), size))
 
 
-def cell_numbers(mesh: Mesh) -> np.ndarray:
-    """For each owned cell, its position in the mesh as it was given, whatever the partition."""
-    cells = owned_cells(mesh)
-    original = np.asarray(mesh.topology.original_cell_index)
-    if len(original) < len(cells):  # a submesh has none
-        return mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
-    return original[cells]
-
-
 class InCells:
     """A field, or an expression in it, at the midpoint and then the vertices of each cell."""
 
@@ -77,6 +69,11 @@ class InCells:
         self.field.at(t)
         return self.values(self._few)[:, 0]
 
+    def points(self) -> np.ndarray:
+        """A few points of the domain, the same on every rank. Collective."""
+        mesh = self.field.mesh
+        return _spread(mesh, compute_midpoints(mesh, mesh.topology.dim, self._few))
+
     def fault(self, cell: int, what: str, t: float, mend: str) -> InputError:
         mesh = self.field.mesh
         x = compute_midpoints(mesh, mesh.topology.dim, np.array([cell], dtype=np.int32))[0]
@@ -95,7 +92,7 @@ class AtNodes:
     """A scalar field at some of the owned unknowns."""
 
     def __init__(self, field: Field, V: fem.FunctionSpace, dofs: np.ndarray) -> None:
-        self.field, self.dofs = field, dofs
+        self.field, self.dofs, self._V = field, dofs, V
         dofmap = V.dofmap.list
         place = np.empty(dofmap.max(initial=-1) + 1, dtype=np.int64)
         place[dofmap.ravel()] = np.arange(dofmap.size)
@@ -108,9 +105,22 @@ class AtNodes:
         self.field.at(t)
         return self._values(self._cells)[np.arange(len(self.dofs)), self._nodes, 0]
 
+    def points(self) -> np.ndarray:
+        """A few of the nodes, the same on every rank. Collective."""
+        return _spread(self.field.mesh, self._V.tabulate_dof_coordinates()[self.dofs])
+
     def finite(self, t: float) -> np.ndarray:
         """Collective."""
         return require_finite_values(self.field, self.sample(t), t)
+
+
+def _spread(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """A choice among all ranks' points that does not depend on the partition."""
+    points = np.concatenate(mesh.comm.allgather(points))
+    points = points[np.lexsort(points.astype(np.float32).T)]
+    if len(points) <= _POINTS:
+        return points if len(points) else np.zeros((1, 3))
+    return points[(scatter(np.arange(_POINTS)) * len(points)).astype(int)]
 
 
 def require_finite_values(field: Field, values: np.ndarray, t: float) -> np.ndarray:

@@ -34,7 +34,7 @@ class MeshArrays:
 
         Refining before distribution gives the same cells, in the same order, on any ranks.
         """
-        mesh = self._mesh(MPI.COMM_SELF)
+        mesh = self.mesh(MPI.COMM_SELF)
         element = basix.ufl.wrap_element(lagrange(self.cell_type, 2 * self.degree))
         V = dolfinx.fem.functionspace(mesh, element)
         nodes = V.dofmap.list[np.argsort(mesh.topology.original_cell_index)]
@@ -55,7 +55,7 @@ class MeshArrays:
             },
         )
 
-    def _mesh(self, comm: Comm) -> dolfinx.mesh.Mesh:
+    def mesh(self, comm: Comm) -> dolfinx.mesh.Mesh:
         scalar = basix.ufl.wrap_element(lagrange(self.cell_type, self.degree))
         element = basix.ufl.blocked_element(scalar, shape=self.x.shape[1:])
         return dolfinx.mesh.create_mesh(comm, self.cells, element, self.x)
@@ -64,7 +64,7 @@ class MeshArrays:
 def distribute(comm: Comm, arrays: MeshArrays | None) -> Domain:
     """Make a domain from the arrays on rank 0. Collective."""
     groups = comm.bcast(arrays and replace(arrays, x=arrays.x[:0], cells=arrays.cells[:0]))
-    mesh = (arrays or groups)._mesh(comm)
+    mesh = (arrays or groups).mesh(comm)
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)
     facets = topology.connectivity(dim, dim - 1).array

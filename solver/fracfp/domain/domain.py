@@ -1,6 +1,6 @@
 """A mesh with named boundaries and regions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -30,6 +30,10 @@ class Domain:
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
     _numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict, repr=False)
     _pieces: int = field(default=1, repr=False)  # as far as is known: counted for files only
+    # Makes it again with its edges halved (1) or doubled (-1), or gives None if it cannot.
+    _rescaled: Callable[[int], "Domain | None"] | None = field(default=None, repr=False)
+    # Whether fracfp made it from the user's mesh, to which the user's data may belong.
+    _derived: bool = field(default=False, repr=False)
 
     @classmethod
     def from_mesh(
@@ -96,6 +100,15 @@ def exterior_facets(mesh: Mesh) -> np.ndarray:
     np.add.at(cells.array, topology.connectivity(1, 0).array[: 2 * len(owned_cells(mesh))], 1)
     cells.scatter_reverse(la.InsertMode.add)
     return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
+
+
+def cell_numbers(mesh: Mesh) -> np.ndarray:
+    """For each owned cell, its position in the mesh as it was given, whatever the partition."""
+    cells = owned_cells(mesh)
+    original = np.asarray(mesh.topology.original_cell_index)
+    if len(original) < len(cells):  # a submesh has none
+        return mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
+    return original[cells]
 
 
 def owned_cells(mesh: Mesh) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Reading a domain from a mesh file."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,7 +23,11 @@ def read_mesh(path: str | os.PathLike, *, refine: int = 0, comm: Comm = MPI.COMM
     limit = ram.available(comm)
     with together(comm):
         arrays = _read(Path(path), refine, limit) if comm.rank == 0 else None
-    return distribute(comm, arrays)
+
+    def rescaled(halvings: int) -> Domain | None:
+        return read_mesh(path, refine=refine - 1, comm=comm) if halvings < 0 < refine else None
+
+    return replace(distribute(comm, arrays), _rescaled=rescaled)
 
 
 def _read(path: Path, refine: int, limit: float) -> MeshArrays:

@@ -13,6 +13,12 @@ def volume(domain: Domain) -> float:
     return _cells(domain.mesh, owned_cells(domain.mesh))
 
 
+def cell_sizes(mesh: Mesh) -> np.ndarray:
+    """The measure of each owned cell. Not collective."""
+    reference = basix.geometry(mesh.basix_cell())
+    return _integrate(mesh, owned_cells(mesh), mesh.topology.cell_name(), reference)
+
+
 def region_measures(domain: Domain) -> dict[str, float]:
     return {name: _cells(domain.mesh, cells) for name, cells in domain.regions.items()}
 
@@ -35,20 +41,18 @@ def facet_measure(mesh: Mesh, facets: np.ndarray) -> float:
     reference = basix.geometry(mesh.basix_cell())
     shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[corners.shape[1]]
     measure = sum(
-        _integrate(mesh, cells[of_cells[:, i] == facets], shape, reference[vertices])
+        _integrate(mesh, cells[of_cells[:, i] == facets], shape, reference[vertices]).sum()
         for i, vertices in enumerate(corners)
     )
     return float(total(mesh.comm, measure))
 
 
 def _cells(mesh: Mesh, cells: np.ndarray) -> float:
-    cells = cells[cells < len(owned_cells(mesh))]
-    reference = basix.geometry(mesh.basix_cell())
-    return float(total(mesh.comm, _integrate(mesh, cells, mesh.topology.cell_name(), reference)))
+    return float(total(mesh.comm, cell_sizes(mesh)[cells[cells < len(owned_cells(mesh))]].sum()))
 
 
-def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -> float:
-    """The measure of the images in `cells` of the reference `shape` with these `corners`."""
+def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -> np.ndarray:
+    """The measures of the images in `cells` of the reference `shape` with these `corners`."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     affine = element.dim == mesh.topology.dim + 1
     points, weights = basix.make_quadrature(basix.CellType[shape], 1 if affine else 14)
@@ -56,9 +60,9 @@ def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -
     gradients = np.einsum(
         "sqt,tqn->sqn", embedding[1:], element.tabulate(1, embedding[0])[1:, ..., 0]
     )
-    measure, chunk = 0.0, 100_000 // len(weights)
+    measures, chunk = [np.zeros(0)], 100_000 // len(weights)
     for start in range(0, len(cells), chunk):
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[start : start + chunk]]]
         J = np.einsum("sqn,cng->cqsg", gradients, nodes - nodes[:, :1], optimize=True)
-        measure += (np.sqrt(np.abs(np.linalg.det(J @ J.swapaxes(2, 3)))) @ weights).sum()
-    return measure
+        measures.append(np.sqrt(np.abs(np.linalg.det(J @ J.swapaxes(2, 3)))) @ weights)
+    return np.concatenate(measures)

@@ -14,6 +14,7 @@ from fracfp.base.parallel import Comm
 from fracfp.domain.domain import Domain, exterior_facets
 
 _CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
+_FEWEST_CELLS = 4  # along an axis of a coarser mesh, for it to say anything of the finer one
 
 
 def interval(lower: float, upper: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Domain:
@@ -84,7 +85,14 @@ def block(
         for i in range(dim)
         for side, at in (("min", low), ("max", high))
     }
-    return Domain(mesh, sides)
+
+    def rescaled(halvings: int) -> Domain | None:
+        if min(counts) * 2**halvings < min(min(counts), _FEWEST_CELLS):
+            return None
+        others = [math.ceil(n * 2**halvings) for n in counts]
+        return block(dim, low.tolist(), high.tolist(), others, cell_type, comm)
+
+    return Domain(mesh, sides, _rescaled=rescaled)
 
 
 def _per_axis(key: str, values: object, dim: int) -> np.ndarray:

@@ -19,6 +19,11 @@ _REASONS = {
 }
 
 
+def is_small(unknowns: float, dim: int) -> bool:
+    """Whether the default solver factorises at each step."""
+    return unknowns <= _SMALL[dim]
+
+
 class Krylov:
     """Solves S x = r for x that is 0 on the `fixed` rows. Every method is collective.
 
@@ -40,7 +45,7 @@ class Krylov:
         )
         self.options: Options = dict(options)
         self.unused: list[str] = []
-        self._factorise = mass.mat.size[0] <= _SMALL[dim]
+        self._factorise = is_small(mass.mat.size[0], dim)
         preonly = self.options.get("ksp_type") == "preonly"
         self.direct = preonly or (self._factorise and "pc_type" not in self.options)
         self._factorise |= preonly

@@ -11,6 +11,7 @@ from fracfp.base.errors import (
     require_choice,
     require_finite,
     require_numbers,
+    require_tolerance,
     require_whole,
 )
 from fracfp.domain.domain import Domain
@@ -87,6 +88,8 @@ class Method:
         projection: Of the initial data: "l2", "ritz" or "interpolate".
         drift: "galerkin", or "fitted" for strong drift (degree 1 on simplices).
         start: "linear", "constant" (damped, for rough data), or "auto" to choose from the data.
+        mesh_tolerance: If given, the mesh is refined until the error in space is below it.
+        estimate: Whether to measure the errors: "auto" where that is cheap, "always" or "never".
         petsc: Options for each step's KSP, such as {"pc_type": "gamg"}.
     """
 
@@ -96,6 +99,8 @@ class Method:
     drift: str = "galerkin"
     start: str = "auto"
     petsc: Mapping[str, object] = field(default_factory=dict)
+    mesh_tolerance: float | None = None
+    estimate: str = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", require_whole("degree", self.degree, 1, 3))
@@ -103,5 +108,8 @@ class Method:
         require_choice("projection", self.projection, ["l2", "ritz", "interpolate"])
         require_choice("drift", self.drift, ["galerkin", "fitted"])
         require_choice("start", self.start, ["auto", "linear", "constant"])
+        require_choice("estimate", self.estimate, ["auto", "always", "never"])
+        if self.mesh_tolerance is not None:
+            require_tolerance("mesh.tolerance", self.mesh_tolerance)
         if not isinstance(self.petsc, Mapping):
             raise InputError("petsc", f"must map option names to values, got {self.petsc!r}")

@@ -1,6 +1,7 @@
 """Observables against time, on the axes that suit them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,12 +28,24 @@ class Curves:
     powers: bool = False
     labelled: bool = True
     scale: float = 0.0  # of the values, where they do not show it themselves
+    errors: dict[str, np.ndarray] = field(default_factory=dict)  # drawn as bands
 
 
-def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
-    def family(prefix: str) -> dict[str, np.ndarray]:
-        names = [name for name in observables if name.startswith(prefix)]
-        return {name.removeprefix(prefix): observables[name] for name in names}
+def choose_curves(
+    observables: dict[str, np.ndarray], errors: dict[str, np.ndarray]
+) -> list[Curves]:
+    def family(prefix: str, columns: dict[str, np.ndarray] = observables) -> dict[str, np.ndarray]:
+        return {n.removeprefix(prefix): v for n, v in columns.items() if n.startswith(prefix)}
+
+    total = {
+        name: np.nansum([errors[f"{name}.time"], errors[f"{name}.space"]], axis=0)
+        for name in observables
+        if len(errors.get(f"{name}.time", ())) == len(observables["t"])
+    }
+
+    def panel(title: str, prefix: str, series: dict | None = None, **style: Any) -> Curves:
+        series = family(prefix) if series is None else series
+        return Curves(title, series, errors=family(prefix, total), **style)
 
     mass = observables["mass"]
     outflows = {name: values for name, values in family("outflow_").items() if values.any()}
@@ -40,9 +53,10 @@ def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
     if not outflows and "source" not in observables:
         first = Curves("Relative mass error", {"": (mass - mass[0]) / size}, labelled=False)
     elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
-        first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False)
+        bands = {name: error / mass[0] for name, error in family("mass", total).items()}
+        first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False, errors=bands)
     else:
-        first = Curves("Mass", {"": mass}, labelled=False)
+        first = panel("Mass", "mass", labelled=False)
 
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: np.where(abs(mass) > _GONE * size, v, np.nan) for name, v in series.items()}
@@ -50,14 +64,14 @@ def choose_curves(observables: dict[str, np.ndarray]) -> list[Curves]:
     width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"][0]))))
     panels = [
         first,
-        Curves("Mean position", present(family("mean_")), scale=width),
-        Curves("Variance", present(family("var_")), powers=True),
-        Curves("Outflow so far", outflows),
-        Curves("u at the probes", family("probe_"), powers=True),
-        Curves("Integrals", family("integral_"), powers=True),
+        panel("Mean position", "mean_", present(family("mean_")), scale=width),
+        panel("Variance", "var_", present(family("var_")), powers=True),
+        panel("Outflow so far", "outflow_", outflows),
+        panel("u at the probes", "probe_", powers=True),
+        panel("Integrals", "integral_", powers=True),
         Curves("L2 error", family("error_l2"), powers=True, labelled=False),
     ]
-    return [panel for panel in panels if panel.series]
+    return [curves for curves in panels if curves.series]
 
 
 def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
@@ -89,8 +103,25 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
         logarithmic(axes, "y")
     elif 0 <= high - low < _FLAT * (size := max(abs(high), curves.scale)):
         axes.set_ylim(high - 0.05 * size, high + 0.05 * size)
+    _draw_bands(axes, t, shown, curves)
     if curves.labelled:
         legend(axes, list(curves.series))
+
+
+def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) -> None:
+    """Each curve's error. The view widens for them by at most its own height each way."""
+    scale, view = axes.yaxis.get_transform(), np.array(axes.get_ylim())
+    low, high = scale.transform(view)
+    limits = scale.inverted().transform(np.array([2 * low - high, 2 * high - low]))
+    for line, (name, values) in zip(axes.get_lines(), curves.series.items(), strict=True):
+        if name in curves.errors and len(t) > 1:
+            band = (values + np.outer([-1, 1], curves.errors[name]))[:, shown]
+            axes.fill_between(
+                t[shown], *band.clip(*limits), color=line.get_color(), alpha=0.2, lw=0
+            )
+            ends = band[np.isfinite(band) & (band > limits[0]) & (band < limits[1])]
+            view = np.array([ends.min(initial=view[0]), ends.max(initial=view[1])])
+    axes.set_ylim(*view)
 
 
 def _onset(t: np.ndarray, values: np.ndarray) -> float:

@@ -18,9 +18,12 @@ def draw_report(stored: Stored, path: Path) -> None:
     if not len(t):
         raise InputError("", "the run has no results yet")
     fields = overview(stored)
-    curves = [] if summary.get("steady") and fields else choose_curves(stored.observables)
+    curves = (
+        [] if summary.get("steady") and fields else choose_curves(stored.observables, stored.errors)
+    )
     title = f"α = {summary['alpha']:g}, {summary['unknowns']:,} unknowns"
     title += f", {len(t) - 1:,} steps" * (len(t) > 1)
+    title += "; bands are the estimated errors" * bool(curves and stored.errors)
     with panels(len(fields) + len(curves), title) as (figure, places):
         for field, place in zip(fields, places, strict=False):
             field(figure, place)

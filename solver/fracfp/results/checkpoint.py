@@ -1,6 +1,6 @@
 """The checkpoint file.
 
-Format 1 is a line of 32 bytes, "fracfp checkpoint 1"; the vectors, as little-endian doubles in
+It is a line of 32 bytes, "fracfp checkpoint 2"; the vectors, as little-endian doubles in
 the order of `unknown_ordering`; a JSON object; and its length and CRC-32, 8 bytes each.
 """
 
@@ -16,9 +16,10 @@ import numpy as np
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root, together
 from fracfp.results.disk import replacing, write_at, writing
+from fracfp.results.migration import from_format_1
 from fracfp.results.ordering import Ordering
 
-FORMAT = 1
+FORMAT = 2
 _LINE = 32
 _TRAILER = struct.Struct("<QQ")
 
@@ -91,4 +92,4 @@ def _numbers(path: Path) -> dict[str, Any]:
         raise InputError("resume", f"cannot read {path}: {error.strerror}") from None
     if zlib.crc32(text) != crc:
         raise damaged(path, "its index fails its checksum")
-    return json.loads(text)
+    return from_format_1(json.loads(text)) if version == 1 else json.loads(text)

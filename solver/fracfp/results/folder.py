@@ -1,13 +1,17 @@
 """The folder of a run: its files, its lock, and the rule that nothing is lost by accident."""
 
 import contextlib
+import csv
 import fcntl
+import io
 import json
 import os
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root
@@ -16,9 +20,10 @@ from fracfp.results.disk import draft_of, write_bytes, writing
 FORMAT = 1
 TABLE, SUMMARY, FIELDS = "observables.csv", "summary.json", "fields.vtkhdf"
 CHECKPOINT, REPORT, ANIMATION, CASE = "checkpoint.bin", "report.png", "animation.gif", "case.toml"
+ERRORS = "errors.csv"
 CASE_HEADER = "# The case as fracfp ran it.\n"
 # In the order of removal: a checkpoint must not outlive what it stands on.
-_FILES = (SUMMARY, CHECKPOINT, TABLE, FIELDS, REPORT, ANIMATION, CASE)
+_FILES = (SUMMARY, CHECKPOINT, TABLE, FIELDS, ERRORS, REPORT, ANIMATION, CASE)
 
 
 class Folder:
@@ -51,10 +56,10 @@ class Folder:
                     self.path.rmdir()  # only if the run never began
             os.close(self._lock)
 
-    def clear(self) -> None:
-        """Remove the files of an earlier run, and no others."""
+    def clear(self, names: list[str] | None = None) -> None:
+        """Remove these files of an earlier run, or all of them; and no others."""
         with writing(self.comm, self.path):
-            for name in _FILES if self.comm.rank == 0 else ():
+            for name in (names or _FILES) if self.comm.rank == 0 else ():
                 if name != CASE or not self._holds_foreign_case():
                     (self.path / name).unlink(missing_ok=True)
                 draft_of(self.path / name).unlink(missing_ok=True)
@@ -62,6 +67,12 @@ class Folder:
     def write_summary(self, status: str, stats: dict[str, Any]) -> None:
         summary = {"format": FORMAT, "version": version("fracfp"), "status": status} | stats
         write_bytes(self.comm, self.path / SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+
+    def write_table(self, name: str, columns: dict[str, np.ndarray]) -> None:
+        text = io.StringIO()
+        rows = np.column_stack(list(columns.values())).tolist()
+        csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
+        write_bytes(self.comm, self.path / name, text.getvalue().encode())
 
     def write_case(self, text: str) -> None:
         """Save the case, beside the user's own file if that has the same name."""

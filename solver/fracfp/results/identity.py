@@ -8,9 +8,9 @@ from dolfinx.mesh import compute_midpoints
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import total
-from fracfp.coefficients.sampling import cell_numbers, digest
+from fracfp.coefficients.sampling import digest
 from fracfp.coefficients.sequences import scatter
-from fracfp.domain.domain import owned_cells
+from fracfp.domain.domain import cell_numbers, owned_cells
 from fracfp.scheme.simulation import Simulation
 
 _ROUNDOFF = 1e-11  # how far a digest may move when its terms are summed in another order
@@ -22,6 +22,7 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     problem, dim = system.data.problem, mesh.topology.dim
     parts = [wall.part for wall in system.walls]
     settings = {
+        "mesh.tolerance": method.mesh_tolerance,
         "mesh": [mesh.topology.cell_name(), mesh.topology.index_map(dim).size_global],
         "degree": method.degree,
         "alpha": problem.alpha,
@@ -32,7 +33,7 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
         "drift": method.drift,
         "projection": method.projection,
         "start": method.start,
-        "tolerance": getattr(simulation.grid, "tolerance", None),
+        "tolerance": simulation.stepper.tolerance,
     }
     nodes, weights = mesh.geometry.dofmaps[0][: len(owned_cells(mesh))], scatter(cell_numbers(mesh))
     shape = [digest(mesh.geometry.x[column], 1 + weights) for column in nodes.T]
@@ -50,9 +51,9 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
 
 
 def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:
-    for key, value in then["settings"].items():
-        if now["settings"][key] != value:
-            raise changed(key, f" ({now['settings'][key]}, was {value})")
+    for key, value in now["settings"].items():
+        if (old := then["settings"].get(key)) != value:  # one that an earlier release lacks is None
+            raise changed(key, f" ({value}, was {old})")
     for key in now["digests"] | then["digests"]:
         new, old = (np.array(identity["digests"].get(key, [])) for identity in (now, then))
         # Each digest is a sum and then the sum of the magnitudes, which sets its scale.

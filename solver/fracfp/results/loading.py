@@ -10,7 +10,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.domain.lattice import VTK_TYPES
-from fracfp.results.folder import FIELDS, FORMAT, SUMMARY, TABLE
+from fracfp.results.folder import ERRORS, FIELDS, FORMAT, SUMMARY, TABLE
 from fracfp.results.table import parse_table
 
 _CELL_TYPES = {number: name for name, number in VTK_TYPES.items()}
@@ -27,6 +27,7 @@ class Stored:
         fields: The values of u, by frame and point. They are read from disk as they are used.
         points: The coordinates, by point and axis.
         cells: The points of each straight cell, in VTK's order.
+        errors: Each column of errors.csv, if the run has measured its errors.
         cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
     """
 
@@ -37,6 +38,7 @@ class Stored:
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     cells: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
     cell_type: str = ""
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def load(folder: str | os.PathLike) -> Stored:
@@ -51,13 +53,19 @@ def load(folder: str | os.PathLike) -> Stored:
                 f"{path} has the newer format {summary['format']}, and this fracfp reads {FORMAT}"
             )
             raise InputError("", f"{reason}; upgrade fracfp")
-        names, rows = parse_table((path / TABLE).read_bytes())
+        observables = _columns(path / TABLE)
+        errors = _columns(path / ERRORS) if (path / ERRORS).exists() else {}
         fields = _fields(path / FIELDS) if (path / FIELDS).exists() else {}
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError("", f"the results in {path} are damaged ({error})") from None
-    return Stored(summary, dict(zip(names, rows.T.copy(), strict=True)), **fields)
+    return Stored(summary, observables, errors=errors, **fields)
+
+
+def _columns(path: Path) -> dict[str, np.ndarray]:
+    names, rows = parse_table(path.read_bytes())
+    return dict(zip(names, rows.T.copy(), strict=True))
 
 
 def _fields(path: Path) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfp.base.parallel import Comm
-from fracfp.coefficients.sampling import cell_numbers
+from fracfp.domain.domain import cell_numbers
 from fracfp.space.elements import Elements
 
 

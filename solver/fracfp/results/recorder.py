@@ -1,6 +1,6 @@
 """Writing a run to its folder as it goes, and taking it up again from there."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from fracfp.base.parallel import on_root
 from fracfp.results import checkpoint, identity
 from fracfp.results.disk import writing
-from fracfp.results.folder import CHECKPOINT, FIELDS, TABLE, Folder
+from fracfp.results.folder import CHECKPOINT, ERRORS, FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output, between
@@ -22,6 +22,13 @@ class CaseRecord:
 
     text: str = ""
     formulas: dict[str, str] = field(default_factory=dict)
+
+
+def saved_run(folder: Folder | None) -> dict[str, Any] | None:
+    """The index of the checkpoint that a run goes on from, if any. Collective."""
+    if folder and folder.resumable:
+        return checkpoint.read_numbers(folder.comm, folder.path / CHECKPOINT)
+    return None
 
 
 class Recorder:
@@ -40,7 +47,10 @@ class Recorder:
         output: Output,
         names: list[str],
         case: CaseRecord,
+        refinements: list[str],
+        saved: dict[str, Any] | None,
     ) -> None:
+        self._refinements = refinements
         self._folder, self._simulation, self._case, self._names = (
             folder,
             simulation,
@@ -54,8 +64,8 @@ class Recorder:
         self._mark, self.earlier_rows = (0, 0), np.zeros((0, len(names)))
 
         times, written = output.frame_times(simulation.grid.end), []
-        if folder.resumable:
-            written = self._restore()
+        if saved:
+            written = self._restore(saved)
             times = written + [t for t in times if t > simulation.scheme.t]
         self._identity = identity.identify(simulation, simulation.grid.end)
         self._frames = Frames(folder.path / FIELDS, space, self._ordering, times, len(written))
@@ -63,8 +73,7 @@ class Recorder:
 
     def open(self, stats: dict[str, Any]) -> None:
         folder = self._folder
-        if not folder.resumable:
-            folder.clear()
+        folder.clear([ERRORS] if folder.resumable else None)
         folder.write_summary("running", stats)
         with writing(self._comm, folder.path / TABLE):
             if self._comm.rank == 0:
@@ -98,6 +107,8 @@ class Recorder:
             "table": self._table and self._table.mark,
             "frames": self._frames.times[: self._frames.count],
             "state": state,
+            "choices": asdict(self._simulation.setup.choices),
+            "refinements": self._refinements,
         }
         path = self._folder.path / CHECKPOINT
         checkpoint.write_checkpoint(self._comm, path, self._ordering, numbers, vectors)
@@ -106,10 +117,9 @@ class Recorder:
         if self._table:
             self._table.close()
 
-    def _restore(self) -> list[float]:
+    def _restore(self, saved: dict[str, Any]) -> list[float]:
         """Bring the simulation to the checkpoint; return the times of the frames before it."""
         comm, folder, simulation = self._comm, self._folder.path, self._simulation
-        saved = checkpoint.read_numbers(comm, folder / CHECKPOINT)
         then = saved["identity"]
         identity.require_same(identity.identify(simulation, then["end"]), then)
         for key, formula in self._case.formulas.items():

@@ -17,9 +17,9 @@ from fracfp.model.problem import Method, Problem
 from fracfp.results.folder import Folder
 from fracfp.results.output import Output, between, times_within
 from fracfp.results.recorder import CaseRecord
+from fracfp.run.preparing import prepare
 from fracfp.run.steady import SteadyRun
 from fracfp.run.transient import TransientRun, deferred_signals
-from fracfp.scheme.setup import Setup
 from fracfp.scheme.simulation import Simulation
 from fracfp.time.grids import Grid
 
@@ -68,20 +68,21 @@ def solve(
             run.in_memory()
         else:
             with Folder(comm, out, resume, overwrite) as folder, deferred_signals() as signals:
-                run = TransientRun(problem, grid, method, output)
-                run.to_folder(folder, CaseRecord(), signals)
-    simulation = run.simulation
-    return Result(
-        simulation.system.space.function(simulation.scheme.U), run.observables(), run.stats()
-    )
+                run = TransientRun(problem, grid, method, output, folder, signals)
+                run.to_folder(CaseRecord())
+    return Result(run.solution.function(), run.observables(), run.stats())
 
 
 def march(
     problem: Problem, grid: Grid, method: Method = _METHOD, *, times: Sequence[float] | None = None
 ) -> Iterator[State]:
-    """Yield the state at t = 0 and after each step; or at `times`, linearly between nodes."""
+    """Yield the state at t = 0 and after each step; or at `times`, linearly between nodes.
+
+    It measures no errors: `solve` does.
+    """
     with single_threaded(problem.domain.comm):
-        simulation = Simulation(Setup(problem, grid, method), grid)
+        discrete = prepare(problem, grid, method, _OUTPUT).discrete
+        simulation = Simulation(discrete.setup, discrete.observables)
         scheme, space = simulation.scheme, simulation.system.space
         wanted = deque(times_within(() if times is None else times, grid.end))
         before, require_unchanged = (scheme.t, scheme.U), _guard(simulation)
@@ -116,7 +117,7 @@ def steady(
         run = SteadyRun(problem, method, output)
         if folder:
             run.to_folder(folder, CaseRecord())
-    return Result(run.system.space.function(run.U), run.observables(), run.stats())
+    return Result(run.solution.function(), run.observables(), run.stats())
 
 
 def _guard(simulation: Simulation) -> Callable[[], None]:

@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.base.parallel import extremes, largest
+from fracfp.accuracy.solutions import steady_solution
+from fracfp.base.parallel import largest
 from fracfp.checks.warnings import inspect_sign
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
-from fracfp.results.observables import Observables
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.results.table import Table
+from fracfp.run.preparing import prepare
 from fracfp.run.transient import write_report
-from fracfp.scheme.setup import Setup
-from fracfp.scheme.steady_state import steady_state
 from fracfp.time.grids import Graded
 
 
@@ -28,16 +27,16 @@ class SteadyRun:
 
     def __init__(self, problem: Problem, method: Method, output: Output) -> None:
         start = time.perf_counter()
-        setup = Setup(problem, Graded(1, 1), method)
+        prepared = prepare(problem, Graded(1, 1), method, output, steady=True)
+        setup, self._output = prepared.discrete.setup, output
         system, samples, warnings = setup.system, setup.samples, setup.warnings
-        self.system, self._output = system, output
-        observables = Observables(system, output, 1.0)
-        self.U, flows = steady_state(system, samples, setup.initial.project(constrain=False))
-        extent = extremes(system.comm, self.U)
+        self.solution = steady_solution(prepared.discrete)
+        self._row = dict(
+            zip(prepared.discrete.observables.names, self.solution.table[0].tolist(), strict=True)
+        )
         if samples.nonnegative:
-            inspect_sign(warnings, system, np.inf, extent, 0)
-        row = observables.row(np.inf, self.U, flows, extent)
-        self._row = dict(zip(observables.names, row, strict=True))
+            inspect_sign(warnings, system, np.inf, (self._row["min"], self._row["max"]), 0)
+        self.verdict = prepared.judge(self.solution)
         self._stats = {
             "alpha": problem.alpha,
             "steady": True,
@@ -50,7 +49,7 @@ class SteadyRun:
             "seconds": {
                 "total": round(float(largest(system.comm, time.perf_counter() - start)), 3)
             },
-        }
+        } | self.verdict.stats()
 
     def observables(self) -> dict[str, np.ndarray]:
         return {name: np.array([value]) for name, value in self._row.items()}
@@ -59,7 +58,7 @@ class SteadyRun:
         return self._stats
 
     def to_folder(self, folder: Folder, case: CaseRecord) -> None:
-        space = self.system.space
+        space = self.solution.discrete.setup.system.space
         folder.clear()
         with writing(space.comm, folder.path / TABLE):
             if space.comm.rank == 0:
@@ -71,6 +70,6 @@ class SteadyRun:
         if self._output.frames:
             frames = Frames(folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0)
             frames.open()
-            frames.append(self.U)
+            frames.append(self.solution.U)
+        write_report(folder, self.verdict, self._stats)
         folder.write_summary("done", self._stats)
-        write_report(folder)

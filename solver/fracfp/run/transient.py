@@ -5,76 +5,128 @@ import signal
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from fracfp.accuracy.solutions import Solution
+from fracfp.accuracy.verdict import Verdict
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
-from fracfp.base.parallel import largest
+from fracfp.base.parallel import anywhere, largest
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
-from fracfp.results.folder import REPORT, Folder
+from fracfp.results.folder import ERRORS, REPORT, Folder
 from fracfp.results.loading import load
-from fracfp.results.observables import Observables
 from fracfp.results.output import Output
-from fracfp.results.recorder import CaseRecord, Recorder
-from fracfp.scheme.setup import Setup
+from fracfp.results.recorder import CaseRecord, Recorder, saved_run
+from fracfp.run.preparing import prepare
 from fracfp.scheme.simulation import Simulation
-from fracfp.time.grids import Grid
+from fracfp.time.grids import Grid, known_steps
 
 type Progress = Callable[[Simulation], None]
 
 
 class TransientRun:
-    """Refuses bad input when it is made. Every method is collective."""
+    """Refuses bad input when it is made. Every method is collective.
 
-    def __init__(self, problem: Problem, grid: Grid, method: Method, output: Output) -> None:
+    With a `folder`, it writes there, and stops at the first step after `signals` gets an entry.
+
+    Attributes:
+        verdict: Its errors, once it has finished.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        method: Method,
+        output: Output,
+        folder: Folder | None = None,
+        signals: Sequence[int] = (),
+    ) -> None:
         self._seconds: dict[str, float] = defaultdict(float)
-        self._output = output
+        self._output, self._folder, self._signals = output, folder, signals
         with self._timed("setup"):
-            self.simulation = Simulation(Setup(problem, grid, method), grid)
-            self._observables = Observables(self.simulation.system, output, grid.end)
+            known_steps(grid)
             output.frame_times(grid.end)
+            self._saved = saved_run(folder)
+            self._prepared = prepare(
+                problem, grid, method, output, saved=self._saved, poll=self._poll
+            )
+            self.discrete = self._prepared.discrete
+            self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
         self._rows: list[list[float]] = []
+        self._final: dict[str, Any] = {}
+        self.verdict: Verdict | None = None
 
     def in_memory(self) -> None:
         self._observe()
         while not self.simulation.finished:
             self._step()
+        self._judge()
 
-    def to_folder(
-        self, folder: Folder, case: CaseRecord, signals: list[int], progress: Progress | None = None
-    ) -> None:
-        """Run to the end, or to the first step after `signals` gets an entry."""
-        names = self._observables.names
+    def to_folder(self, case: CaseRecord, progress: Progress | None = None) -> None:
+        folder = self._folder
+        assert folder
+        try:
+            self._record(folder, case, progress or (lambda _: None))
+            if not self.simulation.finished:
+                raise Interrupted
+            verdict = self._judge()
+        except Interrupted:
+            folder.write_summary("interrupted", self.stats())
+            t = self._rows[-1][0]
+            reason = f"stopped by a signal at t = {t:.6g}; resume {folder.path} to go on"
+            raise Interrupted(reason) from None
+        with self._timed("report"):
+            write_report(folder, verdict, self.stats())
+        folder.write_summary("done", self.stats())
+
+    def observables(self) -> dict[str, np.ndarray]:
+        return dict(
+            zip(self.discrete.observables.names, np.array(self._rows).T.copy(), strict=True)
+        )
+
+    def stats(self) -> dict[str, Any]:
+        seconds = {**self._seconds, "total": sum(self._seconds.values())}
+        slowest = largest(self.discrete.setup.comm, list(seconds.values())).round(3).tolist()
+        stats = self._final or self.simulation.stats()
+        stats |= self.verdict.stats() if self.verdict else {}
+        stats["warnings"] = list(self.discrete.setup.warnings.given.values())
+        return stats | {"seconds": dict(zip(seconds, slowest, strict=True))}
+
+    def _judge(self) -> Verdict:
+        with self._timed("estimates"):
+            scheme, self._final = self.simulation.scheme, self.simulation.stats()
+            self.solution = Solution(
+                self.discrete, np.array(self._rows), scheme.U, scheme.constant_steps
+            )
+            del scheme, self.simulation  # so that the checks can use its RAM
+            self.verdict = self._prepared.judge(self.solution, self._poll)
+        return self.verdict
+
+    def _poll(self) -> None:
+        """Stop a check, or the refinement, if a signal has come."""
+        if self._folder and anywhere(self._folder.comm, self._signals):
+            raise Interrupted("stopped by a signal while the mesh was refined")
+
+    def _record(self, folder: Folder, case: CaseRecord, progress: Progress) -> None:
+        names, refinements = self.discrete.observables.names, self._prepared.adapted.refinements
         with self._timed("setup"):
-            recorder = Recorder(folder, self.simulation, self._output, names, case)
+            recorder = Recorder(
+                folder, self.simulation, self._output, names, case, refinements, self._saved
+            )
         self._rows = recorder.earlier_rows.tolist()
         with contextlib.closing(recorder):
             try:
-                self._record(recorder, signals, progress or (lambda _: None))
+                self._record_steps(recorder, progress)
             except FracfpError as error:
                 with contextlib.suppress(OutputError):
                     folder.write_summary("failed", self.stats() | {"error": str(error)})
                 raise
-        if not self.simulation.finished:
-            folder.write_summary("interrupted", self.stats())
-            t = self.simulation.scheme.t
-            raise Interrupted(f"stopped by a signal at t = {t:.6g}; resume {folder.path} to go on")
-        with self._timed("report"):
-            write_report(folder)
-        folder.write_summary("done", self.stats())
 
-    def observables(self) -> dict[str, np.ndarray]:
-        return dict(zip(self._observables.names, np.array(self._rows).T.copy(), strict=True))
-
-    def stats(self) -> dict[str, Any]:
-        seconds = {**self._seconds, "total": sum(self._seconds.values())}
-        slowest = largest(self.simulation.comm, list(seconds.values())).round(3).tolist()
-        return self.simulation.stats() | {"seconds": dict(zip(seconds, slowest, strict=True))}
-
-    def _record(self, recorder: Recorder, signals: list[int], progress: Progress) -> None:
+    def _record_steps(self, recorder: Recorder, progress: Progress) -> None:
         simulation, saved = self.simulation, time.monotonic()
         first = [] if self._rows else [self._observe()]
         with self._timed("output"):
@@ -84,7 +136,7 @@ class TransientRun:
         while True:
             progress(simulation)
             due = time.monotonic() - saved >= self._output.checkpoint_seconds
-            due, stop = largest(simulation.comm, [due, bool(signals) or simulation.finished])
+            due, stop = largest(simulation.comm, [due, bool(self._signals) or simulation.finished])
             if due or stop:
                 with self._timed("output"):
                     recorder.checkpoint()
@@ -103,7 +155,7 @@ class TransientRun:
     def _observe(self) -> list[float]:
         scheme = self.simulation.scheme
         with self._timed("observables"):
-            row = self._observables.row(scheme.t, scheme.U, scheme.flows, scheme.extent)
+            row = self.discrete.observables.row(scheme.t, scheme.U, scheme.flows, scheme.extent)
         self._rows.append(row)
         return row
 
@@ -114,8 +166,11 @@ class TransientRun:
         self._seconds[phase] += time.perf_counter() - start
 
 
-def write_report(folder: Folder) -> None:
-    """Collective."""
+def write_report(folder: Folder, verdict: Verdict, stats: dict[str, Any]) -> None:
+    """Write the errors and the report, which reads the summary. Collective."""
+    if errors := verdict.table():
+        folder.write_table(ERRORS, errors)
+    folder.write_summary("running", stats)
     with writing(folder.comm, folder.path / REPORT):
         if folder.comm.rank == 0:
             from fracfp.plots.report import draw_report  # Matplotlib is slow to import

@@ -1,6 +1,7 @@
 """Steps that a tolerance chooses."""
 
-from dataclasses import astuple, replace
+from bisect import bisect_right
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,16 @@ import numpy as np
 from fracfp.base import ram
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import total
-from fracfp.checks.variation import TimeVariation, switches
+from fracfp.checks.warnings import WarningLog, warn_of_roundoff
+from fracfp.coefficients.switches import distinct
+from fracfp.scheme.choices import undeclared_jumps
+from fracfp.scheme.gauge import Gauge
 from fracfp.scheme.setup import Setup
 from fracfp.scheme.step import Scheme, Step
+from fracfp.scheme.stepper import Columns
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.control import Controller, shortest_step
-from fracfp.time.grids import BESIDE, MOST_STEPS, Adaptive
+from fracfp.time.grids import MOST_STEPS, Adaptive
 
 _FIRST_STEP = 1e-3  # of the run: only a first guess, which control corrects
 _SOLVE_SHARE = 1e-4  # of the tolerance, for each linear solve, since thousands may add up
@@ -21,11 +26,12 @@ _NEGLIGIBLE = 0.1  # of the tolerance: an error that need not be controlled
 _LONGEST_INSTANT = 1e-6  # of the time to the next stop, for the step that takes up a jump
 _MOST_BEND = 0.03  # how far the data may leave their chord over a step, relative to their size
 _UNBENDING = 0.7  # shortens a step so that its bend halves
+_COLUMN_SLACK = 1.2  # a column's error at the nodes is this far below that between them, or more
 _RICHARDSON = 3  # steps twice as long have four times the error, so the distance is three times
+_OFTEN_DAMPED = 0.2  # of the steps: from this share on, damping is most of the error
+_RINGING = 30  # the ratio of the system to M, in a distance that no step of that length could damp
 _ALARM = 1.8  # accumulated error, in tolerances, that a warning reports before it can reach 2
-_EMPTY_SHARE = 1e-3  # of the size that a fed solution will reach: the least size that counts
 _HISTORY_SHARE = 0.8  # of the RAM, which a full history may fill
-_CONTROL_KEYS = ("alpha", "tau", "previous", "caution")  # as checkpoints name them
 
 
 class AdaptiveStepper:
@@ -37,21 +43,28 @@ class AdaptiveStepper:
 
     steps = 0
 
-    def __init__(self, setup: Setup, grid: Adaptive) -> None:
+    def __init__(
+        self, setup: Setup, grid: Adaptive, columns: Columns, solves: float | None = None
+    ) -> None:
+        """A pilot run, which gives no warnings, sets the tolerance of its linear `solves`."""
+        checking = solves is not None
         self._system = system = setup.system
-        found = switches(setup.samples, setup.comm, grid.breakpoints)
-        system.jumps.update(found)
-        self._grid = replace(grid, breakpoints=sorted([*grid.breakpoints, *found]))
-        self._warnings, self._ram = setup.warnings, ram.available(setup.comm)
-        self._variation = TimeVariation(setup.samples, setup.comm)
+        self._grid, self.tolerance = grid, grid.tolerance
+        system.jumps.update(undeclared_jumps(setup.samples, grid))
+        self._stops = sorted({*system.jumps, *grid.stops})
+        self._warnings = None if checking else setup.warnings
+        self._ram = ram.available(setup.comm)
+        self._traces = [t for line in setup.samples.timelines.values() for t in line.traces]
         # No tolerance can be met in a linear step from rough data.
-        self.constant = setup.method.start == "constant" or setup.initial.rough
-        self.scheme = setup.scheme(self.constant, np.zeros(1), _SOLVE_SHARE * grid.tolerance)
+        self.constant = setup.method.start == "constant" or setup.rough
+        self.scheme = setup.scheme(
+            self.constant, np.zeros(1), solves or _SOLVE_SHARE * grid.tolerance, checking
+        )
         self._coarse = self._companion()
         self._control = Controller(system.kernel.exponent, _FIRST_STEP * grid.end)
         self._W = np.zeros_like(self.scheme.U)
-        self._size, self._behind = self._least_size(), 0
-        self._error, self._rejected = 0.0, 0
+        self._gauge = Gauge(self._companion(), columns, grid.end, grid.tolerance)
+        self._behind, self._error, self._rejected, self._missed = 0, 0.0, 0, False
         self._unresolved: float | None = None  # when even the shortest step was first too long
 
     @property
@@ -62,8 +75,8 @@ class AdaptiveStepper:
     def advance(self) -> None:
         scheme, control, t = self.scheme, self._control, self.scheme.t
         self._require_room()
-        stop = next(s for s in (*self._grid.breakpoints, self._grid.end) if s > t)
-        if t in self._grid.breakpoints:
+        stop = self._stops[bisect_right(self._stops, t)]
+        if t in self._system.jumps:
             control.previous = 0.0
         jump = self.constant if t == 0 else self._system.boundary_jumps(t, stop)
         if jump:
@@ -76,11 +89,9 @@ class AdaptiveStepper:
 
         self._behind += 1
         if self._behind == 2 or jump or step.t == stop:
-            self._coarse.accept(self._coarse.attempt(step.t, jump))
-            error = self._relative(scheme.U - self._coarse.U, scheme.U, keep=True) / _RICHARDSON
-            self._behind, self._error = 0, max(self._error, error)
-            control.tighten(error / self._grid.tolerance)
-        self._warn()
+            self._follow(jump)
+        if self._warnings:
+            self._warn(self._warnings)
 
     def stats(self) -> dict[str, Any]:
         own = {
@@ -93,44 +104,77 @@ class AdaptiveStepper:
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         coarse, vectors = self._coarse.save()
         numbers = {
-            "control": dict(zip(_CONTROL_KEYS, astuple(self._control), strict=True)),
-            "shadow": coarse,
-            "progress": [self._size, self._behind, self._error, self._rejected, self._unresolved],
-            "breakpoints": [t for t in self._grid.breakpoints if t < self.scheme.t],
+            "control": asdict(self._control),
+            "coarse": coarse,
+            "gauge": self._gauge.save(),
+            "progress": [self._behind, self._error, self._rejected, self._unresolved],
+            "breakpoints": sorted(t for t in self._system.jumps if t < self.scheme.t),
         }
         return numbers, [self._W, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         if (t := self.scheme.t) > self._grid.end:
             raise InputError("end", f"lies before the checkpoint at t = {t:.6g}; make it later")
-        then, now = numbers["breakpoints"], self.save()[0]["breakpoints"]
-        if len(then) != len(now) or not np.allclose(then, now, BESIDE, 0):
+        then = numbers["breakpoints"]
+        declared = [time for time in self._grid.breakpoints if time < t]
+        if len(distinct(np.array(then), self._system.jumps)) or len(
+            distinct(np.array(declared), then)
+        ):
             raise InputError("breakpoints", "differ from the checkpoint's; restore them")
-        self._control = Controller(*(numbers["control"][key] for key in _CONTROL_KEYS))
-        progress = numbers["progress"]
-        self._size, self._behind, self._error, self._rejected, self._unresolved = progress
-        return [self._W, *self._coarse.restore(numbers["shadow"])]
+        self._control = Controller(**numbers["control"])
+        self._gauge.restore(numbers["gauge"])
+        self._behind, self._error, self._rejected, self._unresolved = numbers["progress"]
+        return [self._W, *self._coarse.restore(numbers["coarse"])]
+
+    def _follow(self, constant: bool) -> None:
+        """Bring the coarse solution up to the present, and heed the accumulated error."""
+        scheme, coarse, system = self.scheme, self._coarse, self._system
+        weight = system.kernel.own_weight(scheme.t - coarse.t, constant=False)
+        ends = system.within(coarse.t, scheme.t)
+        coarse.accept(coarse.attempt(scheme.t, constant))
+        # The coarse solution is never damped, so it shows the whole error of steps that were.
+        damped = min(1, len(scheme.constant_steps[1:]) / (_OFTEN_DAMPED * scheme.n))
+        share = 1 / _RICHARDSON + damped * (1 - 1 / _RICHARDSON)
+        distance, of_flows = scheme.U - coarse.U, share * (scheme.flows - coarse.flows)
+        errors = self._gauge.measure(
+            scheme.t, scheme.U, scheme.flows, share * distance, of_flows, True
+        )
+        self._control.tighten(max(errors) / (self.tolerance * self._gauge.leeway))
+        self._behind = 0
+        if errors[0] > self.tolerance:
+            stiffness, mass = total(
+                system.comm, [distance @ (A @ distance) for A in (system.G(*ends), system.M)]
+            )
+            if weight * stiffness > _RINGING * mass:  # its long steps ring, which says nothing of U
+                coarse.history.append(distance, scheme.t, scheme.t)
+                coarse.U = scheme.U
+                return
+        self._error = max(self._error, errors[0])
+        self._missed |= errors[0] > _ALARM * self.tolerance * self._gauge.leeway
 
     def _instant(self, stop: float) -> Step:
         """A constant step too short for any mode to move in, which takes up a jump exactly."""
         control, t = self._control, self.scheme.t
-        power = _NEGLIGIBLE * self._grid.tolerance / self._system.fastest_rate()
+        power = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
         tau = min(power, stop**control.exponent) ** (1 / control.exponent)
         control.tau = max(min(tau, stop * _LONGEST_INSTANT), shortest_step(t))
         return self.scheme.attempt(control.propose(t, stop), True)
 
     def _controlled(self, stop: float) -> Step:
-        scheme, control, tolerance = self.scheme, self._control, self._grid.tolerance
+        scheme, control, tolerance = self.scheme, self._control, self.tolerance
         while True:
             t = control.propose(scheme.t, stop)
             tau = t - scheme.t
             can_shrink = tau > 2 * shortest_step(scheme.t)
             matters = can_shrink and tau > _NEGLIGIBLE * tolerance * scheme.t
-            if matters and self._variation.bend(*self._system.within(scheme.t, t)) > _MOST_BEND:
+            if matters and self._bend(t) > _MOST_BEND:
                 control.tau = tau * _UNBENDING
                 continue
             step = scheme.attempt(t)
-            error = self._relative(control.deviation(tau, step.W, self._W), scheme.U + step.W)
+            deviation = control.deviation(tau, step.W, self._W)
+            U, flows = scheme.U + step.W, scheme.flows + step.flows
+            in_norm, in_columns = self._gauge.measure(t, U, flows, deviation, 0.0)
+            error = max(in_norm, in_columns / _COLUMN_SLACK)
             if control.judge(tau, error / tolerance):
                 return step
             if not can_shrink:
@@ -139,33 +183,15 @@ class AdaptiveStepper:
                 return step
             self._rejected += 1
 
-    def _relative(self, error: np.ndarray, U: np.ndarray, keep: bool = False) -> float:
-        """‖error‖ over the size of U: its norm, or that of its greatest mass spread evenly."""
-        system = self._system
-        sums = [error @ (system.M @ error), U @ (system.M @ U), system.masses @ abs(U)]
-        squared, norm, mass = abs(total(system.comm, sums))
-        spread = max(self._size, float(mass) / system.volume**0.5)
-        if keep:
-            self._size = spread
-        return float(squared**0.5 / max(norm**0.5, spread, np.finfo(float).tiny))
+    def _bend(self, t: float) -> float:
+        """How far the data leave their chord over a step to time t, relative to their size."""
+        ends = self._system.within(self.scheme.t, t)
+        return max((trace.bend(*ends) for trace in self._traces), default=0.0)
 
     def _companion(self) -> Scheme:
         """A second solution from t = 0, to judge the first by."""
         system, U0 = self._system, self.scheme.U
         return Scheme(system, self.scheme.solver, CompressedHistory(system.kernel, len(U0)), U0)
-
-    def _least_size(self) -> float:
-        """A floor for the size of a solution that may start from nothing, from a few long steps."""
-        system = self._system
-        if not (system.data.supplies or system.data.weak_source):
-            return 0.0
-        pilot, size = self._companion(), 0.0
-        # Sixteen even steps, the first of them cut into decades for whatever happens early.
-        nodes = np.union1d(np.geomspace(1e-8, 1 / 16, 8), np.arange(1, 17) / 16) * self._grid.end
-        for t in np.union1d(nodes, self._grid.breakpoints).tolist():
-            pilot.accept(pilot.attempt(t, constant=True))
-            size = max(size, float(total(system.comm, system.masses @ abs(pilot.U))))
-        return _EMPTY_SHARE * size / system.volume**0.5
 
     def _require_room(self) -> None:
         if self.scheme.n >= MOST_STEPS:
@@ -174,15 +200,17 @@ class AdaptiveStepper:
         if held > _HISTORY_SHARE * self._ram:
             raise SolverError('the history has filled the memory; use history = "compressed"')
 
-    def _warn(self) -> None:
-        if self._error > _ALARM * self._grid.tolerance:
-            self._warnings.warn(
-                "tolerance",
+    def _warn(self, warnings: WarningLog) -> None:
+        if self._missed:
+            warnings.warn(
+                "steps",
                 f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "
-                "tolerance (see error_estimate in the summary); ask for a smaller one",
+                f"tolerance; set time.tolerance = {max(self.tolerance / 10, 1e-9):.1g}",
             )
+        if self._gauge.drowned:
+            warn_of_roundoff(warnings, self.scheme.t)
         if self._unresolved is not None:
-            self._warnings.warn(
+            warnings.warn(
                 "unresolved",
                 f"just after t = {self._unresolved:.6g} u changes faster than floating-point times "
                 "resolve, and misses the tolerance there; smooth the data, or raise the tolerance",

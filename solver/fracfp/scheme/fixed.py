@@ -5,30 +5,40 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.checks.variation import switches
 from fracfp.scheme.setup import Setup
+from fracfp.scheme.stepper import Columns
 from fracfp.time.control import constant_steps
-from fracfp.time.grids import BESIDE, Graded, Nodes
+from fracfp.time.grids import BESIDE, Graded, Nodes, graded_nodes
 
 _ONE_STEP_SUFFICES = 0.7  # up to this exponent, a requested constant start is the paper's one step
+_SKIPPED = 2e-3  # of a datum's integral: pulses between the nodes that are worth a warning
 
 
 class FixedStepper:
     """A `Stepper`. Its steps are constant after rough data, and linear otherwise."""
 
-    def __init__(self, setup: Setup, grid: Graded | Nodes) -> None:
-        exponent, start = setup.system.kernel.exponent, setup.method.start
-        self._warnings, self._nodes = setup.warnings, grid.nodes(exponent)
-        if new := switches(setup.samples, setup.comm, grid.breakpoints):
-            times = ", ".join(map(str, new[:6])) + ", ..." * (len(new) > 6)
-            text = f"the data jump at t = {times}, which costs accuracy; list them in breakpoints"
-            setup.warnings.warn("switches", text)
-        self.steps = len(self._nodes) - 1
-        self.constant = start == "constant" or (start == "auto" and setup.initial.rough)
-        self.scheme = setup.scheme(self.constant, self._nodes)
-        as_in_paper = start == "constant" and exponent <= _ONE_STEP_SUFFICES
-        count = 1 if as_in_paper else constant_steps(exponent, self._nodes)
-        self._constant_until = count if self.constant else 0
+    tolerance = None
+
+    def __init__(
+        self, setup: Setup, nodes: np.ndarray, constant: bool, checking: bool = False
+    ) -> None:
+        exponent = setup.system.kernel.exponent
+        self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
+        self.scheme = setup.scheme(constant, nodes, checking=checking)
+        as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
+        count = 1 if as_in_paper else constant_steps(exponent, nodes)
+        self._constant_until = count if constant else 0
+
+    @classmethod
+    def for_grid(cls, setup: Setup, grid: Graded | Nodes, columns: Columns) -> "FixedStepper":
+        exponent, choices, start = setup.system.kernel.exponent, setup.choices, setup.method.start
+        if isinstance(grid, Graded):
+            nodes = graded_nodes(grid, exponent, choices.jumps, choices.crowding)
+        else:
+            nodes = np.union1d(grid.nodes(exponent), choices.jumps)
+        setup.system.jumps.update(choices.jumps)
+        _warn_of_pulses(setup, nodes)
+        return cls(setup, nodes, start == "constant" or (start == "auto" and setup.rough))
 
     @property
     def progress(self) -> float:
@@ -40,14 +50,7 @@ class FixedStepper:
         if scheme.system.boundary_jumps(scheme.t, t):
             exponent = scheme.system.kernel.exponent
             self._constant_until = n + constant_steps(exponent, self._nodes[n:])
-        step = scheme.attempt(t, n < self._constant_until)
-        if step.constant and n >= self._constant_until:
-            self._warnings.warn(
-                "damped",
-                f"steps from t = {scheme.t:.3g} are too long to keep u non-negative at second "
-                "order, and some were damped; take more steps, or give a tolerance",
-            )
-        scheme.accept(step)
+        scheme.accept(scheme.attempt(t, n < self._constant_until))
 
     def stats(self) -> dict[str, Any]:
         return {}
@@ -71,3 +74,16 @@ class FixedStepper:
     def _digest(self) -> float:
         """A number that changes with any of the nodes so far."""
         return float(np.log(self._nodes[1 : self.scheme.n + 1]).sum())
+
+
+def _warn_of_pulses(setup: Setup, nodes: np.ndarray) -> None:
+    """Loads are integrated between the nodes, but other data are read at the nodes alone."""
+    loads = [field.key for field in setup.system.data.loads]
+    for key, line in setup.samples.timelines.items():
+        share, t = max((trace.skipped(nodes) for trace in line.traces), default=(0, 0))
+        if key not in loads and share > _SKIPPED:
+            setup.warnings.warn(
+                "pulses",
+                f"{key} rises and falls between the nodes, as near t = {t:.4g}, and the steps "
+                "miss that; set time.tolerance = 0.001",
+            )

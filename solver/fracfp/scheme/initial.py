@@ -1,7 +1,5 @@
 """The discrete initial data U⁰, and whether they are rough."""
 
-from functools import cached_property
-
 import numpy as np
 from ufl import dot, grad
 
@@ -13,13 +11,26 @@ from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import AtNodes, require_finite_values
 from fracfp.scheme.solves import NO_ROWS, solve_once, solve_pinned
-from fracfp.space.data import gradient
+from fracfp.space.data import Data, gradient
 from fracfp.space.discretisation import Discretisation
-from fracfp.space.points import basis_at
 from fracfp.time.grids import JUST_AFTER_ZERO
 
 _MISMATCH = 1e-3  # with the boundary values, relative to the data's size, from which it would ring
 _NO_MASS = 1e-10  # of ∫|u|: a mass below this is what round-off leaves of zero
+
+
+def is_rough(data: Data, samples: DataSamples) -> bool:
+    """Whether the initial data are a point mass, jump, or miss their boundary values. Collective."""
+    if data.initial is None or has_jump(samples.cells["initial"], 0):
+        return True
+    if not data.constrained:
+        return False
+    given = AtNodes(data.initial, data.space.V, data.fixed).sample(0)
+    wanted = data.boundary_values(JUST_AFTER_ZERO)
+    if data.problem.normalize:
+        wanted = wanted * float(total(data.space.comm, data.initial_load.sum()))
+    mismatch = largest(data.space.comm, np.nan_to_num(abs(given - wanted)).max(initial=0))
+    return bool(mismatch > _MISMATCH * max(map(abs, samples.ranges["initial"])))
 
 
 class InitialData:
@@ -29,21 +40,6 @@ class InitialData:
         self._system, self._samples, self._projection = system, samples, projection
         self._field, self._problem = system.data.initial, system.data.problem
 
-    @cached_property
-    def rough(self) -> bool:
-        """Whether the data are a point mass, jump, or miss their boundary values."""
-        system = self._system
-        if self._field is None or self._jumps:
-            return True
-        if not system.constrained:
-            return False
-        given = AtNodes(self._field, system.space.V, system.fixed).sample(0)
-        wanted = system.boundary_values(JUST_AFTER_ZERO)
-        if self._problem.normalize:
-            wanted = wanted * float(total(system.comm, self._load.sum()))
-        mismatch = largest(system.comm, np.nan_to_num(abs(given - wanted)).max(initial=0))
-        return bool(mismatch > _MISMATCH * max(map(abs, self._samples.ranges["initial"])))
-
     def project(self, constrain: bool) -> np.ndarray:
         """U⁰, with the boundary values if `constrain`.
 
@@ -52,46 +48,35 @@ class InitialData:
         """
         system, field, projection = self._system, self._field, self._projection
         fixed = system.fixed if constrain else NO_ROWS
-        values = system.boundary_values(JUST_AFTER_ZERO) if constrain else np.zeros(0)
+        values = system.data.boundary_values(JUST_AFTER_ZERO) if constrain else np.zeros(0)
         if field is None and projection != "l2":
             reason = f'a point mass has no "{projection}" projection; use "l2"'
             raise InputError("projection", reason)
-        if projection == "ritz" and self._jumps:
+        if projection == "ritz" and has_jump(self._samples.cells["initial"], 0):
             raise InputError("projection", '"ritz" needs continuous initial data; use "l2"')
         if field is not None and not self._problem.normalize:
             return self._scaled(1, fixed, values)
 
-        U = self._scaled(1, fixed, 0 * values)
-        lift = self._scaled(0, fixed, values) if anywhere(system.comm, values.any()) else 0 * U
-        masses = system.masses
-        mass, size, lifted = total(system.comm, [masses @ U, abs(masses) @ abs(U), masses @ lift])
+        # The data's own mass counts, whatever the walls then clip off it.
+        U, masses = self._scaled(1, NO_ROWS, np.zeros(0)), system.masses
+        mass, size = total(system.comm, [masses @ U, abs(masses) @ abs(U)])
         if not mass > _NO_MASS * size:
             reason = f"the initial mass is {mass:.3g} on this mesh, and cannot be made 1"
-            raise InputError("initial.point" if field is None else "normalize", reason)
-        return U * ((1 - lifted) / mass) + lift
-
-    @cached_property
-    def _jumps(self) -> bool:
-        return has_jump(self._samples.cells["initial"], 0)
-
-    @cached_property
-    def _load(self) -> np.ndarray:
-        """⟨u(0), v⟩."""
-        space, field = self._system.space, self._field
-        if field is None:
-            return basis_at(space, self._problem.initial.point, "initial.point")
-        field.at(0)
-        load = space.vector(space.integral(field.expr * space.v, extra=3))
-        return require_finite_values(field, load, 0)
+            raise InputError("normalize", reason)
+        if constrain and system.data.constrained:
+            return self._scaled(1 / mass, fixed, values)
+        return U / mass
 
     def _scaled(self, scale: float, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The projection of `scale` times the data, with these values on the `fixed` rows."""
         system, field = self._system, self._field
         if field is None:
-            return (_lumped if system.lumped else _l2)(system, scale * self._load, fixed, values)
+            return (_lumped if system.lumped else _l2)(
+                system, scale * system.data.initial_load, fixed, values
+            )
         if self._projection == "l2":
             kind = _non_negative if system.lumped and self._samples.nonnegative else _l2
-            return kind(system, scale * self._load, fixed, values)
+            return kind(system, scale * system.data.initial_load, fixed, values)
         if self._projection == "ritz":
             return self._ritz(field, scale, fixed, values)
         U = scale * AtNodes(field, system.space.V, np.arange(system.space.size)).finite(0)
@@ -110,7 +95,7 @@ class InitialData:
         if anywhere(system.comm, fixed.size):
             return solve_once(system, system.stiffness(), load, fixed, values)
         U = solve_pinned(system, system.stiffness(), load)
-        missing = total(system.comm, scale * self._load.sum() - system.masses @ U)
+        missing = total(system.comm, scale * system.data.initial_load.sum() - system.masses @ U)
         return U + missing / system.volume
 
 
@@ -119,7 +104,7 @@ def _l2(
 ) -> np.ndarray:
     space, M = system.space, system.M
     if system.lumped:
-        M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), system.mass.like()))])
+        M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), like=system.mass))])
     return solve_once(system, M, load, fixed, values, stiff=False)
 
 

@@ -5,11 +5,12 @@ import numpy as np
 from fracfp.base import ram
 from fracfp.base.errors import InputError
 from fracfp.checks.samples import DataSamples
-from fracfp.checks.warnings import WarningLog, review
+from fracfp.checks.warnings import WarningLog
 from fracfp.linear.options import user_options
 from fracfp.linear.solver import TOLERANCE, LinearSolver
 from fracfp.model.problem import Method, Problem
-from fracfp.scheme.initial import InitialData
+from fracfp.scheme.choices import Choices, choose
+from fracfp.scheme.initial import InitialData, is_rough
 from fracfp.scheme.positivity import PositiveScheme
 from fracfp.scheme.step import Scheme
 from fracfp.space.data import Data
@@ -23,36 +24,69 @@ _FITTED_TOLERANCE = 1e-12  # fitting promises a sign and an equilibrium, which n
 
 
 class Setup:
-    """A problem, checked and discretised. Making one refuses bad input. All is collective."""
+    """A problem, checked and discretised. Making one refuses bad input. All is collective.
 
-    def __init__(self, problem: Problem, grid: Grid, method: Method) -> None:
-        for key, value, kind in (("problem", problem, Problem), ("method", method, Method)):
-            if not isinstance(value, kind):
-                raise InputError(key, f"must be a fracfp.{kind.__name__}, got {value!r}")
-        self.method, self.comm = method, problem.domain.comm
+    A resumed run gives the `choices` that it began with. A run that checks another on a second
+    mesh gives that one as `like`, and takes over from it what does not depend on the mesh.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        method: Method,
+        choices: Choices | None = None,
+        like: "Setup | None" = None,
+    ) -> None:
+        require_kinds(problem, method)
+        self.problem, self.grid, self.method, self.comm = problem, grid, method, problem.domain.comm
         _require_ram(problem, method, known_steps(grid))
-        space = Elements(problem.domain.mesh, method.degree)
-        data = Data(problem, space)
-        self.samples = DataSamples(data, space, grid.end)
-        self.system = Discretisation(data, space, method.drift, {*grid.breakpoints, grid.end})
-        self.initial = InitialData(self.system, self.samples, method.projection)
+        data = Data(problem, Elements(problem.domain.mesh, method.degree))
+        self.samples = samples = DataSamples(data, grid.end)
+        if like:
+            samples.timelines = like.samples.timelines
+        self.rough: bool = like.rough if like else is_rough(data, samples)
+        self.choices: Choices = choices or (
+            like.choices if like else choose(data, samples, grid, method, self.rough)
+        )
+        jumps = like.system.jumps if like else {*grid.breakpoints, grid.end}
+        lump = self.choices.lump or (data.initial is None and method.degree == 1)
+        self.system: Discretisation = Discretisation(
+            data, method.drift, lump, jumps, samples.timelines
+        )
+        self.initial = InitialData(self.system, samples, method.projection)
         self.warnings = WarningLog(self.comm)
-        review(self.warnings, self.system, self.samples)
 
-    def scheme(self, constant: bool, nodes: np.ndarray, tolerance: float = TOLERANCE) -> Scheme:
+    def scheme(
+        self,
+        constant: bool,
+        nodes: np.ndarray,
+        tolerance: float | None = None,
+        checking: bool = False,
+    ) -> Scheme:
         """The scheme at t = 0, for a constant start or a linear one.
 
-        `nodes` are those that are known ahead, and `tolerance` is that of the linear solves.
+        `nodes` are those that are known ahead, and `tolerance` is that of the linear solves. A
+        scheme for `checking` a run has the default history and solver, whatever the run has, and may
+        have looser solves.
         """
         system, U0 = self.system, self.initial.project(constrain=not constant)
-        tolerance = min(tolerance, _FITTED_TOLERANCE if system.fitted else TOLERANCE)
+        usual = _FITTED_TOLERANCE if system.fitted else TOLERANCE
+        tolerance = tolerance if checking and tolerance else min(tolerance or usual, usual)
         dim, options = system.space.mesh.topology.dim, user_options(self.method.petsc)
+        options = {} if checking else options
         solver = LinearSolver(system.mass, system.fixed, dim, options, tolerance)
         history: History = CompressedHistory(system.kernel, len(U0), nodes)
-        if self.method.history == "full":
+        if self.method.history == "full" and not checking:
             history = FullHistory(system.kernel, len(U0))
         kind = PositiveScheme if system.fitted and self.samples.nonnegative else Scheme
         return kind(system, solver, history, U0)
+
+
+def require_kinds(problem: Problem, method: Method) -> None:
+    for key, value, kind in (("problem", problem, Problem), ("method", method, Method)):
+        if not isinstance(value, kind):
+            raise InputError(key, f"must be a fracfp.{kind.__name__}, got {value!r}")
 
 
 def footprint(problem: Problem, method: Method, steps: int) -> tuple[int, float, float]:

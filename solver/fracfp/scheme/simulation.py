@@ -11,12 +11,12 @@ from fracfp.checks.warnings import inspect_sign
 from fracfp.scheme.adaptive import AdaptiveStepper
 from fracfp.scheme.fixed import FixedStepper
 from fracfp.scheme.setup import Setup
-from fracfp.scheme.stepper import Stepper
-from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+from fracfp.scheme.stepper import Columns, Stepper
+from fracfp.time.grids import Adaptive, Graded, Nodes
 
-_STEPPERS: dict[type, Callable[[Setup, Any], Stepper]] = {
-    Graded: FixedStepper,
-    Nodes: FixedStepper,
+_STEPPERS: dict[type, Callable[[Setup, Any, Columns], Stepper]] = {
+    Graded: FixedStepper.for_grid,
+    Nodes: FixedStepper.for_grid,
     Adaptive: AdaptiveStepper,
 }
 
@@ -24,9 +24,12 @@ _STEPPERS: dict[type, Callable[[Setup, Any], Stepper]] = {
 class Simulation:
     """Advances step by step to the end of the grid. All is collective."""
 
-    def __init__(self, setup: Setup, grid: Grid) -> None:
+    def __init__(self, setup: Setup, columns: Columns) -> None:
+        grid = setup.grid
         self.setup, self.grid, self.system, self.comm = setup, grid, setup.system, setup.comm
-        self.stepper = next(s for k, s in _STEPPERS.items() if isinstance(grid, k))(setup, grid)
+        self.stepper = next(s for k, s in _STEPPERS.items() if isinstance(grid, k))(
+            setup, grid, columns
+        )
         self.scheme = self.stepper.scheme
         PETSc.garbage_cleanup(self.comm)  # in parallel, dropped matrices wait for this
         self._inspect()
@@ -60,17 +63,24 @@ class Simulation:
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         (scheme, vectors), (stepper, more) = self.scheme.save(), self.stepper.save()
         peak, warnings = self.scheme.peak, self.setup.warnings.given
-        return {"scheme": scheme, "pace": stepper, "peak": peak, "advice": warnings}, vectors + more
+        return {
+            "scheme": scheme,
+            "stepper": stepper,
+            "peak": peak,
+            "warnings": warnings,
+        }, vectors + more
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
         self.scheme.peak, warnings = numbers["peak"], self.setup.warnings
-        warnings.given = numbers["advice"] | warnings.given
-        return self.scheme.restore(numbers["scheme"]) + self.stepper.restore(numbers["pace"])
+        warnings.given = numbers["warnings"] | warnings.given
+        return self.scheme.restore(numbers["scheme"]) + self.stepper.restore(numbers["stepper"])
 
     def _inspect(self) -> None:
         scheme, warnings = self.scheme, self.setup.warnings
-        if self.setup.samples.nonnegative:
-            inspect_sign(warnings, self.system, scheme.t, scheme.extent, scheme.peak)
+        settled = self.finished or self.setup.samples.has_smoothed(scheme.t)
+        if self.setup.samples.nonnegative and settled:
+            undamped = self.setup.rough and not self.stepper.constant
+            inspect_sign(warnings, self.system, scheme.t, scheme.extent, scheme.peak, undamped)
         for name in scheme.solver.krylov.unused:
             warnings.warn(name, f"PETSc did not use the option {name}; check its spelling")

@@ -82,7 +82,7 @@ def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | Non
 
 def _null_vector(system: Discretisation, G: Operator) -> np.ndarray:
     """Solve G U = 0 with U = 1 at a node where one long step shows that U is large."""
-    settled = solve_once(system, G + _SETTLING * system.fastest_rate() * system.M, system.masses)
+    settled = solve_once(system, G + _SETTLING * system.fastest_rate * system.M, system.masses)
     pin = _peak(system, settled)
     U = solve_once(system, G, np.zeros(system.space.size), pin, 1.0)
     _require_accuracy(system, G, U, pin)

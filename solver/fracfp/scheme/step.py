@@ -34,6 +34,7 @@ class Scheme:
     Attributes:
         extent: The least and the greatest value of U.
         peak: The greatest value that U has had.
+        constant_steps: Which of the steps so far were constant, counting from 0.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Scheme:
         self.flows = np.zeros(1 + len(system.walls))
         self.extent = extremes(system.comm, U0)
         self.peak = max(0.0, self.extent[1])
+        self.constant_steps: list[int] = []
         history.append(U0, 0.0, 0.0)
 
     def attempt(self, t: float, constant: bool = False) -> Step:
@@ -62,6 +64,7 @@ class Scheme:
 
     def accept(self, step: Step) -> None:
         self.history.append(step.W, self.t, self.t if step.constant else step.t)
+        self.constant_steps += [self.n] * step.constant
         self.n, self.t, self.U = self.n + 1, step.t, self.U + step.W
         self.flows = self.flows + step.flows
         self.extent = extremes(self.system.comm, self.U)
@@ -70,10 +73,10 @@ class Scheme:
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         history, vectors = self.history.save()
         numbers = {"n": self.n, "t": self.t, "flows": self.flows.tolist(), "history": history}
-        return numbers, [self.U, *vectors]
+        return numbers | {"constant": self.constant_steps}, [self.U, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
         self.n, self.t, self.flows = numbers["n"], numbers["t"], np.array(numbers["flows"])
-        self.U = np.empty_like(self.U)
+        self.U, self.constant_steps = np.empty_like(self.U), numbers["constant"]
         return [self.U, *self.history.restore(numbers["history"])]

@@ -7,6 +7,24 @@ import numpy as np
 from fracfp.scheme.step import Scheme
 
 
+class Columns(Protocol):
+    """The numbers that a run reports of U, which a tolerance must hold for. All is collective."""
+
+    @property
+    def least(self) -> np.ndarray:
+        """The least size of each column that counts, over its scale."""
+
+    @property
+    def signed(self) -> np.ndarray:
+        """Which columns may pass through 0."""
+
+    def values(self, t: float, U: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        """Each column."""
+
+    def scales(self, t: float, U: np.ndarray, flows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What each is small beside, if it is small; infinite where its error does not count."""
+
+
 class Stepper(Protocol):
     """Chooses each step, and takes it. Every method is collective.
 
@@ -18,6 +36,10 @@ class Stepper(Protocol):
     scheme: Scheme
     constant: bool
     steps: int
+
+    @property
+    def tolerance(self) -> float | None:
+        """The error that it was asked to keep to, if any."""
 
     @property
     def progress(self) -> float:

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
 from ufl.classes import Expr
 
 from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere
 from fracfp.coefficients.fields import Field, is_zero
+from fracfp.coefficients.sampling import require_finite_values
 from fracfp.model.boundary import Coefficient
 from fracfp.model.problem import PointMass, Problem, kernel_of
 from fracfp.space.elements import Elements
 from fracfp.space.parts import resolve_parts
+from fracfp.space.points import basis_at
 from fracfp.space.walls import Wall
 
 
@@ -30,13 +34,15 @@ class Data:
         drive: The force or the potential, whichever was given.
         force: F in either case.
         initial: None for a point mass.
+        fixed: The owned unknowns that walls give values to.
+        constrained: Whether any rank has some.
     """
 
     def __init__(self, problem: Problem, space: Elements) -> None:
         def field(key: str, data: Coefficient, *shapes: tuple[int, ...]) -> Field:
             return Field(key, data, problem.domain, space.degree, *shapes)
 
-        self.problem, self.kernel = problem, kernel_of(problem)
+        self.problem, self.kernel, self.space = problem, kernel_of(problem), space
         parts = resolve_parts(problem)
         d = problem.domain.mesh.geometry.dim
         self.kappa = field("kappa", problem.kappa, (), (d, d))
@@ -58,6 +64,25 @@ class Data:
         if not isinstance(problem.initial, PointMass):
             self.initial = field("initial", problem.initial)
         self.walls = [Wall.of(part, problem.domain, space) for part in parts]
+        self.fixed = np.zeros(0, dtype=np.int64)
+        for wall in self.walls:  # where two walls with values meet, the earlier one holds
+            wall.fix(self.fixed)
+            self.fixed = np.append(self.fixed, wall.fixed)
+        self.constrained = anywhere(space.comm, self.fixed.size)
+
+    def boundary_values(self, t: float) -> np.ndarray:
+        """The values of the `fixed` unknowns. Collective."""
+        return np.concatenate([[], *(wall.values(t) for wall in self.walls)])
+
+    @cached_property
+    def initial_load(self) -> np.ndarray:
+        """⟨u(0), v⟩. Collective."""
+        space, field = self.space, self.initial
+        if field is None:
+            return basis_at(space, self.problem.initial.point, "initial.point")
+        field.at(0)
+        load = space.vector(space.integral(field.expr * space.v, extra=3))
+        return require_finite_values(field, load, 0)
 
     @property
     def supplies(self) -> list[Field]:

@@ -5,7 +5,8 @@ Gⁿ = ⟨κ∇u − F̄u, ∇v⟩ + the walls' terms,      F̄ = (F(tₙ₋₁)
 fⁿ = ∫ over Iₙ of ⟨f, v⟩ + the walls' loads
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -14,8 +15,8 @@ from ufl import dot, grad
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
+from fracfp.coefficients.timeline import Timeline
 from fracfp.space.data import Data
-from fracfp.space.elements import Elements
 from fracfp.space.fitted import FittedFlux
 from fracfp.space.terms import MatrixTerm, VectorTerm
 from fracfp.space.walls import StepData, Wall
@@ -34,34 +35,43 @@ class Discretisation:
         jumps: The times at which the data are taken one-sidedly, from within each step.
     """
 
-    def __init__(self, data: Data, space: Elements, drift: str, jumps: Collection[float]) -> None:
-        self.data, self.space, self.kernel, self.walls = data, space, data.kernel, data.walls
-        self.jumps = set(jumps)
+    def __init__(
+        self,
+        data: Data,
+        drift: str,
+        lump: bool,
+        jumps: Collection[float],
+        timelines: Mapping[str, Timeline],
+    ) -> None:
+        self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
+        self.fixed, self.jumps, self._timelines, space = (
+            data.fixed,
+            set(jumps),
+            timelines,
+            data.space,
+        )
         self.comm, u, v = space.comm, space.u, space.v
 
         mass = space.matrix(space.integral(u * v))
         self.masses = mass @ np.ones(space.size)
         self.volume = float(total(self.comm, self.masses.sum()))
+        self.width = self.volume ** (1 / space.mesh.topology.dim)
         self.fitted = FittedFlux(space, data, mass) if drift == "fitted" else None
-        # A consistent mass matrix would turn a point mass negative on the first, short steps.
-        point = data.initial is None and space.degree == 1
-        self.lumped = bool(self.fitted) or point
+        self.lumped = bool(self.fitted) or lump
         if self.lumped:
             mass.set_diagonal(self.masses)
         self.mass = mass
         self.M = Operator([(1.0, mass)])
 
-        self.fixed = np.zeros(0, dtype=np.int64)
-        for wall in self.walls:  # where two walls with values meet, the earlier one holds
-            wall.assemble(mass, self.lumped, self.fixed)
-            self.fixed = np.append(self.fixed, wall.fixed)
-        self.constrained = anywhere(self.comm, self.fixed.size)
-
+        for wall in self.walls:
+            wall.assemble(mass, self.lumped)
         self._terms = [term for wall in self.walls for term in wall.matrices]
         if data.drive and not self.fitted:
             self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
-        steady = sum(term.steady for term in self._terms) + (0 if self.fitted else self._diffusion)
-        self._steady = Operator([] if steady == 0 else [(1.0, space.matrix(steady, mass.like()))])
+        steady = [self._diffusion] * (not self.fitted) + [
+            form for t in self._terms for form in t.steady
+        ]
+        self._steady = Operator([(1.0, space.matrix(*steady, like=mass))] if steady else [])
         self._require_finite_drift()
 
         self._loads: dict[Wall | None, VectorTerm] = {w: w.load for w in self.walls if w.load}
@@ -70,10 +80,10 @@ class Discretisation:
 
     def step(self, t0: float, t1: float) -> StepData:
         after, before = self.within(t0, t1)
-        loads = {k: term.integral(self.kernel.exponent, t0, t1) for k, term in self._loads.items()}
+        loads = {key: self._integral(term, t0, t1) for key, term in self._loads.items()}
         if self.data.weak_source:
             loads[None] = self.data.weak_source.load(t0, t1)
-        G, values = self.G(after, before), self.boundary_values(before)
+        G, values = self.G(after, before), self.data.boundary_values(before)
         return StepData(after, before, self.M, G, sum(loads.values()), loads, values)
 
     def G(self, t0: float, t1: float) -> Operator:
@@ -82,18 +92,16 @@ class Discretisation:
 
     def stiffness(self) -> Operator:
         """⟨κ∇u, ∇v⟩, assembled anew."""
-        return Operator([(1.0, self.space.matrix(self._diffusion, self.mass.like()))])
-
-    def boundary_values(self, t: float) -> np.ndarray:
-        """The values of the `fixed` unknowns."""
-        return np.concatenate([[], *(wall.values(t) for wall in self.walls)])
+        return Operator([(1.0, self.space.matrix(self._diffusion, like=self.mass))])
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
         """Whether the boundary values jump at the start of this step."""
-        if t0 == 0 or t0 not in self.jumps or not self.constrained:
+        if t0 == 0 or t0 not in self.jumps or not self.data.constrained:
             return False
-        old, new = (self.boundary_values(t0 * (1 + side * BESIDE)) for side in (-1, 1))
-        ends = np.concatenate([old, new, self.boundary_values(t1), self.boundary_values(t0 / 2)])
+        old, new = (self.data.boundary_values(t0 * (1 + side * BESIDE)) for side in (-1, 1))
+        ends = np.concatenate(
+            [old, new, self.data.boundary_values(t1), self.data.boundary_values(t0 / 2)]
+        )
         jump, size = largest(self.comm, [abs(new - old).max(initial=0), abs(ends).max(initial=0)])
         return bool(jump > _LEAST_JUMP * size)
 
@@ -104,10 +112,15 @@ class Discretisation:
         middle = (t0 + t1) / 2
         return max(min(after, middle), JUST_AFTER_ZERO), max(before, middle)
 
+    @cached_property
     def fastest_rate(self) -> float:
         """About the largest eigenvalue of M⁻¹G."""
         ratio = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal() / self.M.diagonal()
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, abs(ratio).max(initial=0)))
+
+    def _integral(self, load: VectorTerm, t0: float, t1: float) -> np.ndarray:
+        line = self._timelines.get(load.field.key)
+        return load.integral(self.kernel.exponent, t0, t1, line.knots if line else np.zeros(0))
 
     @property
     def _diffusion(self) -> ufl.Form:

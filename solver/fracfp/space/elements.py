@@ -58,12 +58,12 @@ class Elements:
         work.scatter_reverse(la.InsertMode.add)
         return work.array[: self.size].copy()
 
-    def matrix(self, form: ufl.Form | fem.Form, into: Matrix | None = None) -> Matrix:
-        """Collective."""
-        compiled = compile_form(self.mesh, form) if isinstance(form, ufl.Form) else form
-        matrix = into or Matrix(dolfinx.fem.petsc.create_matrix(compiled))
-        matrix.mat.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix.mat, compiled)
+    def matrix(self, *forms: ufl.Form, like: Matrix | None = None) -> Matrix:
+        """The sum of the forms, with the pattern of `like` or else of the first. Collective."""
+        compiled = [compile_form(self.mesh, form) for form in forms]
+        matrix = like.like() if like else Matrix(dolfinx.fem.petsc.create_matrix(compiled[0]))
+        for form in compiled:
+            dolfinx.fem.petsc.assemble_matrix(matrix.mat, form)
         matrix.mat.assemble()
         matrix.changed()
         return matrix

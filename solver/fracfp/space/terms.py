@@ -1,6 +1,7 @@
 """Forms that are linear in a field of x and t, assembled as seldom as the field allows."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import ufl
@@ -14,6 +15,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
+from fracfp.time.grids import BESIDE
 from fracfp.time.quadrature import step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
@@ -27,7 +29,7 @@ class VectorTerm:
     def __init__(
         self, space: Elements, field: Field, form: Linear, expr: Expr | None = None
     ) -> None:
-        self._space, self._field = space, field
+        self._space, self.field = space, field
         terms, rest = field.separated(expr)
         self._vectors = {
             g: require_finite_values(field, space.vector(form(f)), 0) for g, f in terms.items()
@@ -38,15 +40,20 @@ class VectorTerm:
         """The mean of its values at two times."""
         return self._sum(np.array([t0, t1]), np.array([0.5, 0.5]))
 
-    def integral(self, exponent: float, t0: float, t1: float) -> np.ndarray:
-        """Its integral over a step, from which it may grow like t^(exponent − 1) towards 0."""
+    def integral(self, exponent: float, t0: float, t1: float, knots: np.ndarray) -> np.ndarray:
+        """Its integral over a step, panel by panel between the `knots`.
+
+        It may grow like t^(exponent − 1) towards t = 0.
+        """
         points = _POINTS if self._rest is None else _ASSEMBLED_POINTS
-        return self._sum(*step_rule(exponent, t0, t1, points))
+        inside = knots[slice(*knots.searchsorted([t0 * (1 + BESIDE), t1 * (1 - BESIDE)]))]
+        rules = [step_rule(exponent, a, b, points) for a, b in pairwise([t0, *inside, t1])]
+        return self._sum(*np.hstack(rules))
 
     def _sum(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        field, result = self._field, np.zeros(self._space.size)
+        field, result = self.field, np.zeros(self._space.size)
         for g, vector in self._vectors.items():
-            result += (weights @ [field.factor(g, t) for t in times.tolist()]) * vector
+            result += (weights @ field.factor(g, times)) * vector
         if self._rest is not None:
             for t, weight in zip(times, weights, strict=True):
                 field.at(t)
@@ -58,7 +65,7 @@ class VectorTerm:
 class MatrixTerm:
     """The matrix of `form(expr)`, for an expression in a field, as a function of time.
 
-    `steady` is the form of the part that does not vary, for the caller to assemble with others.
+    `steady` lists the form of the part that does not vary, for the caller to assemble with others.
     """
 
     def __init__(
@@ -66,14 +73,14 @@ class MatrixTerm:
     ) -> None:
         self._field = field
         terms, rest = field.separated(expr)
-        self.steady = form(terms.pop(ONE)) if ONE in terms else 0
-        self._matrices = {g: space.matrix(form(F), like.like()) for g, F in terms.items()}
+        self.steady = [form(terms[ONE])] if ONE in terms else []
+        self._matrices = {g: space.matrix(form(F), like=like) for g, F in terms.items() if g != ONE}
         self._rest = None if rest is None else _Reassembled(field, form(rest))
 
     def mean(self, t0: float, t1: float) -> Operator:
         """The mean of the varying part at two times. Collective."""
-        factor = self._field.factor
-        terms = [((factor(g, t0) + factor(g, t1)) / 2, A) for g, A in self._matrices.items()]
+        factor, ends = self._field.factor, np.array([t0, t1])
+        terms = [(float(factor(g, ends).sum()) / 2, A) for g, A in self._matrices.items()]
         return Operator(terms + ([(1.0, self._rest.mean(t0, t1))] if self._rest else []))
 
 

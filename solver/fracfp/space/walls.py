@@ -94,8 +94,11 @@ class Wall:
         """Whether it takes up mass on this rank, if its datum reaches `high`."""
         return bool(self.fixed.size)
 
-    def assemble(self, mass: Matrix, lumped: bool, taken: np.ndarray) -> None:
-        """Build its terms. Earlier walls have fixed the unknowns that are `taken`."""
+    def fix(self, taken: np.ndarray) -> None:
+        """Choose its `fixed` unknowns, from those that earlier walls have not `taken`."""
+
+    def assemble(self, mass: Matrix, lumped: bool) -> None:
+        """Build its terms."""
 
     def values(self, t: float) -> np.ndarray:
         return np.zeros(0)
@@ -121,7 +124,7 @@ class ValueWall(Wall, conditions=(Value, Absorbing)):
         self._steady_values: np.ndarray | None = None
         self._row_sums: dict[Matrix, tuple[int, np.ndarray, np.ndarray]] = {}
 
-    def assemble(self, mass: Matrix, lumped: bool, taken: np.ndarray) -> None:
+    def fix(self, taken: np.ndarray) -> None:
         assert self.field
         self.fixed = np.setdiff1d(self.dofs, taken)
         self._nodes = AtNodes(self.field, self._space.V, self.fixed)
@@ -165,7 +168,7 @@ class InfluxWall(Wall, conditions=(Influx,)):
     def is_load(self) -> bool:
         return self.field is not None
 
-    def assemble(self, mass: Matrix, lumped: bool, taken: np.ndarray) -> None:
+    def assemble(self, mass: Matrix, lumped: bool) -> None:
         if self.field:
             space, ds = self._space, self.part.measure(self._space)
             self.load = VectorTerm(space, self.field, lambda q: space.integral(q * space.v, ds))
@@ -190,7 +193,7 @@ class ReactiveWall(Wall, conditions=(Reactive,)):
     def absorbs(self, high: float) -> bool:
         return high > 0
 
-    def assemble(self, mass: Matrix, lumped: bool, taken: np.ndarray) -> None:
+    def assemble(self, mass: Matrix, lumped: bool) -> None:
         if not (rate := self.field):
             return
         space, ds = self._space, self.part.measure(self._space)

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from fracfp.base.parallel import largest, total
+from fracfp.base.parallel import total
 from fracfp.case.case import Case
 from fracfp.coefficients.compiling import compile_form
+from fracfp.coefficients.transfer import Transfer
 from fracfp.results.output import Output
 from fracfp.run.api import solve
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+
+_LEAST_RATE = 0.5  # that of a point mass in 3D; a slower one means that levels are not yet fine
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Level:
 def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
     """Run `count` levels, each twice as fine as the last. Collective."""
     grid, before = case.grid, None
+    method = replace(case.method, estimate="never", mesh_tolerance=None)
     for level in range(count):
-        result = solve(case.problem, grid, case.method, output=Output(exact=case.output.exact))
+        result = solve(case.problem, grid, method, output=Output(exact=case.output.exact))
         errors = result.observables.get("error_l2", np.full(2, np.nan))[1:]
         change = np.nan if before is None else _distance(before, result.u, case.method.degree)
         steps, before = result.stats["steps"], result.u
@@ -65,9 +69,11 @@ def tabulate(levels: list[Level], order: int) -> dict[str, np.ndarray]:
                 "largest_error": column["largest"],
                 "largest_error_rate": rate(column["largest"]),
             }
-        # Richardson's estimate, with the observed rate wherever that is the slower one.
-        observed = rate(column["change"])
-        estimate = column["change"] / (growth ** np.fmin(observed, order).clip(0.1) - 1)
+        # Richardson's estimate for the last level, with the observed rate if that is the slower
+        # one. Each level before is at most its distance from the next further off.
+        change, observed = column["change"], rate(column["change"])
+        last = change[-1] / (growth[-1] ** np.fmin(observed[-1], order).clip(_LEAST_RATE) - 1)
+        estimate = last + np.append(change[:0:-1].cumsum()[::-1], 0)
     return table | {"estimate": estimate, "estimate_rate": observed}
 
 
@@ -89,10 +95,6 @@ def _distance(coarse: fem.Function, fine: fem.Function, degree: int) -> float:
     if coarse.function_space.mesh is mesh:
         moved.x.array[:] = coarse.x.array
     else:
-        cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-        h = float(largest(mesh.comm, mesh.h(mesh.topology.dim, cells).max(initial=0)))
-        places = fem.create_interpolation_data(V, coarse.function_space, cells, padding=0.1 * h)
-        moved.interpolate_nonmatching(coarse, cells, places)
-        moved.x.scatter_forward()
+        moved = Transfer(coarse.function_space.mesh, V)(coarse)
     form = compile_form(mesh, Elements(mesh, degree).integral((fine - moved) ** 2))
     return float(np.sqrt(abs(total(mesh.comm, fem.assemble_scalar(form)))))

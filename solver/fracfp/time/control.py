@@ -8,7 +8,7 @@ from math import ceil, floor, log2
 
 import numpy as np
 
-from fracfp.time.grids import SHORTEST_STEP
+from fracfp.time.nodes import SHORTEST_STEP
 
 _SAFETY = 0.8  # the share of the tolerance that a step aims for
 _MOST_GROWTH = 2.0  # of a step over the one before, so that their second difference stays a guide
@@ -65,9 +65,11 @@ class Controller:
 
     def judge(self, tau: float, error: float) -> bool:
         """Accept a step whose error is this multiple of the tolerance, or not; set the next."""
-        error /= self.caution * (1 + _NODAL_GAIN * (1 - self.exponent) ** 2)
+        error /= 1 + _NODAL_GAIN * (1 - self.exponent) ** 2
         order = 2 if self.previous else self.exponent
-        doublings = log2(_SAFETY / max(error, 1e-30)) / order
+        doublings = log2(_SAFETY * self.caution / max(error, 1e-30)) / order
+        if error <= 1 and self.previous:
+            doublings = max(doublings, -1 / _RUNGS)  # what passes shrinks gently: it may be ringing
         # A first step may be too long by any factor: let its error fall a thousandfold at once.
         least = -_MOST_HALVINGS if self.previous else max(-10 / self.exponent, -500)
         self.tau = max(tau * 2 ** min(max(doublings, least), log2(_MOST_GROWTH)), SHORTEST_STEP)

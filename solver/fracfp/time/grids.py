@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from math import log
 
 import numpy as np
 
@@ -11,22 +10,23 @@ from fracfp.base.errors import (
     require_finite,
     require_increasing,
     require_positive,
+    require_tolerance,
     require_whole,
 )
+from fracfp.time.nodes import SHORTEST_STEP, auto_grading, graded, with_stops
 
 MOST_STEPS = 10_000_000
-SHORTEST_STEP = 1e-280  # leaves room below it for quadrature, before floats underflow
 JUST_AFTER_ZERO = 1e-300  # where data are read that may be undefined at t = 0
 BESIDE = 1e-12  # relative to t: how far from a jump its two sides are read
-_AFTER_BREAKPOINT = 8 / 3  # a jump in the flux makes U move like t^(3/4) at worst
 
 
 @dataclass(frozen=True)
 class Graded:
     """The nodes tₙ = end · (n / steps)^grading.
 
-    `grading="auto"` is 3 / α, which gives second order even from data with kinks.
-    `breakpoints` are times at which the data jump: each becomes a node, with finer steps after it.
+    `grading="auto"` is 3 / α, which gives second order even from data with kinks; a run then moves
+    some nodes to where its data keep varying. `breakpoints` are times at which the data jump: each
+    becomes a node, with finer steps after it. `stops` become nodes too.
     """
 
     end: float
@@ -34,6 +34,7 @@ class Graded:
     grading: float | str = "auto"
     _: KW_ONLY
     breakpoints: Sequence[float] = ()
+    stops: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         _check_times(self, self.end)
@@ -46,27 +47,7 @@ class Graded:
 
     def nodes(self, alpha: float) -> np.ndarray:
         """The steps + 1 times, from 0 to the end."""
-        steepest = (log(self.end) - log(SHORTEST_STEP)) / log(2 * self.steps)
-        gamma = min(3 / alpha, steepest) if self.grading == "auto" else float(self.grading)
-        corners = np.array([0, *self.breakpoints, self.end])
-        s = (corners / self.end) ** (1 / gamma)
-        powers = np.where(corners[:-1] > 0, _AFTER_BREAKPOINT, 1)
-        shares = np.append(0, np.cumsum(np.diff(s) * powers))
-        spare = self.steps - len(powers)
-        counts = 1 + np.diff(np.round(spare * shares / shares[-1])).astype(int)
-
-        pieces = [np.zeros(1)]
-        for i, (count, power) in enumerate(zip(counts, powers, strict=True)):
-            fraction = (np.arange(1, count) / count) ** power
-            pieces += [self.end * (s[i] + (s[i + 1] - s[i]) * fraction) ** gamma, corners[[i + 1]]]
-        nodes = np.concatenate(pieces)
-        if np.diff(nodes).min() < SHORTEST_STEP:
-            raise InputError(
-                "grading",
-                f"{gamma:g} with {self.steps} steps makes steps too short for floating point; "
-                "lower the grading or the number of steps",
-            )
-        return nodes
+        return graded_nodes(self, alpha)
 
 
 @dataclass(frozen=True)
@@ -76,6 +57,7 @@ class Nodes:
     times: Sequence[float]
     _: KW_ONLY
     breakpoints: Sequence[float] = ()
+    stops: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         times = require_increasing("nodes", self.times)
@@ -91,26 +73,43 @@ class Nodes:
         return self.times[-1]
 
     def nodes(self, alpha: float) -> np.ndarray:
-        """The times, whatever α is."""
-        return np.array(self.times)
+        """The times and the stops, whatever α is."""
+        return np.union1d(self.times, self.stops)
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Steps that keep the time error under `tolerance`, relative to the L2 norm of u."""
+    """Steps that keep the time error of u and of each column under `tolerance`."""
 
     end: float
     tolerance: float
     _: KW_ONLY
     breakpoints: Sequence[float] = ()
+    stops: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         _check_times(self, self.end)
-        if not 1e-9 <= require_finite("tolerance", self.tolerance) <= 0.1:
-            raise InputError("tolerance", f"must lie from 1e-9 to 0.1, got {self.tolerance!r}")
+        require_tolerance("tolerance", self.tolerance)
 
 
 type Grid = Graded | Nodes | Adaptive
+
+
+def graded_nodes(
+    grid: Graded, exponent: float, jumps: Sequence[float] = (), crowding: Sequence = ()
+) -> np.ndarray:
+    """The nodes, also with more `jumps` in the data, and with `crowding` where the data vary."""
+    auto = grid.grading == "auto"
+    grading = auto_grading(exponent, grid.end, grid.steps) if auto else float(grid.grading)
+    corners = np.array([0, *sorted({*grid.breakpoints, *jumps}), grid.end])
+    nodes = graded(corners, max(grid.steps, len(corners) - 1), grading, crowding if auto else ())
+    if np.diff(nodes).min() < SHORTEST_STEP:
+        raise InputError(
+            "grading",
+            f"{grading:g} with {grid.steps} steps makes steps too short for floating point; "
+            "lower the grading or the number of steps",
+        )
+    return with_stops(nodes, corners, grid.stops)
 
 
 def known_steps(grid: Grid) -> int:
@@ -126,10 +125,11 @@ def known_steps(grid: Grid) -> int:
 
 
 def _check_times(grid: Grid, end: float) -> None:
-    """Check the end, and keep the breakpoints before it: later ones wait for a longer run."""
+    """Check the end, and keep the breakpoints and stops before it: later ones wait for a longer run."""
     if not 1e-100 <= require_positive("end", end) <= 1e100:
         raise InputError("end", f"must lie from 1e-100 to 1e100, got {end!r}; change the units")
-    times = require_increasing("breakpoints", grid.breakpoints)
-    if times and times[0] < 0:
-        raise InputError("breakpoints", f"must not be negative, got {times[0]!r}")
-    object.__setattr__(grid, "breakpoints", tuple(t for t in times if 0 < t < end))
+    for key in ("breakpoints", "stops"):
+        times = require_increasing(key, getattr(grid, key))
+        if times and times[0] < 0:
+            raise InputError(key, f"must not be negative, got {times[0]!r}")
+        object.__setattr__(grid, key, tuple(t for t in times if 0 < t < end))

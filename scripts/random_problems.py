@@ -1,0 +1,191 @@
+"""Seeded problems in 1D, 2D and 3D, each with the true value of its columns at any time."""
+
+from dataclasses import dataclass
+from math import gamma
+
+import numpy as np
+
+from references import Box, Line, rocked_moments
+
+
+@dataclass
+class Trial:
+    """`truth(t)` gives each column's value, and the size that its error is measured against."""
+
+    family: str
+    tables: dict
+    truth: object
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    family = (escape, rocked, escape, plane, fine, escape, plane, rocked, escape, solid)[seed % 10]
+    alpha = 1.0 if rng.random() < 0.15 else round(rng.uniform(0.15, 0.98), 2)
+    tables, truth = family(rng, alpha)
+    steps = {"steps": int(10 ** rng.uniform(1.3, 2.6))}
+    tables["time"] |= (
+        steps if rng.random() < 0.6 else {"tolerance": 10.0 ** -int(rng.integers(2, 5))}
+    )
+    tables["equation"]["alpha"] = alpha
+    return Trial(family.__name__, tables, truth)
+
+
+def _landscape(rng, axis, height):
+    a, k, phase, tilt = rng.uniform([0, 2, 0, -height / 2], [height / 4, 9, 6, height / 2])
+    return (
+        f"{a}*sin({k}*{axis} + {phase}) + {tilt}*{axis}",
+        lambda x: a * np.sin(k * x + phase) + tilt * x,
+    )
+
+
+def _start(rng, kind, axis, line):
+    """A factor of the initial data, and its masses."""
+    centre, width = rng.uniform(0.25, 0.75), rng.uniform(0.06, 0.2)
+    if kind == "point":
+        return centre, line.point(centre)
+    if kind == "bump":
+        masses = line.integrals(lambda x: np.exp(-(((x - centre) / width) ** 2)))
+        return f"exp(-(({axis} - {centre})/{width})^2)", masses
+    edge = round(centre, 2) if kind == "step" else 2
+    return f"({axis} < {edge})", line.integrals(lambda x: 1.0 * (x < edge))
+
+
+def _end(rng, alpha, rate):
+    """From a twentieth of the slowest relaxation to a long tail."""
+    return float(10 ** rng.uniform(-1.3, 1 if alpha > 0.9 else 2.5) / rate) ** (1 / alpha)
+
+
+def _wall(rate):
+    return "absorbing" if rate == np.inf else {"reactive": float(rate)} if rate else "zero-flux"
+
+
+def _own(values):
+    return {name: (value, abs(value)) for name, value in values.items()}
+
+
+def escape(rng, alpha, layer=None):
+    """Over a potential of up to 8 κ, with κ that varies; or filling from a wall."""
+    slope, (potential, V) = rng.uniform(-0.5, 1), _landscape(rng, "x", 8)
+    low, high, drop = layer or (2, 3, 1)
+    x = np.unique(
+        np.append(np.arange(4001) / 4000, np.linspace(low, high, 41) * bool(layer)).round(9)
+    )
+    ends = rng.choice([np.inf, np.inf, 3]), rng.choice([0, 0, np.inf, 1])
+    line = Line(x, lambda x: (1 + slope * x) * np.where((low < x) & (x < high), drop, 1), V, ends)
+    kind = rng.choice(["point", "bump", "bump", "step", "flat"])
+    initial, masses = _start(rng, kind, "x", line)
+    value = 1.0 * (ends[0] == np.inf and rng.random() < 0.2)
+    probe, edge = rng.uniform(0.1, 0.9), round(rng.uniform(0.2, 0.8), 2)
+    cells, fitted = int(10 ** rng.uniform(1.2, 2.5)), rng.random() < 0.25
+    tables = {
+        "mesh": {
+            "shape": "interval",
+            "cells": cells,
+            "degree": 1 + (not fitted and rng.random() < 0.25),
+        },
+        "equation": {
+            "kappa": f"(1 + {slope}*x) * where({low} < x < {high}, {drop}, 1)",
+            "potential": potential,
+            "initial": {"point": [initial]} if kind == "point" else initial,
+        },
+        "boundary": {"xmin": {"value": 1} if value else _wall(ends[0]), "xmax": _wall(ends[1])},
+        "time": {"end": _end(rng, alpha, line.modes(1)[0][0])},
+        "solver": {"drift": "fitted" if fitted else "galerkin"},
+        "output": {"probes": {"a": [probe]}, "integrals": {"left": f"u * (x < {edge})"}},
+    }
+
+    def truth(t):
+        u, (left, right) = line.solve(alpha, masses, t, value)
+        mass, first, second = (line.volumes * x**k @ u for k in range(3))
+        found = {"mass": mass, "mean_x": first / mass, "var_x": second / mass - (first / mass) ** 2}
+        found |= {"probe_a": line.point(probe) @ u}
+        found |= {"integral_left": line.integrals(lambda x: 1.0 * (x < edge)) @ u}
+        found = _own(found | {"outflow_xmin": left} | ({"outflow_xmax": right} if ends[1] else {}))
+        if value:  # this outflow may change sign
+            found["outflow_xmin"] = left, max(abs(left), 0.1 * mass)
+        return found
+
+    return tables, truth
+
+
+def fine(rng, alpha):
+    """An escape through a layer of low κ, from a hundredth of a cell to several cells thick."""
+    low, width = round(rng.uniform(0.1, 0.85), 6), round(10 ** rng.uniform(-4, -1.3), 6)
+    return escape(rng, alpha, (low, low + width, min(0.5, width * 10 ** rng.uniform(-1, 1.5))))
+
+
+def rocked(rng, alpha):
+    """Free space under F = A sin ωt, where the moments obey equations of their own."""
+    kappa, amplitude, frequency = rng.uniform([0.3, 0.3, 1], [1, 1.5, 6]).tolist()
+    end = rng.uniform(1, 40) / frequency
+    reach = 4 + 14 * (kappa * end**alpha) ** 0.5 + 3 * amplitude / frequency
+    tables = {
+        "mesh": {"shape": "interval", "lower": -reach, "upper": reach},
+        "equation": {
+            "kappa": kappa,
+            "force": f"{amplitude}*sin({frequency}*t)",
+            "initial": "exp(-x^2)",
+        },
+        "boundary": {"default": "zero-flux"},
+        "time": {"end": end},
+    }
+    tables["mesh"]["cells"] = int(reach * 10 ** rng.uniform(0.6, 1.4))
+
+    def truth(t):
+        mean, spread = rocked_moments(alpha, kappa, amplitude, frequency, t)
+        early = min(t, np.pi / frequency)  # by when it has gone furthest, nearly
+        swing = amplitude * np.sin(frequency * early / 2) * early**alpha / gamma(1 + alpha) / 10
+        found = _own({"mass": np.sqrt(np.pi), "var_x": 0.5 + spread})
+        return found | {"mean_x": (mean, max(abs(mean), swing))}
+
+    return tables, truth
+
+
+def plane(rng, alpha, dim=2):
+    """A rectangle or a box, with a potential that is a sum over the axes."""
+    axes, x = "xyz"[:dim], np.arange(1601) / 1600
+    landscapes = [_landscape(rng, axis, 5) for axis in axes]
+    ends = rng.choice([0, 0, np.inf], (dim, 2))
+    ends[0, 0] = np.inf
+    lines = [Line(x, np.ones_like, V, e) for (_, V), e in zip(landscapes, ends, strict=True)]
+    kind = rng.choice(["point", "bump", "bump", "flat"])
+    factors, masses = zip(
+        *(_start(rng, kind, a, line) for a, line in zip(axes, lines, strict=True)), strict=True
+    )
+    box, degree = Box(lines, masses, alpha), 1 + (rng.random() < 0.25)
+    cells = int(10 ** rng.uniform(*((0.9, 1.8) if dim == 2 else (0.75, 1.25))) / degree)
+    simplex = rng.random() < 0.8
+    sides = [axis + side for axis in axes for side in ("min", "max")]
+    tables = {
+        "mesh": {"shape": ("rectangle", "box")[dim - 2], "cells": [cells] * dim, "degree": degree},
+        "equation": {
+            "potential": " + ".join(text for text, _ in landscapes),
+            "initial": {"point": list(factors)} if kind == "point" else "*".join(factors),
+        },
+        "boundary": {s: "zero-flux" for s, e in zip(sides, ends.flat, strict=True) if not e},
+        "time": {"end": _end(rng, alpha, box.rates.min())},
+        "solver": {
+            "drift": "fitted" if simplex and degree == 1 and rng.random() < 0.2 else "galerkin"
+        },
+        "output": {"integrals": {"xy": "u * x * y"}},
+    }
+    tables["boundary"]["default"] = "absorbing"
+    tables["mesh"] |= {} if simplex else {"cell_type": ("quadrilateral", "hexahedron")[dim - 2]}
+
+    def truth(t):
+        unit = np.eye(dim, dtype=int)
+        powers = [0 * unit[0], unit[0] + unit[1], *unit, *2 * unit]
+        weights = [[line.volumes * x**k for line, k in zip(lines, p, strict=True)] for p in powers]
+        mass, xy, *moments = box.functionals(t, weights)
+        found = {"mass": mass, "integral_xy": xy}
+        found["outflow_default"] = np.prod([m.sum() for m in masses]) - mass
+        for i, axis in enumerate(axes):
+            found[f"mean_{axis}"] = mean = moments[i] / mass
+            found[f"var_{axis}"] = moments[dim + i] / mass - mean**2
+        return _own(found)
+
+    return tables, truth
+
+
+def solid(rng, alpha):
+    return plane(rng, alpha, 3)

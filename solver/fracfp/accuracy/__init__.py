@@ -1,0 +1,1 @@
+"""How wrong a run is, and meshes that make it less so."""

@@ -1,0 +1,89 @@
+"""The columns that a user asks for: probes, integrals, and the error against an exact solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from ufl.classes import Expr
+
+from fracfp.base.errors import InputError
+from fracfp.coefficients.compiling import compile_form
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import InCells, require_finite_values
+from fracfp.coefficients.separation import separate
+from fracfp.results.output import Output
+from fracfp.space.discretisation import Discretisation
+from fracfp.space.points import basis_at
+from fracfp.space.terms import VectorTerm
+
+TRIAL_VALUE = 0.37  # of u, to try an integrand on: one that is unlikely to be special for it
+
+
+@dataclass(frozen=True)
+class Column:
+    """Both functions are collective.
+
+    Attributes:
+        local: From t and U to this rank's share of the column.
+        weights: From t to the vector w, if the column is w · U.
+        integrand: With u in it, for an integral.
+    """
+
+    local: Callable[[float, np.ndarray], float]
+    weights: Callable[[float], np.ndarray] | None = None
+    integrand: Field | None = None
+
+
+class UserColumns(dict[str, Column]):
+    """By name. Making them is collective. `error_l2` is the square of that error."""
+
+    def __init__(self, system: Discretisation, output: Output, end: float) -> None:
+        self._system, self._space, self._end = system, system.space, end
+        self.u = fem.Function(system.space.V)
+        self.update({f"probe_{n}": self._probe(n, point) for n, point in output.probes.items()})
+        self.update({f"integral_{n}": self._integral(n, f) for n, f in output.integrals.items()})
+        if output.exact is not None:
+            field = self._field("exact", output.exact)
+            require_finite_values(field, InCells(field).sample(end), end)
+            self["error_l2"] = Column(self._assembled(field, (self.u - field.expr) ** 2))
+
+    def _probe(self, name: str, point: Sequence[float]) -> Column:
+        phi = basis_at(self._space, point, f"probes.{name}")
+        near = np.flatnonzero(phi)
+        weights, size = phi[near], len(phi)
+        return Column(lambda t, U: weights @ U[near], lambda t: np.bincount(near, weights, size))
+
+    def _integral(self, name: str, integrand: Callable) -> Column:
+        key, space = f"integrals.{name}", self._space
+        if not callable(integrand):
+            raise InputError(key, f"must be a function of (u, x, t), got {integrand!r}")
+        field = self._field(key, partial(integrand, self.u))
+        terms, rest = separate(field.expr, self.u)
+        if rest is not None or list(terms) != [self.u]:
+            local = self._assembled(field, field.expr)
+            trial = local(self._end, np.full(space.size, TRIAL_VALUE))
+            require_finite_values(field, np.array(trial), self._end)
+            return Column(local, None, field)
+        term = VectorTerm(
+            space, field, lambda w: space.integral(w * space.v, extra=3), terms[self.u]
+        )
+        if field.varies:
+            return Column(lambda t, U: term.mean(t, t) @ U, lambda t: term.mean(t, t), field)
+        weights = term.mean(0, 0)
+        return Column(lambda t, U: weights @ U, lambda t: weights, field)
+
+    def _assembled(self, field: Field, integrand: Expr) -> Callable[[float, np.ndarray], float]:
+        space, u = self._space, self.u
+        form = compile_form(space.mesh, space.integral(integrand, extra=4))
+
+        def local(t: float, U: np.ndarray) -> float:
+            field.at(t)
+            space.function(U, into=u)
+            return fem.assemble_scalar(form)
+
+        return local
+
+    def _field(self, key: str, data: object) -> Field:
+        return Field(key, data, self._system.data.problem.domain, self._space.degree)

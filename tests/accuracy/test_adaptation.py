@@ -1,0 +1,94 @@
+"""mesh.tolerance."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import fracfp
+from fracfp import Method
+from fracfp.base import ram
+from fracfp.domain.measures import boundary_measures, region_measures
+from fracfp.domain.refinement import finer, gather, refined
+from support import ROOT, ZERO_FLUX, assert_same_results, command, launch, run_case, unit_domain
+
+
+def layer(domain):
+    """u = (e^(30x) − 1) / (e^30 − 1), with a force that is a Function on the first mesh."""
+    force = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, (domain.mesh.geometry.dim,))))
+    force.x.array[:: domain.mesh.geometry.dim] = 30
+    walls = {"xmin": fracfp.Absorbing(), "xmax": fracfp.Value(1), **ZERO_FLUX}
+    return fracfp.Problem(domain, 0.5, force=force, boundary=walls)
+
+
+@pytest.mark.parametrize(
+    ("dim", "cell_type", "degree", "tolerance"),
+    [(1, None, 1, 1e-5), (2, None, 1, 3e-3), (2, "quadrilateral", 2, 1e-2), (3, None, 2, 3e-2)],
+)
+def test_the_true_error_meets_the_tolerance(dim, cell_type, degree, tolerance):
+    output = fracfp.Output(exact=lambda x: ufl.exp(30 * (x[0] - 1)))
+    method = Method(degree=degree, mesh_tolerance=tolerance)
+    result = fracfp.steady(layer(unit_domain(dim, 4, cell_type)), method, output=output)
+    assert 0.05 < result.observables["error_l2"][0] * 60**0.5 / tolerance < 1.3
+    assert result.observables["mass"][0] == pytest.approx(1 / 30, rel=1.3 * tolerance)
+    assert tolerance > 0.01 or result.stats["warnings"] == []
+
+
+def test_a_window_takes_far_fewer_unknowns_than_even_refinement():
+    def escape(refine, tolerance):
+        window = fracfp.Absorbing(where=lambda x: (x[0] > 0.999) & (abs(x[1]) < 0.05001))
+        domain = fracfp.read_mesh(ROOT / "meshes/hexagon.msh", refine=refine)
+        problem = fracfp.Problem(domain, 1, source=1, boundary={"window": window, **ZERO_FLUX})
+        result = fracfp.steady(problem, Method(mesh_tolerance=tolerance, estimate="never"))
+        return result.observables["mass"][0], result.stats["unknowns"]
+
+    (coarse, _), (even, many), (local, few) = escape(2, None), escape(3, None), escape(0, 4e-3)
+    limit = 2 * even - coarse  # the corners of the window leave first order
+    assert abs(local - limit) < abs(even - limit)
+    assert few < many / 10
+
+
+@pytest.mark.parametrize("name", ["hexagon", "frustum"])
+def test_refinement_keeps_the_named_groups(name):
+    domain = new = fracfp.read_mesh(ROOT / f"meshes/{name}.msh")
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        new = refined(new, rng.random(len(gather(new).cells)) < 0.02)
+    for other in (new, finer(domain)):
+        assert len(gather(other).cells) > 1.05 * len(gather(domain).cells)
+        assert boundary_measures(other) == pytest.approx(boundary_measures(domain), rel=1e-12)
+        assert region_measures(other) == pytest.approx(region_measures(domain), rel=1e-12)
+
+
+def test_ranks_refine_alike_and_a_checkpoint_keeps_the_mesh(case):
+    settings = "mesh.tolerance=2e-3", "mesh.cells=[3, 2]", "time.tolerance=1e-3"
+    serial = run_case(case, *settings)
+    assert serial.summary["unknowns"] > 100
+    assert launch("run", case, "--out", "two", "--set", *settings, ranks=2).returncode == 0
+    assert_same_results(serial, fracfp.load("two"), 1e-7)
+
+    assert command("run", case, "--out", "two", "--resume", "--set", *settings, "time.end=2") == 0
+    longer = fracfp.load("two")
+    np.testing.assert_allclose(longer.points, serial.points, atol=1e-15)
+    assert longer.summary["errors"]["mass"]["space"] < 2e-3 * longer.observables["mass"][-1]
+    assert command("run", case, "--out", "two", "--resume", "--set", *settings[1:]) == 2
+
+
+def test_it_stops_at_the_limit_of_memory(case, capsys, monkeypatch):
+    assert command("run", case, "--set", "mesh.tolerance=1e-9", "mesh.cells=[3, 2]") == 2
+    assert "mesh.tolerance = 1e-09: a mesh for 1e-09 would need" in capsys.readouterr().err
+    monkeypatch.setattr(ram, "installed", lambda: ram.LIBRARIES + 5e6)
+    assert command("run", case, "--set", "mesh.tolerance=1e-4") == 2
+    assert "GB of memory" in capsys.readouterr().err
+
+
+def test_a_column_that_cannot_converge_is_named():
+    problem = fracfp.Problem(
+        unit_domain(1, 4), 1, initial=fracfp.PointMass([0.3]), boundary=ZERO_FLUX
+    )
+    output = fracfp.Output(
+        integrals={"h": lambda u, x, t: u * ufl.CellDiameter(u.function_space.mesh)}
+    )
+    method = Method(mesh_tolerance=1e-2)
+    stats = fracfp.solve(problem, fracfp.Graded(1, 20), method, output=output).stats
+    assert "mesh.tolerance is not met: the error of integral_h" in stats["warnings"][0]

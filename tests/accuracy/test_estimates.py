@@ -1,0 +1,160 @@
+"""The errors that a run reports of itself."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from pymittagleffler import mittag_leffler
+
+import accuracy_trial
+import fracfp
+from fracfp import Graded, Method, Output
+from fracfp.accuracy import budget, estimates
+from fracfp.accuracy.verdict import with_error
+from support import ROOT, ZERO_FLUX, command, launch, run_case, unit_domain
+
+
+def test_random_problems_know_their_errors():
+    plain = [accuracy_trial.attempt(seed) for seed in range(20)]
+    tight = [accuracy_trial.attempt(seed, 1e-3) for seed in (0, 1, 15)]
+    figures = accuracy_trial.figures(plain, tight)
+    silent, wrong = figures["over 3% wrong with no warning"]
+    close, errors = figures["estimates within a factor 3"]
+    assert (silent, wrong > 2) == (0, True)
+    assert close > 0.8 * errors > 40
+    assert figures["within 3e-3 at tolerances of 1e-3"] == (3, 3)
+
+
+def decay(dim, cells, steps, method, cell_type=None):
+    """One mode, with the true errors of u and of the mass. Its rate is a Constant of the mesh."""
+    domain = unit_domain(dim, cells, cell_type)
+    factor = mittag_leffler(-(np.pi**2) * 0.1**0.6, 0.6, 1).real
+    problem = fracfp.Problem(
+        domain,
+        0.6,
+        kappa=fem.Constant(domain.mesh, 1.0),
+        initial=ufl.sin(np.pi * ufl.SpatialCoordinate(domain.mesh)[0]),
+        boundary={"xmin": fracfp.Absorbing(), "xmax": fracfp.Absorbing(), **ZERO_FLUX},
+    )
+    exact = Output(exact=lambda x: fem.Constant(domain.mesh, factor) * ufl.sin(np.pi * x[0]))
+    result = fracfp.solve(problem, Graded(0.1, steps), method, output=exact)
+    table = result.observables
+    true = {"u": table["error_l2"][-1], "mass": abs(table["mass"][-1] - 2 / np.pi * factor)}
+    return result.stats, true
+
+
+@pytest.mark.parametrize(
+    ("part", "dim", "cells", "steps", "degree", "cell_type"),
+    [
+        ("time", 1, 400, 3, 2, None),
+        ("time", 1, 400, 40, 2, None),
+        ("space", 1, 8, 400, 1, None),
+        ("space", 2, 8, 200, 1, "quadrilateral"),
+        ("space", 3, 5, 100, 1, None),
+        ("space", 2, 150, 600, 1, None),  # too large for a finer mesh
+    ],
+)
+def test_each_part_is_near_the_true_error(part, dim, cells, steps, degree, cell_type):
+    stats, true = decay(dim, cells, steps, Method(degree=degree), cell_type)
+    for name, error in true.items():
+        assert 0.6 < stats["errors"][name][part] / error < 1.7
+
+
+def test_errors_are_the_same_on_two_ranks_and_are_printed_and_stored(case):
+    done = launch("run", case, "--out", "two", ranks=2)
+    one, two = run_case(case), fracfp.load("two")
+    assert list(one.summary["errors"]) == [*list(one.observables)[1:], "u"]
+    for name in ("mass", "probe_centre", "u"):
+        assert two.summary["errors"][name] == pytest.approx(one.summary["errors"][name], rel=1e-5)
+    assert "mass           1.3848 ± 0.0005\n" in done.stdout
+    assert one.errors["mass.space"][-1] == one.summary["errors"]["mass"]["space"]
+    np.testing.assert_array_equal(one.errors["t"], one.observables["t"])
+
+
+def test_what_is_too_costly_is_named_and_always_measures_it(case, capsys, monkeypatch):
+    monkeypatch.setattr(budget, "_ALLOWANCE", 0)
+    settings = (
+        f"mesh.file={ROOT / 'meshes/hexagon.msh'}",
+        "boundary.gate=absorbing",
+        "time.steps=40",
+    )
+    case.write_text(case.read_text().replace("xmax = { reactive = 0.5 }", ""))
+    assert command("run", case, "--set", *settings) == 0
+    assert "error in space was not measured" in capsys.readouterr().out
+    errors = fracfp.load("case-results").summary["errors"]["mass"]
+    assert errors["space"] is None and errors["time"] > 0
+    assert (
+        run_case(case, *settings, "solver.estimate=always").summary["errors"]["mass"]["space"] > 0
+    )
+    never = run_case(case, *settings, "solver.estimate=never")
+    assert never.summary["errors"]["u"] == {"time": None, "space": None}
+    assert never.errors == {}
+
+
+def test_a_signal_stops_the_checks_and_a_resume_completes_them(case, monkeypatch):
+    unbroken, plans = run_case(case, out="unbroken"), estimates.plans
+
+    def signalling(*args):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return plans(*args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(estimates, "plans", signalling)
+        assert command("run", case, "--out", "out") == 1
+    assert json.loads(Path("out/summary.json").read_text())["status"] == "interrupted"
+    assert command("run", case, "--out", "out", "--resume") == 0
+    assert fracfp.load("out").summary["errors"] == unbroken.summary["errors"]
+
+
+def test_a_steady_state_has_an_error_in_space_alone():
+    walls = {"xmin": fracfp.Value(1), "xmax": fracfp.Absorbing()}
+    result = fracfp.steady(fracfp.Problem(unit_domain(1, 10), 0.5, force=3, boundary=walls))
+    true = abs(result.observables["mass"][0] - (1 / (1 - np.exp(-3)) - 1 / 3))
+    assert result.stats["errors"]["mass"] == {"time": 0, "space": pytest.approx(true, rel=0.15)}
+
+
+def test_a_wrong_transient_is_warned_of_though_the_end_is_right():
+    problem = fracfp.Problem(
+        fracfp.interval(-2, 2, 90),
+        1,
+        potential=lambda x: 8 * (x[0] ** 2 - 1) ** 2,
+        initial=lambda x: ufl.exp(-32 * (x[0] + 1) ** 2),
+        boundary=ZERO_FLUX,
+    )
+    output = Output(integrals={"right": lambda u, x, t: u * ufl.conditional(x[0] > 0, 1, 0)})
+    stats = fracfp.solve(problem, Graded(1e4, 200, 4), output=output).stats
+    assert sum(stats["errors"]["integral_right"].values()) < 1e-6
+    assert "near t" in stats["warnings"][0]
+
+
+def test_columns_that_are_zero_by_symmetry_raise_no_alarm():
+    problem = fracfp.Problem(
+        fracfp.rectangle([-1, -1], [1, 1], [31, 31]),
+        0.7,
+        force=lambda x: [-x[0], -x[1]],
+        initial=lambda x: ufl.exp(-3 * ufl.dot(x, x)),
+        boundary=ZERO_FLUX,
+    )
+    output = Output(integrals={"odd": lambda u, x, t: u * x[0] * x[1]})
+    assert fracfp.solve(problem, Graded(1, 60), output=output).stats["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.860332666859, 0.45, "0.86 ± 0.5"),
+        (0.95423, 3.1e-4, "0.9542 ± 0.0003"),
+        (1.01740e-6, 2e-9, "1.017e-06 ± 2e-09"),
+        (3e-9, 2e-7, "3e-09 ± 2e-07"),
+        (12345.678, 96, "1.23e+04 ± 1e+02"),
+        (1.0, 0, "1.0000000000 ± 1e-10"),
+        (0.860332666859, np.nan, "0.8603"),
+    ],
+)
+def test_only_good_digits_are_printed(value, error, text):
+    assert with_error(value, error) == text
