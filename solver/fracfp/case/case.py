@@ -1,6 +1,7 @@
 """A case file, turned into the objects of the Python interface."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -30,7 +31,7 @@ from fracfp.model.boundary import (
 from fracfp.model.problem import Method, PointMass, Problem
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
-from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
+from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
 
 _SHAPES = ["interval", "rectangle", "box"]
 _WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing}
@@ -78,7 +79,9 @@ class Case:
         marks = {key: self._numbers(key, time.get(key, [])) for key in ("breakpoints", "stops")}
         if "nodes" in time:
             grid = Nodes(self._numbers("nodes", time["nodes"]), **marks)
-            if self._number("end", time.get("end", grid.end)) != grid.end:
+            if not math.isclose(
+                self._number("end", time.get("end", grid.end)), grid.end, rel_tol=BESIDE
+            ):
                 raise InputError("end", f"differs from the last node, {grid.end}; leave it out")
             return grid
         end = self._number("end", self._needed("time", "end"))
@@ -103,7 +106,14 @@ class Case:
         mesh = self.tables.get("mesh", {})
         refine = require_whole("refine", self._number("refine", mesh.get("refine", 0)), 0, 30)
         if "file" in mesh:
-            return read_mesh(self._mesh_file(), refine=refine, comm=self.comm)
+            facets = self._path("facets") if "facets" in mesh else None
+            return read_mesh(
+                self._path("file"),
+                refine=refine,
+                facets=facets,
+                tags=mesh.get("tags", ()),
+                comm=self.comm,
+            )
         shape = keyword(self._needed("mesh", "shape", " (or file)"), _WORDS)
         require_choice("shape", shape, _SHAPES)
         dim = _SHAPES.index(shape) + 1
@@ -143,15 +153,15 @@ class Case:
     def record(self, folder: Path) -> CaseRecord:
         """The case as it is run, to be kept in `folder` and to run from there."""
         tables = self.tables
-        if "file" in tables["mesh"]:
-            relative = os.path.relpath(self._mesh_file().resolve(), folder.resolve())
-            tables = tables | {"mesh": tables["mesh"] | {"file": relative}}
+        for key in {"file", "facets"} & set(tables["mesh"]):
+            relative = os.path.relpath(self._path(key).resolve(), folder.resolve())
+            tables = tables | {"mesh": tables["mesh"] | {key: relative}}
         formulas = {key: ";".join(parts) for key, parts in self._formulas.digests.items()}
         return CaseRecord(tomli_w.dumps(tables), formulas)
 
-    def _mesh_file(self) -> Path:
-        if not isinstance(name := self.tables["mesh"]["file"], str) or "\0" in name:
-            raise InputError("file", "must be a path in quotes")
+    def _path(self, key: str) -> Path:
+        if not isinstance(name := self.tables["mesh"][key], str) or "\0" in name:
+            raise InputError(key, "must be a path in quotes")
         return self.path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
 
     def _needed(self, section: str, key: str, other: str = "") -> Any:

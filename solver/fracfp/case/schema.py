@@ -19,6 +19,8 @@ KEYS = {
         "cells",
         "cell_type",
         "file",
+        "facets",
+        "tags",
         "refine",
         "degree",
         "tolerance",
@@ -34,7 +36,7 @@ _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # 
 
 # Keys from different groups of one line exclude each other.
 _ALTERNATIVES = {
-    "mesh": [["file"], ["shape", "lower", "upper", "cells", "cell_type"]],
+    "mesh": [["file", "facets", "tags"], ["shape", "lower", "upper", "cells", "cell_type"]],
     "equation": [["force"], ["potential"]],
     "time": [["steps", "grading"], ["tolerance"], ["nodes"]],
     "output": [["frames", "spacing"], ["times"]],

@@ -31,7 +31,10 @@ class WarningLog:
 
 def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -> None:
     """Warn of what shows before the first step. Collective."""
-    if (pieces := system.data.problem.domain._pieces) > 1:
+    notes = system.data.problem.domain._notes
+    for i, text in enumerate(notes.doubts):
+        warnings.warn(f"mesh {i}", text)
+    if (pieces := notes.pieces) > 1:
         warnings.warn(
             "pieces",
             f"the mesh has {pieces} separate pieces, and no mass passes between them; "

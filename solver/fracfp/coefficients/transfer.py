@@ -2,19 +2,15 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem, geometry
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.classes import Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere, largest
-from fracfp.domain.domain import owned_cells
-
-_EXTENT = 2**13  # DOLFINx locates points to an absolute 5e-8, so meshes are scaled to this size
-_PADDING = 1e-10  # of that size: covers round-off
-_CURVED_PADDING = 0.2  # of the largest cell: covers the bulge of a curved one
+from fracfp.base.parallel import anywhere
+from fracfp.domain.location import locate, padding
 
 
 class Transfer:
@@ -22,25 +18,34 @@ class Transfer:
 
     def __init__(self, source: Mesh, V: fem.FunctionSpace) -> None:
         self._comm, self._V = source.comm, V
-        points, x = V.tabulate_dof_coordinates(), source.geometry.x
-        scale = 2 ** np.round(np.log2(_EXTENT / largest(self._comm, abs(x).max(initial=0))))
-        padding = _PADDING * _EXTENT
-        if source.geometry.cmaps[0].degree > 1 or source.geometry.dim > source.topology.dim:
-            sizes = source.h(source.topology.dim, owned_cells(source))
-            padding = _CURVED_PADDING * scale * float(largest(self._comm, sizes.max(initial=0)))
-        x *= scale  # a power of two, so that this is undone exactly
-        try:
-            found = geometry.determine_point_ownership(source, points * scale, padding)
-        finally:
-            x /= scale
-        if anywhere(self._comm, (found.src_owner < 0).any()):
+        comm, points, x = source.comm, V.tabulate_dof_coordinates(), source.geometry.x
+        reach = padding(source)
+        box = x.min(axis=0, initial=np.inf) - reach, x.max(axis=0, initial=-np.inf) + reach
+        # Each point goes to the ranks whose box holds it, and the one with the best cell wins.
+        sent = [
+            np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+            for low, high in comm.allgather(box)
+        ]
+        asked = comm.alltoall([points[rows] for rows in sent])
+        ends = np.cumsum([len(some) for some in asked])[:-1]
+        cells, misses = locate(source, np.concatenate(asked))
+        best, winner = np.full(len(points), np.inf), np.full(len(points), -1)
+        for rank, (rows, miss) in enumerate(
+            zip(sent, comm.alltoall(np.split(misses, ends)), strict=True)
+        ):
+            better = miss < best[rows]
+            best[rows[better]], winner[rows[better]] = miss[better], rank
+        if anywhere(comm, (winner < 0).any()):
             raise InputError("mesh", "reaches beyond the mesh that its data are given on")
+        won = comm.alltoall([winner[rows] == rank for rank, rows in enumerate(sent)])
         self._points, self._cells = (
-            found.dest_points.reshape(-1, 3) / scale,
-            found.dest_cells.copy(),
+            np.concatenate(asked)[np.concatenate(won)],
+            cells[np.concatenate(won)],
         )
-        self._ends = np.cumsum(np.bincount(found.dest_owner, minlength=self._comm.size))[:-1]
-        self._order = np.argsort(found.src_owner, kind="stable")
+        self._ends, self._order = (
+            np.cumsum([some.sum() for some in won])[:-1],
+            np.argsort(winner, kind="stable"),
+        )
 
     def __call__(self, function: fem.Function) -> fem.Function:
         width = function.function_space.value_size

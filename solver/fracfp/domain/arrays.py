@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from fracfp.base.parallel import Comm
-from fracfp.domain.domain import Domain, Kind
+from fracfp.domain.domain import Domain, Notes
 from fracfp.domain.lattice import child_nodes, children, facet_vertices, lagrange
 
 
@@ -26,8 +26,7 @@ class MeshArrays:
     cells: np.ndarray
     boundaries: dict[str, np.ndarray] = field(default_factory=dict)
     regions: dict[str, np.ndarray] = field(default_factory=dict)
-    numbers: dict[tuple[Kind, str], str] = field(default_factory=dict)
-    pieces: int = 1
+    notes: Notes = field(default_factory=Notes)
 
     def refined(self) -> "MeshArrays":
         """Halve every edge, following curved cells and keeping the groups.
@@ -75,8 +74,7 @@ def distribute(comm: Comm, arrays: MeshArrays | None) -> Domain:
         mesh,
         {name: np.unique(facets[np.isin(sides, s)]) for name, s in groups.boundaries.items()},
         {n: np.flatnonzero(np.isin(cells, c)).astype(np.int32) for n, c in groups.regions.items()},
-        groups.numbers,
-        groups.pieces,
+        groups.notes,
     )
 
 

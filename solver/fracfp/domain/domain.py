@@ -1,18 +1,36 @@
 """A mesh with named boundaries and regions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from dolfinx import la
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 
 from fracfp.base.errors import InputError, suggest
-from fracfp.base.parallel import Comm, together
-from fracfp.domain.quality import require_sound_cells
+from fracfp.base.parallel import Comm, on_root, together
+from fracfp.domain.lattice import facet_vertices
+from fracfp.domain.quality import require_sound_cells, seams
 
 type Kind = Literal["boundary", "region"]
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What is known of a mesh from its source, and holds for its refinements too.
+
+    Attributes:
+        numbers: The name of each numbered group.
+        pieces: How many separate pieces it has, as far as is known: counted for files only.
+        doubts: Warnings for whoever solves on it.
+        arrays: For each kind of group, the file's arrays that might each have held them.
+    """
+
+    numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict)
+    pieces: int = 1
+    doubts: Sequence[str] = ()
+    arrays: Mapping[Kind, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +46,7 @@ class Domain:
     mesh: Mesh
     boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
-    _numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict, repr=False)
-    _pieces: int = field(default=1, repr=False)  # as far as is known: counted for files only
+    _notes: Notes = field(default=Notes(), repr=False)
     # Makes it again with its edges halved (1) or doubled (-1), or gives None if it cannot.
     _rescaled: Callable[[int], "Domain | None"] | None = field(default=None, repr=False)
     # Whether fracfp made it from the user's mesh, to which the user's data may belong.
@@ -68,7 +85,12 @@ class Domain:
             return {name: tags.find(value) for name, value in {**names, **unnamed}.items()}
 
         facets = groups("boundary", facet_tags, boundaries or {})
-        return cls(mesh, facets, groups("region", cell_tags, regions or {}), numbers)
+        return cls(
+            mesh,
+            facets,
+            groups("region", cell_tags, regions or {}),
+            Notes(numbers, doubts=_seams(mesh)),
+        )
 
     @property
     def comm(self) -> Comm:
@@ -80,13 +102,34 @@ class Domain:
         if str(name) in groups:
             return str(name)
         word = str(name).removeprefix("#")
-        if (kind, word) in self._numbers:
-            return self._numbers[kind, word]
+        if (kind, word) in self._notes.numbers:
+            return self._notes.numbers[kind, word]
         matches = [known for known in groups if known.casefold() == word.casefold()]
+        if not matches and (arrays := self._notes.arrays.get(kind)):
+            reason = (
+                f"the mesh file has several arrays that may hold its groups ({', '.join(arrays)})"
+            )
+            raise InputError(key, f"{reason}; name one in mesh.tags")
         if len(matches) != 1:
             lost = "; Gmsh drops all groups from format 2.2 with SaveAll" * (not groups)
+            lost += ", and tags in a second file need mesh.facets" * (
+                not groups and kind == "boundary"
+            )
             raise InputError(key, f"the mesh has no such {kind} {suggest(word, groups)}{lost}")
         return matches[0]
+
+
+def _seams(mesh: Mesh) -> list[str]:
+    facets, dim = exterior_facets(mesh), mesh.topology.dim
+    links, count = (
+        mesh.topology.connectivity(dim - 1, dim),
+        facet_vertices(mesh.topology.cell_name()).shape[1],
+    )
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = x[entities_to_geometry(mesh, dim - 1, facets)[:, :count]]
+    centres = x[mesh.geometry.dofmaps[0][links.array[links.offsets[facets]]]].mean(axis=1)
+    parts = mesh.comm.gather((corners, centres))
+    return on_root(mesh.comm, lambda: seams(*map(np.concatenate, zip(*parts, strict=True))))
 
 
 def exterior_facets(mesh: Mesh) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Reading a domain from a mesh file."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,30 +15,54 @@ from fracfp.domain.domain import Domain
 from fracfp.domain.lattice import children
 
 
-def read_mesh(path: str | os.PathLike, *, refine: int = 0, comm: Comm = MPI.COMM_WORLD) -> Domain:
-    """Read a Gmsh, XDMF, VTU, VTK, Abaqus or Medit file, and refine it uniformly. Collective.
+def read_mesh(
+    path: str | os.PathLike,
+    *,
+    refine: int = 0,
+    facets: str | os.PathLike | None = None,
+    tags: str | Sequence[str] = (),
+    comm: Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Read a mesh file, and refine it uniformly. Collective.
 
-    Rank 0 holds the whole mesh until it is distributed.
+    `facets` is a second file with the tagged facets. `tags` names the cell arrays that hold the
+    groups, where a file has several. Rank 0 holds the whole mesh until it is distributed.
     """
+    names = [tags] if isinstance(tags, str) else tags
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError("tags", f"must be the name of an array, or a list of names, got {tags!r}")
     refine = require_whole("refine", refine, 0, 30)
     limit = ram.available(comm)
     with together(comm):
-        arrays = _read(Path(path), refine, limit) if comm.rank == 0 else None
+        arrays = (
+            _read(Path(path), (facets and Path(facets)) or None, names, refine, limit)
+            if comm.rank == 0
+            else None
+        )
 
     def rescaled(halvings: int) -> Domain | None:
-        return read_mesh(path, refine=refine - 1, comm=comm) if halvings < 0 < refine else None
+        return (
+            read_mesh(path, refine=refine - 1, facets=facets, tags=tags, comm=comm)
+            if halvings < 0 < refine
+            else None
+        )
 
     return replace(distribute(comm, arrays), _rescaled=rescaled)
 
 
-def _read(path: Path, refine: int, limit: float) -> MeshArrays:
-    from fracfp.domain.formats.reading import parse  # meshio is slow to import
+def _read(
+    path: Path, facets: Path | None, tags: Sequence[str], refine: int, limit: float
+) -> MeshArrays:
+    from fracfp.domain.formats.reading import parse  # the parsers are slow to import
     from fracfp.domain.tidy import tidy
 
+    contents = parse(path, facets)
     try:
-        arrays = tidy(parse(path))
+        arrays = tidy(contents, tags)
     except InputError as error:
-        raise InputError("file", f"{path}: {error.reason}") from None
+        raise InputError(
+            "tags" if error.key == "tags" else "file", f"{path}: {error.reason}"
+        ) from None
     count, _, dim = children(arrays.cell_type, 2).shape
     cells, nodes = (len(a) * count**refine for a in (arrays.cells, arrays.x))
     size = ram.needed(cells, min(nodes / arrays.degree**dim, cells), dim, 1)

@@ -1,4 +1,4 @@
-"""Refusal of cells on which no finite element can be built."""
+"""Cells on which no finite element can be built, and cells that touch but are not joined."""
 
 import basix
 import numpy as np
@@ -6,6 +6,9 @@ import numpy as np
 from fracfp.base.errors import InputError, describe_point
 
 _CHUNK = 20_000
+_NEIGHBOURS = 8  # the nearest facets, among which one may lie against a given one
+_OPPOSED = -0.9  # the cosine between their outward normals
+_GAP = 0.15  # of the cells' depth: chords of one curve from two sides are this near
 
 
 def require_sound_cells(
@@ -31,3 +34,37 @@ def require_sound_cells(
                 f"the cell at {where} is degenerate (flat, or folded over itself); "
                 "mesh the domain again",
             )
+
+
+def seams(corners: np.ndarray, centres: np.ndarray) -> list[str]:
+    """A warning, if exterior facets lie against each other. `centres` are those of their cells."""
+    from scipy.spatial import KDTree  # slow to import, and shapes have no seams
+
+    if len(corners) < 2:
+        return []
+    middle, axes = corners.mean(axis=1), corners[:, 1:3] - corners[:, :1]
+    inverse = np.linalg.pinv(axes) if axes.shape[1] else axes.swapaxes(1, 2)
+    outward = middle - centres
+    outward -= np.einsum("fg,fga,fah->fh", outward, inverse, axes)
+    depth = np.linalg.norm(outward, axis=1)
+    outward /= depth[:, None]
+
+    other = KDTree(middle).query(middle, min(_NEIGHBOURS, len(middle)))[1]
+    offset = middle[:, None] - corners[other, 0]
+    along = np.einsum("fkg,fkga->fka", offset, inverse[other])
+    gap = np.linalg.norm(offset - np.einsum("fka,fkag->fkg", along, axes[other]), axis=2)
+    within = (along >= -1e-6).all(axis=2) & (along <= 1 + 1e-6).all(axis=2)
+    if corners.shape[1] == 3:
+        within &= along.sum(axis=2) <= 1 + 1e-6
+    opposed = np.einsum("fg,fkg->fk", outward, outward[other]) < _OPPOSED
+    touching = (within & opposed & (gap < _GAP * np.minimum(depth[:, None], depth[other]))).any(
+        axis=1
+    )
+    if not touching.any():
+        return []
+    where = describe_point(middle[touching][0])
+    return [
+        f"the mesh has a seam: {touching.sum()} exterior facets lie against others, as at {where}, "
+        "and no mass passes between them; if it should, mesh the parts with shared nodes "
+        "(in Gmsh: Coherence or BooleanFragments)"
+    ]

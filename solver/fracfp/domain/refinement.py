@@ -89,8 +89,7 @@ def gather(domain: Domain) -> MeshArrays | None:
         numbers,
         boundaries,
         regions,
-        dict(domain._numbers),
-        domain._pieces,
+        domain._notes,
     )
 
 

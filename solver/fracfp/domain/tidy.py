@@ -1,6 +1,7 @@
 """From what a file holds to one sound mesh with its groups."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import basix
 import dolfinx
@@ -10,19 +11,21 @@ from scipy.sparse.csgraph import connected_components
 
 from fracfp.base.errors import InputError, describe_point
 from fracfp.domain.arrays import MeshArrays
-from fracfp.domain.domain import Kind
-from fracfp.domain.formats.contents import Block, Contents, unsupported
+from fracfp.domain.domain import Kind, Notes
+from fracfp.domain.formats.contents import Block, Contents, require_nodes, unsupported
+from fracfp.domain.formats.tags import choose_groups
 from fracfp.domain.lattice import facet_vertices, lagrange
-from fracfp.domain.quality import require_sound_cells
+from fracfp.domain.quality import require_sound_cells, seams
 
 _SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 
 
-def tidy(contents: Contents) -> MeshArrays:
+def tidy(contents: Contents, tags: Sequence[str] = ()) -> MeshArrays:
+    undecided = choose_groups(contents.blocks, tags)
     x = np.asarray(contents.x, dtype=float)
     blocks = [block for block in contents.blocks if len(block.cells)]
-    if any(block.cells.min() < 0 or block.cells.max() >= len(x) for block in blocks):
-        raise InputError("file", "a cell names a node that is not there; save the mesh again")
+    for block in blocks:
+        require_nodes(block.cells, len(x))
     dim = _dimension(contents, blocks)
     solid = [block for block in blocks if block.dim == dim]
     kinds = sorted({f"{block.cells.shape[1]}-node {block.cell_type}" for block in solid})
@@ -34,13 +37,17 @@ def tidy(contents: Contents) -> MeshArrays:
     x, cells, degree = _basix_cells(x, np.concatenate([b.cells for b in solid])[first], solid[0])
     cell_type = solid[0].cell_type
     sides = cells[:, facet_vertices(cell_type)].reshape(-1, facet_vertices(cell_type).shape[1])
-    walls = [b for b in blocks if b.dim == dim - 1 and b.groups]
-    boundaries = _boundaries(contents, walls, sides)
+    boundaries, outer, stray = _boundaries(contents, [b for b in blocks if b.dim == dim - 1], sides)
+    centres = x[cells[outer // (len(sides) // len(cells)), : solid[0].vertices.shape[1]]].mean(
+        axis=1
+    )
+    corners = x[sides[outer]]
     regions = {tag: np.unique(position[rows]) for tag, rows in _groups(solid).items()}
 
     used, cells = np.unique(cells, return_inverse=True)
     x = _drop_constant_axes(x[used], dim)
     require_sound_cells(lagrange(cell_type, degree), x, cells)
+    doubts = stray + seams(corners[..., : x.shape[1]], centres[:, : x.shape[1]])
 
     numbers: dict[tuple[Kind, str], str] = {}
 
@@ -53,7 +60,11 @@ def tidy(contents: Contents) -> MeshArrays:
         return result
 
     groups = named("boundary", dim - 1, boundaries), named("region", dim, regions)
-    return MeshArrays(cell_type, degree, x, cells, *groups, numbers, _pieces(cells))
+    roles: dict[int, Kind] = {dim: "region", dim - 1: "boundary"}
+    arrays = {roles[d]: names for d, names in undecided.items() if d in roles}
+    return MeshArrays(
+        cell_type, degree, x, cells, *groups, Notes(numbers, _pieces(cells), doubts, arrays)
+    )
 
 
 def _dimension(contents: Contents, blocks: list[Block]) -> int:
@@ -101,8 +112,10 @@ def _groups(blocks: list[Block]) -> dict[str | int, np.ndarray]:
 
 def _boundaries(
     contents: Contents, blocks: list[Block], sides: np.ndarray
-) -> dict[str | int, np.ndarray]:
-    """Each group of facets, as the rows of `sides` that have their vertices."""
+) -> tuple[dict[str | int, np.ndarray], np.ndarray, list[str]]:
+    """Each group of facets, as the rows of `sides` that have their vertices; the exterior sides;
+    and a warning, if some cells of the facets' dimension are no facets."""
+    count = sum(len(block.cells) for block in blocks)
     blocks = [block for block in blocks if block.vertices.shape[1] == sides.shape[1]]
     _, facet = _distinct(np.concatenate([sides, *(block.vertices for block in blocks)]))
     of_side, of_row = facet[: len(sides)], facet[len(sides) :]
@@ -114,7 +127,16 @@ def _boundaries(
     masks = {tag: np.isin(of_side, of_row[rows]) for tag, rows in _groups(blocks).items()}
     for name, nodes in contents.node_sets.items():
         masks.setdefault(name, np.isin(sides, nodes).all(axis=1) & (neighbours == 1))
-    return {tag: np.flatnonzero(mask) for tag, mask in masks.items() if mask.any()}
+    lost = ~np.isin(of_row, of_side)
+    names = [str(tag) for tag, rows in _groups(blocks).items() if lost[rows].any()]
+    names = [contents.names.get((blocks[0].dim, int(n)), n) if n.isdigit() else n for n in names]
+    count -= int((~lost).sum())
+    stray = [
+        f"{count} cells of lower dimension{f' (in {", ".join(names)})' * bool(names)} are no facets "
+        "of the mesh, and are left out; if they belong to it, embed them and mesh again"
+    ] * bool(count and (names or sides.shape[1] > 1))
+    groups = {tag: np.flatnonzero(mask) for tag, mask in masks.items() if mask.any()}
+    return groups, np.flatnonzero(neighbours == 1), stray
 
 
 def _basix_cells(

@@ -54,7 +54,7 @@ def _require_steady(system: Discretisation, samples: DataSamples) -> None:
             "has no steady state for alpha < 1: the walls take up mass ever more slowly, "
             "and u grows like t^(1-alpha); use a run",
         )
-    if system.data.problem.domain._pieces > 1 or not _connected(system):
+    if system.data.problem.domain._notes.pieces > 1 or not _connected(system):
         raise InputError("mesh", "has separate pieces, each with its own steady state; use a run")
 
 

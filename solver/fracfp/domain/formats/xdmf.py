@@ -1,9 +1,10 @@
-"""XDMF 2 and 3 with uniform grids, which includes a mesh saved by DOLFINx with its tags.
+"""XDMF 2 and 3: a mesh with its tags as FEniCS saves them, in pieces, or as a time series.
 
 meshio reads only files of one grid, and DOLFINx's HDF5 may lack the gzip filter.
 """
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -11,7 +12,15 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
-from fracfp.domain.formats.contents import Block, Contents, unsupported
+from fracfp.base.errors import InputError
+from fracfp.domain.formats.contents import (
+    Block,
+    Contents,
+    ends_early,
+    joined,
+    not_understood,
+    unsupported,
+)
 
 _TOPOLOGIES = {
     "polyv": ("point", 1),
@@ -22,36 +31,142 @@ _TOPOLOGIES = {
     "tet": ("tetrahedron", 4),
     "hex": ("hexahedron", 8),
 }
+# In a mixed topology each cell begins with its number; the first three then give their width.
+_MIXED = {1: "polyvertex", 2: "polyline", 3: "polygon", 4: "triangle", 5: "quadrilateral"}
+_MIXED |= {6: "tetrahedron", 7: "pyramid", 8: "wedge", 9: "hexahedron", 34: "edge_3", 35: "quad_9"}
+_MIXED |= {36: "tri_6", 37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
+_PLAIN = "save it as one uniform grid, or in Gmsh's format"
 
 
-def parse_xdmf(path: Path) -> Contents | None:
-    """The file's contents, or None if its topology is of the Mixed kind."""
+def parse_xdmf(path: Path) -> Contents:
     root = ElementTree.parse(path).getroot()
-    for item in root.findall(".//DataItem[@Reference]"):
-        target = root.findall((item.text or "").strip().replace("/Xdmf", ".", 1))[0]
-        item.text, item.attrib = target.text, target.attrib
-    geometry = next(g for g in root.iter("Geometry") if g.find("DataItem") is not None)
-    if (layout := _kind(geometry) or "xyz") not in ("xy", "xyz"):
-        raise ValueError(f"its geometry is of type {layout.upper()}, not XY or XYZ")
-    contents = Contents(_values(path, geometry).reshape(-1, len(layout)), [])
-    for grid in root.iter("Grid"):
-        if (topology := grid.find("Topology")) is None:
-            continue
-        if (kind := _kind(topology)) == "mixed":
-            return None
-        known = [value for prefix, value in _TOPOLOGIES.items() if kind.startswith(prefix)]
-        if not known:
-            raise unsupported(f"XDMF cells of type {kind}")
-        cell_type, width = known[0]
-        width = int(topology.get("NodesPerElement") or re.sub(r"\D", "", kind) or width)
-        cells = _values(path, topology).astype(np.int64).reshape(-1, width)
-        block = Block(cell_type, cells - int(topology.get("BaseOffset", 0)))
-        for attribute in grid.findall("Attribute[@Center='Cell']"):
-            tags = _values(path, attribute).ravel()
-            if not block.groups and len(tags) == len(cells) and tags.dtype.kind in "iu":
-                block.group_by(tags)
-        contents.blocks.append(block)
-    return contents
+    _resolve(root)
+    pieces: list[Contents] = []
+    for grid in _uniform_grids(root):
+        topology, geometry = grid.find("Topology"), grid.find("Geometry")
+        if topology is None or (geometry is None and not pieces):
+            raise not_understood("a grid with no topology or no geometry", _PLAIN)
+        x = pieces[0].x if geometry is None else _points(path, geometry)
+        if not (same := [piece for piece in pieces if np.array_equal(piece.x, x)]):
+            pieces.append(Contents(x, []))
+        arrays = {
+            attribute.get("Name", ""): _values(path, attribute)
+            for attribute in grid.iterfind("Attribute")
+            if attribute.get("Center", "").lower() == "cell"
+        }
+        (same or pieces[-1:])[0].blocks += _blocks(path, topology, arrays)
+    names = [
+        g.get("Name", "") for g in root.iterfind("Domain/Grid") if g.find("Geometry") is not None
+    ]
+    if len(pieces) > 1 and root.find(".//Grid/Grid") is None and _several_meshes(pieces):
+        raise not_understood(f"several meshes ({', '.join(names)})", "save one to a file")
+    return joined(pieces) if pieces else Contents(np.zeros((0, 3)), [])
+
+
+def _several_meshes(pieces: list[Contents]) -> bool:
+    dims = [max(block.dim for block in piece.blocks) for piece in pieces]
+    return dims.count(max(dims)) > 1
+
+
+def _resolve(root: Element) -> None:
+    """Put in place what references and inclusions point to within the file."""
+
+    def targets(pointer: str) -> list[Element]:
+        pointer = re.sub(r"^/Xdmf|^(?=//)", ".", pointer.strip())
+        base, _, either = pointer.partition("/*[self::")
+        if either:
+            return [
+                e
+                for name in re.findall(r"Topology|Geometry", either)
+                for e in root.findall(f"{base}/{name}")[:1]
+            ]
+        return root.findall(pointer)[:1]
+
+    for parent in list(root.iter()):
+        for i, child in reversed(list(enumerate(parent))):
+            if child.tag.endswith("}include"):
+                if child.get("href"):
+                    raise not_understood(f"an inclusion of {child.get('href')}", _PLAIN)
+                pointer = child.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
+                parent[i : i + 1] = targets(pointer)
+            elif reference := child.get("Reference"):
+                parent[i] = targets(child.text or "" if reference == "XML" else reference)[0]
+
+
+def _uniform_grids(parent: Element) -> Iterator[Element]:
+    """All the pieces; and of a time series, the first state."""
+    for grid in [*parent.iterfind("Domain/Grid"), *parent.iterfind("Grid")]:
+        kind = grid.get("GridType", "Uniform").lower()
+        if kind == "uniform":
+            yield grid
+        elif kind not in ("collection", "tree"):
+            raise not_understood(f"a grid of type {grid.get('GridType')}", _PLAIN)
+        else:
+            if grid.get("CollectionType", "").lower() == "temporal":
+                grid[:] = grid.findall("Grid")[:1]
+            yield from _uniform_grids(grid)
+
+
+def _points(path: Path, geometry: Element) -> np.ndarray:
+    if (layout := _kind(geometry) or "xyz") in ("xy", "xyz"):
+        return _values(path, geometry).reshape(-1, len(layout))
+    if layout in ("x_y", "x_y_z"):
+        return np.column_stack(
+            [_values(path, item).ravel() for item in geometry.iterfind("DataItem")]
+        )
+    raise not_understood(f"a geometry of type {layout.upper()}", _PLAIN)
+
+
+def _blocks(path: Path, topology: Element, arrays: dict[str, np.ndarray]) -> list[Block]:
+    if topology.get("Order"):
+        raise not_understood("a topology with its own Order of nodes", _PLAIN)
+    if (kind := _kind(topology)) != "mixed":
+        cell_type, width = _cell(kind, int(topology.get("NodesPerElement") or 0))
+    nodes, offset = (
+        _values(path, topology).astype(np.int64).ravel(),
+        int(topology.get("BaseOffset", 0)),
+    )
+    if kind != "mixed":
+        count = len(nodes) // width
+        found = {(cell_type, width): (np.arange(count), nodes.reshape(count, width))}
+    else:
+        found, count = _mixed(nodes.tolist())
+    return [
+        Block(
+            name,
+            cells - offset,
+            arrays={
+                n: v.reshape(count, -1)[rows]
+                for n, v in arrays.items()
+                if count and v.size % count == 0
+            },
+        )
+        for (name, _), (rows, cells) in found.items()
+    ]
+
+
+def _mixed(numbers: list[int]) -> tuple[dict[tuple[str, int], tuple[np.ndarray, np.ndarray]], int]:
+    found: dict[tuple[str, int], list[list[int]]] = {}
+    position = count = 0
+    while position < len(numbers):
+        counted = numbers[position] <= 3
+        kind = _cell(
+            _MIXED.get(numbers[position], str(numbers[position])), numbers[position + 1] * counted
+        )
+        position += 1 + counted + kind[1]
+        found.setdefault(kind, []).append([count, *numbers[position - kind[1] : position]])
+        count += 1
+    tables = {kind: np.array(rows) for kind, rows in found.items()}
+    return {kind: (rows[:, 0], rows[:, 1:]) for kind, rows in tables.items()}, count
+
+
+def _cell(kind: str, width: int) -> tuple[str, int]:
+    if kind == "polygon":
+        kind = {3: "triangle", 4: "quadrilateral"}.get(width, kind)
+    known = [value for prefix, value in _TOPOLOGIES.items() if kind.startswith(prefix)]
+    if not known or (kind == "polyline" and width > 2):
+        raise unsupported(f"XDMF cells of type {kind}")
+    return known[0][0], width or int(re.sub(r"\D", "", kind) or known[0][1])
 
 
 def _kind(element: Element) -> str:
@@ -60,18 +175,24 @@ def _kind(element: Element) -> str:
 
 def _values(path: Path, parent: Element) -> np.ndarray:
     item = next(parent.iter("DataItem"))
+    if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
+        raise not_understood(f"a data item of type {kind}", _PLAIN)
     text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
-    if storage == "HDF":
-        name, dataset = text.rsplit(":", 1)
-        if not (path.parent / name).is_file():
-            raise ValueError(f"its data file {name} is missing")
-        with h5py.File(path.parent / name, "r") as file:
-            return file[dataset][()]
     number = (item.get("NumberType") or item.get("DataType") or "Float").lower()
-    dtype = {"int": "i", "uint": "u"}.get(number, "f")
+    dtype = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}.get(number, "f")
+    count = int(np.prod([int(n) for n in item.get("Dimensions", "0").split()]))
+    name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
+    if storage != "XML" and not (path.parent / name.strip()).is_file():
+        raise InputError("file", f"its data file {name} is missing; keep the two together")
+    if storage == "HDF":
+        with h5py.File(path.parent / name.strip(), "r", locking=False) as file:
+            return np.asarray(file[dataset.strip()][()])
     if storage == "XML":
-        return np.array(text.split(), dtype=dtype + "8")
-    endian = ">" if item.get("Endian") == "Big" else "<"
-    count = int(np.prod([int(n) for n in item.attrib["Dimensions"].split()]))
-    dtype = endian + dtype + item.get("Precision", "4")
-    return np.fromfile(path.parent / text, dtype, count, offset=int(item.get("Seek", 0)))
+        values = np.array(text.split(), dtype=float).astype(dtype + "8")
+    else:
+        endian = ">" if item.get("Endian") == "Big" else "<"
+        dtype = endian + dtype + ("1" if "char" in number else item.get("Precision", "4"))
+        values = np.fromfile(path.parent / text, dtype, count, offset=int(item.get("Seek", 0)))
+    if len(values) < count:
+        raise ends_early("a data item")
+    return values

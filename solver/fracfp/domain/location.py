@@ -1,0 +1,66 @@
+"""Which cell holds each of many points.
+
+DOLFINx's own search has an absolute tolerance, which fails on small cells, and can crash on
+hexahedra. Its boxes are sound, so they give the candidates, and reference coordinates decide.
+"""
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+
+from fracfp.domain.domain import owned_cells
+
+_PADDING = 1e-9  # of the mesh's extent: covers round-off
+_CURVED_PADDING = 0.2  # of the largest cell: covers the bulge of a curved one
+_NEWTON_STEPS = 4  # in a cell that is not affine
+_CHUNK = 20_000  # points at a time
+
+
+def padding(mesh: Mesh) -> float:
+    """How far beyond its nodes' box a cell of this rank may reach."""
+    if mesh.geometry.cmaps[0].degree == 1 and mesh.geometry.dim == mesh.topology.dim:
+        return _PADDING * float(abs(mesh.geometry.x).max(initial=0))
+    return _CURVED_PADDING * float(mesh.h(mesh.topology.dim, owned_cells(mesh)).max(initial=0))
+
+
+def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point the best of this rank's cells, or −1; and how far outside that cell it is,
+    in the cell's own size. Not collective."""
+    cells, misses = np.full(len(points), -1, dtype=np.int32), np.full(len(points), np.inf)
+    if not len(mine := owned_cells(mesh)):
+        return cells, misses
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding(mesh), entities=mine)
+    for start in range(0, len(points), _CHUNK):
+        candidates = geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
+        which = start + np.repeat(
+            np.arange(len(candidates.offsets) - 1), np.diff(candidates.offsets)
+        )
+        miss = _outside(mesh, candidates.array, points[which])
+        np.minimum.at(misses, which, miss)
+        best = miss == misses[which]
+        cells[which[best]] = candidates.array[best]
+    return cells, misses
+
+
+def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """By pairs: how far the reference coordinates leave the cell, plus the distance off a surface."""
+    element, gdim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.geometry.dim
+    used, cells = np.unique(cells, return_inverse=True)
+    nodes, points = mesh.geometry.x[mesh.geometry.dofmaps[0][used], :gdim], points[:, :gdim]
+    centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    at_centre = element.tabulate(1, centre)[:, 0, :, 0] @ nodes
+    middle, axes = at_centre[:, 0], at_centre[:, 1:]
+    inverse = np.linalg.inv(axes) if gdim == mesh.topology.dim else np.linalg.pinv(axes)
+
+    X = centre + np.einsum("pg,pgt->pt", points - middle[cells], inverse[cells])
+    for _ in range(_NEWTON_STEPS * (element.dim > mesh.topology.dim + 1) * bool(len(X))):
+        X = X.clip(-1, 2)
+        found = np.einsum("pn,png->pg", element.tabulate(0, X)[0, :, :, 0], nodes[cells])
+        X += np.einsum("pg,pgt->pt", points - found, inverse[cells])
+    beyond = X.sum(axis=1) if mesh.ufl_cell().is_simplex else X.max(axis=1)
+    miss = np.maximum(np.maximum(-X.min(axis=1), beyond - 1), 0)
+    if gdim > mesh.topology.dim:
+        off = points - middle[cells] - np.einsum("pt,ptg->pg", X - centre, axes[cells])
+        miss += np.linalg.norm(off, axis=1) / np.linalg.norm(axes, axis=(1, 2))[cells]
+    return miss
