@@ -10,7 +10,6 @@ import zlib
 from dataclasses import dataclass, field
 
 import numpy as np
-from petsc4py import PETSc
 
 from fracfp.accuracy import errors
 from fracfp.accuracy.estimates import measure_misses
@@ -19,6 +18,7 @@ from fracfp.accuracy.sizes import levels, sizes
 from fracfp.accuracy.solutions import Discrete, Poll, Solution, recorded, replayed, steady_solution
 from fracfp.base import ram
 from fracfp.base.errors import InputError
+from fracfp.base.parallel import collect_garbage
 from fracfp.domain.domain import Domain
 from fracfp.domain.refinement import finer, gather_by_cell, refined
 from fracfp.results.observables import EXEMPT
@@ -103,7 +103,7 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
             raise InputError("mesh.tolerance", f"cannot be met: on a finer mesh, {error}") from None
         result.domain = domain
         result.refinements.append(comm.bcast(None if marked is None else _packed(marked)))
-        PETSc.garbage_cleanup(comm)
+        collect_garbage(comm)
         poll()
     else:
         result.pilot = result.error = None

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from fracfp.accuracy import errors
 from fracfp.accuracy.budget import Check, plans
 from fracfp.accuracy.errors import Part
 from fracfp.accuracy.solutions import Discrete, Poll, Solution, on_nodes, replayed
 from fracfp.base.errors import InputError, SolverError
+from fracfp.base.parallel import collect_garbage
 from fracfp.checks.resolution import Miss, misses
 from fracfp.domain.refinement import coarser, finer
 from fracfp.time.nodes import resampled
@@ -52,7 +52,7 @@ def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) 
             continue
         break
     del checks
-    PETSc.garbage_cleanup(run.discrete.setup.comm)
+    collect_garbage(run.discrete.setup.comm)
 
     if not run.steps and space:
         time = replace(space, columns=0 * space.columns, u=0.0)

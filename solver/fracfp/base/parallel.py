@@ -1,5 +1,7 @@
 """Reductions, and errors that reach every rank. Every function here is collective."""
 
+import gc
+import itertools
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -8,8 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 type Comm = MPI.Intracomm
+
+# Python sees a mesh as a few bytes, and not as ten of the 2,048 communicators that MPICH has.
+_FULL_COLLECTION = 40
+_collections = itertools.count()
+_lasting: dict[tuple[int, ...], Comm] = {}
 
 
 def _reduce(comm: Comm, values: ArrayLike, op: MPI.Op) -> np.ndarray:
@@ -64,6 +72,30 @@ def _portable(error: Exception | None) -> Exception | None:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(str(error))
+
+
+def lasting(comm: Comm) -> Comm:
+    """A communicator of the same ranks that is never freed.
+
+    In parallel, PETSc destroys a dropped object only at a later collective call on that object's
+    communicator. On a mesh's own, no such call comes once the mesh is gone, and both are lost.
+    """
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    groups = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(groups[0].Translate_ranks(None, groups[1]))
+    for group in groups:
+        group.Free()
+    if ranks not in _lasting:
+        _lasting[ranks] = comm.Dup()
+    return _lasting[ranks]
+
+
+def collect_garbage(comm: Comm) -> None:
+    """Free the PETSc objects that were dropped; and now and then those that cycles hold."""
+    if next(_collections) % _FULL_COLLECTION == _FULL_COLLECTION - 1:
+        gc.collect()
+    PETSc.garbage_cleanup(lasting(comm))
 
 
 def single_threaded(comm: Comm) -> AbstractContextManager:

@@ -11,17 +11,18 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from fracfp.coefficients.formula import Bounds, Formula, Lookup
+from fracfp.coefficients.interpolants import Interpolant
 
 if TYPE_CHECKING:
     from fracfp.checks.subdivision import Pieces
 
 _HIGHEST_BARRIER = 30  # in kT: e^30 is a wall already, and more would overflow
 _LOWEST_BARRIER = 0.1  # and less changes nothing within one cell
-_LOOKS = 9  # along each axis of a box, where a function has no bounds
+_LOOKS, _LOOKS_EACH = 200_000, (4, 200)  # samples in all and in a piece, that stand for bounds
 
 
 class Density:
-    """A function that can only be called. Its bounds are those of a lattice of samples."""
+    """A function that can only be called. Its bounds are those of many samples."""
 
     def __init__(self, function: Callable[[np.ndarray], Any]) -> None:
         self._function = function
@@ -32,14 +33,14 @@ class Density:
             np.broadcast_to(self._function(x.reshape(3, -1)), x[0].size).reshape(x.shape[1:]) * 1.0
         )
 
-    def bounds(
-        self, low: np.ndarray, high: np.ndarray, roots: np.ndarray, cells: np.ndarray
-    ) -> Bounds:
-        shares = (np.arange(_LOOKS**2) * np.array([[0.8191725], [0.6710436], [0.5497005]])) % 1
-        values = self.values(
-            low[..., None] + (high - low)[..., None] * shares[:, None], roots, cells
-        )
-        return Bounds(values.min(axis=1), values.max(axis=1), np.ptp(values, axis=1) > 0)
+    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
+        """By piece, from its corners by coordinate, corner and piece."""
+        count = int(np.clip(_LOOKS / max(len(roots), 1), *_LOOKS_EACH))
+        weights = np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count)
+        first = corners[:, :1]
+        values = self.values((first + weights @ (corners - first)).swapaxes(1, 2), roots, cells)
+        values = np.nan_to_num(values, posinf=0)
+        return Bounds(values.min(axis=1), values.max(axis=1), np.zeros(len(values), dtype=bool))
 
     def as_solved(self, values: np.ndarray, weights: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """Each piece's mean as the solver takes it, from the values at its rule's points."""
@@ -47,7 +48,7 @@ class Density:
 
 
 class FormulaDensity(Density):
-    """A formula at time t. A Function in it stands for its mean over each cell.
+    """A formula at time t. A dolfinx Function in it stands for its mean over each cell.
 
     Attributes:
         in_series: Whether this is a resistance 1/κ. The solver averages κ over a cell, and so
@@ -58,13 +59,14 @@ class FormulaDensity(Density):
         self._formula, self._t, self.in_series = formula, t, in_series
 
     def values(self, x: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        values = self._formula.values(x, self._t, _cell_means(cells[:, None]))
+        values = self._formula.values(x, self._t, _lookup(cells[:, None], x, self._t))
         return np.broadcast_to(values, x.shape[1:])
 
-    def bounds(
-        self, low: np.ndarray, high: np.ndarray, roots: np.ndarray, cells: np.ndarray
-    ) -> Bounds:
-        return self._formula.bounds((low, high), (self._t, self._t), _cell_means(cells))
+    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
+        if is_sampled(self._formula):
+            return Density.bounds(FormulaDensity(self._formula, self._t), corners, roots, cells)
+        box = corners.min(axis=1), corners.max(axis=1)
+        return self._formula.bounds(box, (self._t, self._t), _lookup(cells, box[0], self._t))
 
     def as_solved(self, values: np.ndarray, weights: np.ndarray, roots: np.ndarray) -> np.ndarray:
         if not self.in_series:
@@ -86,10 +88,8 @@ class Barrier(FormulaDensity):
         V, (least, most) = super().values(x, roots, cells), self._range(roots, cells)
         return self._weight(np.maximum(V - most[:, None], least[:, None] - V))
 
-    def bounds(
-        self, low: np.ndarray, high: np.ndarray, roots: np.ndarray, cells: np.ndarray
-    ) -> Bounds:
-        V, (least, most) = super().bounds(low, high, roots, cells), self._range(roots, cells)
+    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
+        V, (least, most) = super().bounds(corners, roots, cells), self._range(roots, cells)
         nearest = np.maximum(V.low - most, least - V.high)
         furthest = np.maximum(V.high - most, least - V.low)
         return Bounds(self._weight(nearest), self._weight(furthest), V.broken)
@@ -112,10 +112,8 @@ class Patch(Density):
     def values(self, x: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return 1.0 * (self._test.values(x, roots, cells) != 0)
 
-    def bounds(
-        self, low: np.ndarray, high: np.ndarray, roots: np.ndarray, cells: np.ndarray
-    ) -> Bounds:
-        least, most, _ = self._test.bounds(low, high, roots, cells)
+    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
+        least, most, _ = self._test.bounds(corners, roots, cells)
         surely, perhaps = (least > 0) | (most < 0), (least != 0) | (most != 0)
         return Bounds(1.0 * surely, 1.0 * perhaps, surely != perhaps)
 
@@ -130,8 +128,15 @@ def patch_density(mesh: Mesh, where: Callable, taken: np.ndarray) -> Patch:
     return Patch(FormulaDensity(formula, 0) if formula else Density(where), taken)
 
 
-def _cell_means(cells: np.ndarray) -> Lookup:
+def is_sampled(formula: Formula) -> bool:
+    """Whether a NumPy function is part of it."""
+    return any(isinstance(f, Interpolant) and f.repeatable for f in formula.functions)
+
+
+def _lookup(cells: np.ndarray, x: np.ndarray, t: float) -> Lookup:
     def lookup(function: Any, index: tuple[int, ...]) -> np.ndarray:
+        if isinstance(function, Interpolant) and function.repeatable:
+            return function.at_points(x.reshape(3, -1), t)[index].reshape(x.shape[1:])
         V = function.function_space
         component = np.ravel_multi_index(index, function.ufl_shape) if index else 0
         values = function.x.array.reshape(-1, V.dofmap.bs)[:, component % V.dofmap.bs]

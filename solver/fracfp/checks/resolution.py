@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, entities_to_geometry
 from ufl.classes import Expr
 
 from fracfp.base.parallel import together, total
-from fracfp.checks.densities import Barrier, Density, FormulaDensity, patch_density
+from fracfp.checks.densities import Barrier, Density, FormulaDensity, is_sampled, patch_density
 from fracfp.checks.samples import DataSamples
 from fracfp.checks.subdivision import Pieces, missed_integral
 from fracfp.coefficients.fields import Field
@@ -82,7 +82,7 @@ def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Fi
 
 def _spatial(expr: Expr, field: Field) -> Formula | None:
     formula = Formula.of(expr, field.clock)
-    return formula if formula and formula.spatial else None
+    return formula if formula and (formula.spatial or is_sampled(formula)) else None
 
 
 def _scalars(field: Field, expr: Expr, samples: DataSamples) -> Iterator[tuple[Expr, float]]:

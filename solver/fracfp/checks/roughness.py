@@ -6,6 +6,7 @@ from ufl.algorithms import extract_coefficients
 
 from fracfp.base.parallel import anywhere, extremes, largest
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import Evaluator, InCells, chunks
 from fracfp.domain.domain import owned_cells
 
@@ -33,7 +34,9 @@ def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
     most, change = largest(mesh.comm, [bend.max(initial=0), change])
     if most <= _NOTICEABLE * min(max(-low, high), scale):
         return False
-    if extract_coefficients(field.expr):  # interpolation has spread any jump over a cell
+    if len(extract_coefficients(field.expr)) > len(
+        replaceable(field.expr)
+    ):  # interpolation has spread any jump over a cell
         return bool(change > _SPREAD_JUMP * (high - low))
     vertices = basix.geometry(mesh.basix_cell())
     centre = vertices.mean(axis=0)

@@ -103,12 +103,18 @@ class DataSamples:
         """For each field, numbers that change when it does and not when the partition does."""
         mesh, prints = self._space.mesh, {}
         weights = 1 + scatter(cell_numbers(mesh))
-        for key, inside in self.cells.items():
+        # Digests read NumPy functions through their interpolants, as those of every format do.
+        samplers: dict[str, InCells | AtNodes] = {
+            key: AtNodes(s.field, self._space.V, s.dofs, exact=False)
+            for key, s in self.nodes.items()
+        }
+        for key, exact in self.cells.items():
+            samplers[key] = inside = InCells(exact.field, exact=False)
             values = inside.everywhere(0 if key == "initial" else end * GOLDEN)
             prints[key] = [
                 sum((digest(v[:, 0], weights[cells]) for cells, v in values), np.zeros(2))
             ]
-        for key, sampler in self.samplers.items():
+        for key, sampler in samplers.items():
             if key in self.varying or key in self.nodes:
                 times = end * scatter(
                     np.arange(1, 1 + (_DIGEST_TIMES if key in self.varying else 1))

@@ -23,7 +23,7 @@ _INSIDE = 1e-9  # how far a piece shrinks, so that a jump on its edge is outside
 _HIDDEN = (
     4  # times the samples' range: bounds overstate by a few, and a lower feature matters little
 )
-_BENT = 0.25  # of the samples' range: a centre this far from the corners' mean is far from linear
+_BENT = 0.2  # of the samples' range: a centre this far from the corners' mean is far from linear
 _UNBOUNDED = 100  # times the samples: what stands for an infinite bound
 
 
@@ -106,7 +106,7 @@ def _look(
     values = np.nan_to_num(density.values(x.swapaxes(1, 2), roots, cells).T, posinf=0)
     least, most = values.min(axis=0), values.max(axis=0)
     size = np.maximum(most, -least)
-    low, high, broken = density.bounds(x.min(axis=1), x.max(axis=1), roots, cells)
+    low, high, broken = density.bounds(x[:, 1:], roots, cells)
     width = np.where(np.isfinite(high - low), high - low, _UNBOUNDED * (size + (size == 0)))
     hidden = np.maximum(high - most, least - low) > _HIDDEN * (most - least)
     bent = abs(values[0] - values[1:].mean(axis=0)) > _BENT * (most - least)

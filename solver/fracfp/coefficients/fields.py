@@ -16,7 +16,8 @@ from ufl.domain import extract_domains
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes
 from fracfp.coefficients.formula import Formula
-from fracfp.coefficients.interpolants import Interpolant, tests_equality
+from fracfp.coefficients.interpolants import Interpolant
+from fracfp.coefficients.meaning import as_numbers, differs_on_arrays, require_pointwise
 from fracfp.coefficients.separation import Terms, depends_on, separate
 from fracfp.coefficients.transfer import moved
 from fracfp.domain.domain import Domain
@@ -33,8 +34,8 @@ class Clock(fem.Constant):
 class Field:
     """A coefficient of a given shape. `at(t)` sets the time at which `expr` stands.
 
-    A function is first called with UFL symbols. If it cannot take them it is a NumPy function:
-    it gets points of shape (3, n), and is interpolated one degree above the solution.
+    A function is first called with UFL symbols. If it cannot take them, or means something else
+    with them, it is a NumPy function, and gets points of shape (3, n).
 
     Attributes:
         moving: The interpolants in it that depend on time.
@@ -46,7 +47,7 @@ class Field:
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._degree, self._shapes = degree, shapes or ((),)
         self.clock = Clock(self.mesh, 0.0)
-        self.moving: dict[fem.Function, Interpolant] = {}
+        self.moving: list[Interpolant] = []
         self._formulas: dict[Expr, Formula] = {}
         self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
@@ -60,13 +61,13 @@ class Field:
         """Collective."""
         if t != self.clock.value:
             self.clock.value = t
-            for interpolant in self.moving.values():
+            for interpolant in self.moving:
                 interpolant.update(float(t))
 
     def ingredients(self) -> list[np.ndarray]:
         """The values of the Constants and Functions in it that time does not change."""
         constants = [c.value for c in extract_constants(self.expr) if c is not self.clock]
-        functions = [f for f in extract_coefficients(self.expr) if f not in self.moving]
+        functions = [f for f in extract_coefficients(self.expr) if not isinstance(f, Interpolant)]
         return constants + [function.x.array for function in functions]
 
     def separated(self, expr: Expr | None = None) -> tuple[Terms, Expr | None]:
@@ -118,8 +119,8 @@ class Field:
         if isinstance(data, Expr):
             for function in extract_coefficients(data):
                 function.x.scatter_forward()
-            return data
-        if isinstance(data, numbers.Real):
+            return as_numbers(data)
+        if isinstance(data, numbers.Real | np.bool):
             return fem.Constant(self.mesh, float(data))  # so that a new value compiles nothing
         if isinstance(data, list | tuple):
             entries = [self._convert(entry) for entry in data]
@@ -132,7 +133,7 @@ class Field:
         both = data if timed else lambda x, t: data(x)
         try:
             expr, doubt = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.clock)), None
-            if not tests_equality(self.mesh, both):
+            if not differs_on_arrays(self.mesh, both, expr, self.clock):
                 return expr
         except InputError:
             raise
@@ -145,8 +146,9 @@ class Field:
         except Exception as error:
             reason = f"fails with UFL symbols ({doubt!r}) and with NumPy arrays ({error!r})"
             raise InputError(self.key, reason) from error
-        if timed:
-            self.moving[interpolant.function] = interpolant
+        if interpolant.repeatable:
+            require_pointwise(self.key, self.mesh, both)
+        self.moving += [interpolant] * timed
         return interpolant.expr
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:

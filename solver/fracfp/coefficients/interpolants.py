@@ -1,71 +1,182 @@
-"""Data that the user gives as a NumPy function of points, of shape (3, n), and a time."""
+"""Data that the user gives as a NumPy function of points, of shape (3, n), and a time.
+
+In UFL such a function is an `Interpolant`. That stands for it where a gradient is needed. Wherever
+else a form or an expression is compiled, the function's own values at the very points of evaluation
+take its place, so it is as exact as a formula.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Expr, Grad
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.base.parallel import anywhere, together
-from fracfp.coefficients.sequences import GOLDEN
 from fracfp.domain.domain import owned_cells
+from fracfp.domain.lattice import facet_vertices, lagrange
+
+_INSIDE = 1e-10  # of a facet: how far its nodes move in, so that a jump on its edge is outside it
+_ROUNDOFF = 16 * np.finfo(float).eps
+_CHUNK = 200_000  # points in one call
 
 
-class Interpolant:
-    """The function's Lagrange interpolant. Every method is collective.
+class Interpolant(fem.Function):
+    """The Lagrange interpolant of a function at time `t`. Making one, and `update`, are collective.
 
-    With `positive`, a positive scalar is interpolated through its logarithm, and so stays positive.
+    Attributes:
+        expr: What stands for the function. With `positive`, this holds the logarithm of a positive
+            scalar, so that it stays positive between the nodes.
+        repeatable: Whether the function gives the same values again. A random one does not, and
+            is then only ever interpolated.
     """
 
     def __init__(self, mesh: Mesh, data: Callable, degree: int, positive: bool) -> None:
-        self._mesh, self._data = mesh, data
         with together(mesh.comm):
-            at_nodes = evaluate(data, mesh.geometry.x.T, 0.0)
-        self.function = fem.Function(fem.functionspace(mesh, ("P", degree, at_nodes.shape[:-1])))
-        self.expr = self.function
+            at_nodes, again = (evaluate(data, mesh.geometry.x.T, 0.0) for _ in range(2))
+        super().__init__(fem.functionspace(mesh, ("P", degree, at_nodes.shape[:-1])))
+        self.repeatable = not anywhere(mesh.comm, not np.array_equal(at_nodes, again, True))
+        self._data, self._degree, self._logarithmic = data, degree, False
+        self._copies: dict[object, tuple[fem.Function, np.ndarray, np.ndarray]] = {}
         self.update(0.0)
-        values = self.function.x.array
+        values = self.x.array
         if positive and at_nodes.ndim == 1 and not anywhere(mesh.comm, not (values > 0).all()):
+            self._logarithmic = True
             np.log(values, out=values)
-            self.expr = ufl.exp(self.function)
 
-    def at_points(self, points: np.ndarray) -> Callable[[float], np.ndarray]:
-        """The function itself at these points, as a function of t."""
-        return lambda t: evaluate(self._data, points.T.copy(), t)
+    @property
+    def expr(self) -> Expr:
+        return ufl.exp(self) if self._logarithmic else self
+
+    def at_points(self, x: np.ndarray, t: float) -> np.ndarray:
+        """What it would hold if it were exact, by component and point."""
+        values = evaluate(self._data, x, t)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0)) if self._logarithmic else values
 
     def update(self, t: float) -> None:
-        with together(self._mesh.comm):
-            if len(owned_cells(self._mesh)):
-                self.function.interpolate(
-                    lambda x: evaluate(self._data, x, t).reshape(-1, x.shape[1])
-                )
-        self.function.x.scatter_forward()
+        self.t, mesh = t, self.function_space.mesh
+        with together(mesh.comm):
+            if len(owned_cells(mesh)):
+                self.interpolate(lambda x: self.at_points(x, t).reshape(-1, x.shape[1]))
+            for copy in self._copies.values():
+                self.fill(*copy)
+        self.x.scatter_forward()
+
+    def on_points(self, points: np.ndarray, weights: np.ndarray | None = None) -> fem.Function:
+        """A function with a value for each of these reference points in each cell, to `fill`."""
+        mesh = self.function_space.mesh
+        weights = np.ones(len(points)) if weights is None else weights
+        element = basix.ufl.quadrature_element(
+            mesh.basix_cell(), self.ufl_shape, points=np.ascontiguousarray(points), weights=weights
+        )
+        return fem.Function(fem.functionspace(mesh, element))
+
+    def in_cells(self, degree: int) -> fem.Function:
+        """Its values at the points of a quadrature rule, kept up to date."""
+        if degree not in self._copies:
+            mesh = self.function_space.mesh
+            points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+            self._keep(degree, self.on_points(points, weights), owned_cells(mesh), points)
+        return self._copies[degree][0]
+
+    def on_facets(self, entities: np.ndarray) -> fem.Function:
+        """An interpolant for these pairs of a cell and its facet, which may jump between them."""
+        if (key := entities.tobytes()) not in self._copies:
+            mesh = self.function_space.mesh
+            element = basix.ufl.element(
+                "DG",
+                mesh.basix_cell(),
+                self._degree,
+                basix.LagrangeVariant.equispaced,
+                shape=self.ufl_shape,
+            )
+            function = fem.Function(fem.functionspace(mesh, element))
+            nodes, (cells, sides) = (
+                function.function_space.element.interpolation_points,
+                entities.reshape(-1, 2).T,
+            )
+            facets = facet_vertices(mesh.topology.cell_name())
+            # Each node moves towards the centre of a facet that it lies on.
+            on = (
+                lagrange(mesh.topology.cell_name(), 1)
+                .tabulate(0, nodes)[0, :, :, 0][:, facets]
+                .sum(axis=2)
+                > 1 - _INSIDE
+            )
+            cells, rows = np.unique(cells, return_inverse=True)
+            towards = np.zeros((len(cells), *nodes.shape))
+            for side, centre in enumerate(basix.geometry(mesh.basix_cell())[facets].mean(axis=1)):
+                towards[np.ix_(rows[sides == side], on[:, side])] = (centre - nodes)[on[:, side]]
+            self._keep(key, function, cells, nodes + _INSIDE * towards)
+        return self._copies[key][0]
+
+    def fill(self, function: fem.Function, cells: np.ndarray, points: np.ndarray) -> None:
+        """Give a function its values in these cells, at reference points for all or for each."""
+        V = function.function_space
+        element, x = V.mesh.ufl_domain().ufl_coordinate_element().basix_element, V.mesh.geometry.x
+        count = points.shape[-2]
+        for start in range(0, len(cells), step := _CHUNK // count):
+            some, at = (
+                cells[start : start + step],
+                points if points.ndim == 2 else points[start : start + step],
+            )
+            weights = element.tabulate(0, at.reshape(-1, at.shape[-1]))[0, :, :, 0]
+            nodes = x[V.mesh.geometry.dofmaps[0][some]]
+            weights = weights.reshape(*at.shape[:-1], -1)
+            places = weights @ nodes
+            # A coordinate that is a node's but for round-off becomes that, so `x[0] == 1` holds.
+            nearest = np.broadcast_to(weights.argmax(axis=-1), places.shape[:2])[..., None]
+            anchors = np.take_along_axis(nodes, nearest, axis=1)
+            near = abs(places - anchors) <= _ROUNDOFF * abs(nodes).max(axis=1, keepdims=True)
+            places = np.where(near, anchors, places)
+            values = self.at_points(places.reshape(-1, 3).T, self.t).reshape(V.dofmap.bs, -1)
+            function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[some].ravel()] = values.T
+
+    def _keep(
+        self, key: object, function: fem.Function, cells: np.ndarray, points: np.ndarray
+    ) -> None:
+        self._copies[key] = function, cells, points
+        with together(self.function_space.mesh.comm):
+            self.fill(function, cells, points)
+
+
+def replaceable(expr: Expr) -> list[Interpolant]:
+    """The interpolants in an expression whose values alone it needs."""
+    found = [f for f in extract_coefficients(expr) if isinstance(f, Interpolant) and f.repeatable]
+    if not found:
+        return found
+    gradients = [
+        node for node in unique_pre_traversal(expand_derivatives(expr)) if isinstance(node, Grad)
+    ]
+    differentiated = {id(f) for gradient in gradients for f in extract_coefficients(gradient)}
+    return [f for f in found if id(f) not in differentiated]
+
+
+def exactly(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
+    """The integral, with NumPy functions read at the measure's own points. Collective."""
+    copies = {
+        f: f.in_cells(measure.metadata()["quadrature_degree"])
+        if measure.integral_type() == "cell"
+        else f.on_facets(measure.subdomain_data()[0][1])
+        for f in replaceable(integrand)
+    }
+    return (ufl.replace(integrand, copies) if copies else integrand) * measure
 
 
 def evaluate(data: Callable, x: np.ndarray, t: float) -> np.ndarray:
     """The values by component and point. A component may be one number for all the points."""
 
-    def spread(value: object) -> np.ndarray:
+    def spread(value: Any) -> np.ndarray:
         if isinstance(value, list | tuple):
             return np.array([spread(entry) for entry in value])
         array = np.asarray(value).astype(float, casting="same_kind")
         return array + np.zeros(x.shape[1])
 
     with np.errstate(all="ignore"):
-        return spread(data(x, np.float64(t)))
-
-
-def tests_equality(mesh: Mesh, data: Callable) -> bool:
-    """Whether a function that took UFL symbols jumps right at the nodes when given arrays.
-
-    That betrays `x[0] == 0`, which UFL answers with a plain False. Collective.
-    """
-    x = mesh.geometry.x.T
-    try:
-        evaluate(data, x[:, :2], 0.0)
-        at, beside = (evaluate(data, y, GOLDEN) for y in (x, x * (1 + 1e-15) + 1e-300))
-        jumps = (abs(at - beside) > 1e-6 * abs(at).max(initial=0)).any()
-    except Exception:
-        jumps = False
-    return anywhere(mesh.comm, jumps)
+        return spread(data(x.copy(), np.float64(t)))

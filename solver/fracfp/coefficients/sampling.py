@@ -5,6 +5,7 @@ from functools import cached_property
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_midpoints
 from ufl.classes import Expr
@@ -14,6 +15,7 @@ from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere
 from fracfp.coefficients.compiling import compile_expression
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import scatter
 from fracfp.domain.domain import cell_numbers, owned_cells
@@ -26,7 +28,11 @@ _FEW = 200  # cells that stand for the mesh where a field is read at many times
 class Evaluator:
     """An expression at given points of the reference cell. Making one is collective."""
 
-    def __init__(self, mesh: Mesh, expr: Expr, points: np.ndarray) -> None:
+    def __init__(self, mesh: Mesh, expr: Expr, points: np.ndarray, exact: bool = True) -> None:
+        """Unless `exact`, NumPy functions are read through their interpolants."""
+        self._points = points
+        self._copies = {f: f.on_points(points) for f in replaceable(expr)} if exact else {}
+        expr = ufl.replace(expr, self._copies) if self._copies else expr
         self._mesh, self._expr = mesh, expr
         self._shape = (len(points), int(np.prod(expr.ufl_shape)))
         self._uniform = is_uniform(expr)
@@ -42,6 +48,8 @@ class Evaluator:
             values = np.ravel(self._expr.value)
         else:
             some = cells[:1] if self._uniform else cells
+            for interpolant, copy in self._copies.items():
+                interpolant.fill(copy, some, self._points)
             values = self._compiled.eval(self._mesh, some).reshape(len(some), *self._shape)
         return np.broadcast_to(values, (len(cells), *self._shape))
 
@@ -53,11 +61,11 @@ def chunks(cells: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
 class InCells:
     """A field, or an expression in it, at the midpoint and then the vertices of each cell."""
 
-    def __init__(self, field: Field, expr: Expr | None = None) -> None:
+    def __init__(self, field: Field, expr: Expr | None = None, exact: bool = True) -> None:
         self.field, mesh = field, field.mesh
         vertices = basix.geometry(mesh.basix_cell())
         points = np.vstack([vertices.mean(axis=0), vertices])
-        self.values = Evaluator(mesh, field.expr if expr is None else expr, points)
+        self.values = Evaluator(mesh, field.expr if expr is None else expr, points, exact)
 
     def everywhere(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cells and their values, a chunk at a time. The call is collective; the loop is not."""
@@ -91,14 +99,16 @@ class InCells:
 class AtNodes:
     """A scalar field at some of the owned unknowns."""
 
-    def __init__(self, field: Field, V: fem.FunctionSpace, dofs: np.ndarray) -> None:
+    def __init__(
+        self, field: Field, V: fem.FunctionSpace, dofs: np.ndarray, exact: bool = True
+    ) -> None:
         self.field, self.dofs, self._V = field, dofs, V
         dofmap = V.dofmap.list
         place = np.empty(dofmap.max(initial=-1) + 1, dtype=np.int64)
         place[dofmap.ravel()] = np.arange(dofmap.size)
         cells, self._nodes = np.divmod(place[dofs], dofmap.shape[1])
         self._cells = cells.astype(np.int32)
-        self._values = Evaluator(V.mesh, field.expr, V.element.interpolation_points)
+        self._values = Evaluator(V.mesh, field.expr, V.element.interpolation_points, exact)
 
     def sample(self, t: float) -> np.ndarray:
         """Collective."""

@@ -1,6 +1,7 @@
 """A field's dependence on t, as a few functions of t alone that are the same on every rank."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -83,7 +84,7 @@ def signals(sampler: InCells | AtNodes) -> list[Signal]:
     if rest is None:
         return found
     points = sampler.points()
-    found += [Sampled(interpolant.at_points(points)) for interpolant in field.moving.values()]
+    found += [Sampled(partial(interpolant.at_points, points.T)) for interpolant in field.moving]
     for index in np.ndindex(rest.ufl_shape):
         if not depends_on(rest[index], [field.clock]):
             continue

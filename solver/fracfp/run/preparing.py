@@ -8,6 +8,7 @@ from fracfp.accuracy.errors import carried
 from fracfp.accuracy.estimates import estimate, measure_misses
 from fracfp.accuracy.solutions import Discrete, Poll, Solution
 from fracfp.accuracy.verdict import Verdict, warn_of_misses
+from fracfp.base.parallel import collect_garbage
 from fracfp.checks.resolution import Miss
 from fracfp.checks.warnings import review
 from fracfp.model.problem import Method, Problem
@@ -44,6 +45,7 @@ def prepare(
 ) -> Prepared:
     """Refuse bad input, and refine the mesh if asked; or as the checkpoint `saved` says."""
     require_kinds(problem, method)
+    collect_garbage(problem.domain.comm)
     adapted = Adapted(problem.domain)
     if saved and saved["refinements"]:
         adapted = Adapted(retrace(problem.domain, saved["refinements"]), saved["refinements"])

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from fracfp.base.errors import SolverError
+from fracfp.base.parallel import collect_garbage
 from fracfp.checks.warnings import inspect_sign
 from fracfp.scheme.adaptive import AdaptiveStepper
 from fracfp.scheme.fixed import FixedStepper
@@ -31,7 +31,7 @@ class Simulation:
             setup, grid, columns
         )
         self.scheme = self.stepper.scheme
-        PETSc.garbage_cleanup(self.comm)  # in parallel, dropped matrices wait for this
+        collect_garbage(self.comm)
         self._inspect()
 
     @property

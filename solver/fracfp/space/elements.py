@@ -8,12 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.base.algebra import Matrix
+from fracfp.base.parallel import lasting
 from fracfp.coefficients.compiling import compile_form
+from fracfp.coefficients.interpolants import Interpolant, exactly
 from fracfp.domain.lattice import lagrange
 
 _KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
@@ -40,10 +43,10 @@ class Elements:
         """∫ integrand, exact for polynomials up to degree 2 · degree + `extra`."""
         curved = self.mesh.geometry.cmaps[0].degree - 1
         order = 2 * self.degree + extra + 2 * curved
-        kinked = any(isinstance(e, _KINKS) for e in unique_pre_traversal(integrand))
+        kinked = any(isinstance(e, (*_KINKS, Interpolant)) for e in unique_pre_traversal(integrand))
         if self.mesh.ufl_cell().is_simplex and not curved and not kinked:
             order = min(order, estimate_total_polynomial_degree(expand_derivatives(integrand)))
-        return integrand * measure(domain=self.mesh, degree=max(order, 1))
+        return exactly(integrand, measure(domain=self.mesh, degree=max(order, 1)))
 
     def vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
         """Collective."""
@@ -59,14 +62,33 @@ class Elements:
         return work.array[: self.size].copy()
 
     def matrix(self, *forms: ufl.Form, like: Matrix | None = None) -> Matrix:
-        """The sum of the forms, with the pattern of `like` or else of the first. Collective."""
+        """The sum of the forms, sharing the pattern of `like` if that is given. Collective."""
         compiled = [compile_form(self.mesh, form) for form in forms]
-        matrix = like.like() if like else Matrix(dolfinx.fem.petsc.create_matrix(compiled[0]))
+        matrix = like.like() if like else self._zero()
         for form in compiled:
             dolfinx.fem.petsc.assemble_matrix(matrix.mat, form)
         matrix.mat.assemble()
         matrix.changed()
         return matrix
+
+    def pattern(self) -> tuple[la.MatrixCSR, np.ndarray, np.ndarray]:
+        """A zero matrix in DOLFINx's format, with an entry for each pair of unknowns in a cell; and
+        the row offsets and the global columns of its owned part. Collective."""
+        csr = fem.create_matrix(compile_form(self.mesh, self.integral(self.u * self.v)))
+        offsets = csr.indptr[: self.size + 1]
+        columns = csr.index_map(1).local_to_global(csr.indices[: offsets[-1]])
+        return csr, offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+
+    def _zero(self) -> Matrix:
+        """Every matrix has this pattern, and lives on a communicator that outlasts the mesh."""
+        comm, index_map = lasting(self.comm), self.V.dofmap.index_map
+        sizes = [(self.size, self.unknowns)] * 2
+        mat = PETSc.Mat().createAIJ(sizes, csr=self.pattern()[1:], comm=comm)
+        numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+        numbering = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=comm)
+        mat.setLGMap(numbering, numbering)
+        mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        return Matrix(mat)
 
     def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """The function with these values at the owned unknowns. Collective."""

@@ -75,7 +75,7 @@ class MatrixTerm:
         terms, rest = field.separated(expr)
         self.steady = [form(terms[ONE])] if ONE in terms else []
         self._matrices = {g: space.matrix(form(F), like=like) for g, F in terms.items() if g != ONE}
-        self._rest = None if rest is None else _Reassembled(field, form(rest))
+        self._rest = None if rest is None else _Reassembled(space, like, field, form(rest))
 
     def mean(self, t0: float, t1: float) -> Operator:
         """The mean of the varying part at two times. Collective."""
@@ -90,20 +90,18 @@ class _Reassembled:
     DOLFINx's own sparse format takes half the time of PETSc's to assemble into.
     """
 
-    def __init__(self, field: Field, form: ufl.Form) -> None:
+    def __init__(self, space: Elements, like: Matrix, field: Field, form: ufl.Form) -> None:
         self._field = field
         self._form = compile_form(
             field.mesh, form, cffi_extra_compile_args=["-O3", "-g0", "-fno-math-errno"]
         )
-        self._csr = csr = fem.create_matrix(self._form)
-        owned = csr.index_map(0)
-        self._count = csr.indptr[owned.size_local]
-        rows = np.repeat(np.arange(*owned.local_range), np.diff(csr.indptr[: owned.size_local + 1]))
-        columns = csr.index_map(1).local_to_global(csr.indices[: self._count])
-        mat = PETSc.Mat().create(field.mesh.comm)
-        mat.setSizes([(owned.size_local, owned.size_global)] * 2)
+        self._csr, offsets, columns = space.pattern()
+        self._count = offsets[-1]
+        rows = np.repeat(np.arange(*like.mat.owner_range, dtype=PETSc.IntType), np.diff(offsets))
+        mat = PETSc.Mat().create(like.mat.comm)
+        mat.setSizes(like.mat.sizes)
         mat.setType(PETSc.Mat.Type.AIJ)
-        mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        mat.setPreallocationCOO(rows, columns)
         self._matrix = Matrix(mat)
         self._entries: dict[float, np.ndarray] = {}
 

@@ -14,6 +14,7 @@ import ufl
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import InputError
 from fracfp.coefficients.fields import Field, is_zero
+from fracfp.coefficients.interpolants import exactly
 from fracfp.coefficients.sampling import AtNodes
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Absorbing, Coefficient, Influx, Reactive, Value, ZeroFlux
@@ -203,7 +204,7 @@ class ReactiveWall(Wall, conditions=(Reactive,)):
             ds = ds(domain=space.mesh, degree=2 * space.degree + 2)
 
         def reaction(u: ufl.Argument | int) -> Linear:
-            return lambda k: k * u * space.v * ds
+            return lambda k: exactly(k * u * space.v, ds)
 
         self.matrices = [MatrixTerm(space, mass, rate, rate.expr, reaction(space.u))]
         self._rates = VectorTerm(space, rate, reaction(1))
