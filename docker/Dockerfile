@@ -15,18 +15,14 @@ RUN python3 -m venv /opt/fracfp \
     && /opt/fracfp/bin/pip install --no-cache-dir -c /tmp/source/constraints.txt "/tmp/source[binary]" \
     && rm -rf /tmp/source
 
-COPY docker/as-owner.c docker/entrypoint.sh /opt/fracfp/
+COPY docker/entrypoint.sh /opt/fracfp/
 RUN groupadd --gid 20000 fracfp \
     && useradd --uid 20000 --gid 20000 --home-dir /tmp fracfp \
-    && gcc -O2 -DIMAGE_UID=20000 -o /opt/fracfp/bin/as-owner /opt/fracfp/as-owner.c \
-    && chown root:fracfp /opt/fracfp/bin/as-owner \
-    && chmod 4750 /opt/fracfp/bin/as-owner \
     && install -d -o fracfp -g fracfp /data \
     && install -d -m 1777 /var/cache/fracfp
 
-# Any user can write to these, with or without an entry in /etc/passwd.
-ENV PATH=/opt/fracfp/bin:$PATH HOME=/tmp XDG_CACHE_HOME=/var/cache/fracfp
-USER fracfp
+# The entry point drops root for the owner of /data, and finds a cache that it can write to.
+ENV PATH=/opt/fracfp/bin:$PATH
 WORKDIR /data
 ENTRYPOINT ["sh", "/opt/fracfp/entrypoint.sh"]
 CMD ["--help"]

@@ -26,9 +26,10 @@ quietly buildah build --pull-never --build-arg BASE=localhost/base -t fracfp \
     -v "$work/trust:/etc/ssl/certs:ro" -v "$work/pip.conf:/etc/pip.conf:ro" -f "$root/docker/Dockerfile" "$root"
 read -ra entrypoint <<<"$(buildah inspect --type image --format '{{range .OCIv1.Config.Entrypoint}}{{.}} {{end}}' fracfp)"
 container=$(buildah from --pull-never fracfp)
-test "$(buildah run "$container" id -u)" != 0
+test "$(buildah run "$container" "${entrypoint[@]}" sh -c 'id -u')" = 20000
+test -z "$(buildah run "$container" find /opt/fracfp -perm /6000 -type f)"
 
-# The first case runs as the image's user, and the second with --user.
+# The first case runs as the owner of the folder, and the second with --user.
 caller=4321
 mkdir "$work/data"
 cp -r "$root/demos" "$root/meshes" "$work/data"

@@ -30,5 +30,6 @@ if ! usable .venv/bin/python; then
         fail "fracfp needs Python 3.12+ with venv and headers: on PATH (Debian 13: apt install python3-venv python3-dev), under pyenv, or through uv"
     "$python" -m venv --clear .venv
 fi
+.venv/bin/python -m pip --version >/dev/null 2>&1 || .venv/bin/python -m ensurepip >/dev/null # uv makes none
 echo "Installing fracfp[$1] into .venv"
 .venv/bin/python -m pip install --quiet -c constraints.txt -e ".[$1]"

@@ -1,13 +1,15 @@
 #!/bin/bash
 #SBATCH --ntasks=64
 #SBATCH --time=04:00:00
-#SBATCH --signal=B:USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 # sbatch slurm.sh CASE.toml DIR
-# Five minutes before the time limit, the run saves its state and the job goes back in the queue.
+# The run saves its state and stops five minutes before the time limit, and the job then goes back
+# in the queue. No signal is needed: Open MPI would kill the ranks a second after one.
 
-mpirun -n "$SLURM_NTASKS" fracfp run "$1" --out "$2" --resume &
-run=$!
-trap 'kill -TERM $run; wait $run; scontrol requeue "$SLURM_JOB_ID"; exit' USR1
-wait $run
+mpirun -n "$SLURM_NTASKS" fracfp run "$1" --out "$2" --resume --wall-time 03:55:00
+status=$?
+if [ $status = 1 ] && grep -qs '"status": "interrupted"' "$2/summary.json"; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status

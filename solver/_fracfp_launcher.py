@@ -3,9 +3,15 @@
 import gc
 import os
 import sys
+import time
 
 
 def main() -> int:
+    started = time.monotonic()
+    if {"-h", "--help", "--version"} & set(sys.argv[1:]):
+        from _fracfp_arguments import parse
+
+        parse(sys.argv[1:])  # prints, and exits
     # Ranks, not threads, use the cores. BLAS reads this as it loads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # the imports alone would set off many idle collections
@@ -14,4 +20,4 @@ def main() -> int:
     except ImportError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    return run()
+    return run(started=started)

@@ -119,7 +119,6 @@ def test_new_values_compile_nothing_and_a_killed_compilation_is_repeated(case, t
     assert sorted((tmp_path / "cache/fenics").glob("*.so")) == compiled != []
 
     min((tmp_path / "cache/fenics").glob("*.c.cached")).unlink()
-    Path("dolfinx_jit_options.json").write_text('{"timeout": 1}')
     done = launch("run", case, "--overwrite", ranks=2, env=environment)
     assert done.returncode == 0, done.stderr
 

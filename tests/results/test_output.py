@@ -1,14 +1,16 @@
 import json
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOHDF import vtkHDFReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import fracfp
-from support import ZERO_FLUX, run_case, unit_domain
+from support import ZERO_FLUX, command, run_case, unit_domain
 
 
 def test_observables_of_a_known_density():
@@ -92,8 +94,34 @@ def test_frames_are_even_logarithmic_or_absent(case):
     assert not Path("out/fields.vtkhdf").exists()
 
 
+def test_a_time_that_is_the_end_but_for_round_off_is_the_end(case):
+    assert run_case(case, "time.end=0.3", 'output.times=["3*0.1"]').times.tolist() == [0.3]
+
+
+def test_a_changed_frame_is_noticed(case):
+    frame, path = run_case(case).fields[1].tobytes(), Path("out/fields.vtkhdf")
+    path.write_bytes(path.read_bytes().replace(frame, frame[:80] + bytes(8) + frame[88:]))
+    with pytest.raises(fracfp.InputError, match=r"frame 1 of fields\.vtkhdf fails its checksum"):
+        fracfp.load("out")
+    assert command("run", case, "--out", "out", "--resume") == 2
+
+
+def test_export_writes_a_series_of_the_frames(case):
+    stored = run_case(case, "mesh.degree=2")
+    assert command("export", "out") == 0
+    entries = ElementTree.parse("out/export/fields.pvd").findall("Collection/DataSet")
+    assert [float(entry.get("timestep")) for entry in entries] == stored.times.tolist()
+    for entry, u in zip(entries, stored.fields, strict=True):
+        reader = vtkXMLUnstructuredGridReader(file_name=f"out/export/{entry.get('file')}")
+        reader.Update()
+        assert reader.GetOutput().GetNumberOfCells() == len(stored.cells)
+        np.testing.assert_array_equal(
+            vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("u")), u
+        )
+
+
 def test_load_refuses_a_newer_format(case):
     summary = run_case(case).summary
-    Path("out/summary.json").write_text(json.dumps(summary | {"format": 2}))
-    with pytest.raises(fracfp.InputError, match="newer format 2"):
+    Path("out/summary.json").write_text(json.dumps(summary | {"format": 3}))
+    with pytest.raises(fracfp.InputError, match="newer format 3"):
         fracfp.load("out")

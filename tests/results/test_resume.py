@@ -12,7 +12,7 @@ import ufl
 
 import fracfp
 import kill_and_resume
-from fracfp.results import checkpoint
+from fracfp.results import checkpoint, disk
 from support import ROOT, ZERO_FLUX, assert_same_results, command, launch, run_case, unit_domain
 
 
@@ -144,7 +144,7 @@ def test_damage_and_a_newer_format_are_refused_and_nothing_is_touched(case, caps
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(case, capsys, monkeypatch):
-    unbroken, write, calls = run_case(case, out="unbroken"), checkpoint.write_at, iter(range(300))
+    unbroken, write, calls = run_case(case, out="unbroken"), disk.write_at, iter(range(300))
 
     def filling(*args):
         if next(calls, None) is None:
@@ -152,7 +152,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(case, capsys, monkeypatch)
         write(*args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "write_at", filling)
+        patch.setattr(disk, "write_at", filling)
         assert command("run", case, "--out", "out", "--set", "output.checkpoint_seconds=0") == 1
     assert "checkpoint.bin: No space left on device" in capsys.readouterr().err
     assert not list(Path("out").glob(".*"))

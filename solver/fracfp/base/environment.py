@@ -11,6 +11,7 @@ from pathlib import Path
 _INSTALL = "install fracfp with its extra, as fracfp[binary], or get DOLFINx from conda or Spack"
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE"
 _LAUNCHED = (_OPEN_MPI, "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_OVERRIDE = "FRACFP_ALLOW_COPIES"
 
 
 def require_stack() -> None:
@@ -44,20 +45,39 @@ def _start_mpi() -> None:
         warnings.filterwarnings("ignore", "suspicious MPI")  # the errors below say more
         from mpi4py import MPI
 
+    copies = _copies()
     if deferred:
-        if "MPICH" in MPI.Get_library_version() and os.environ[_OPEN_MPI] != "1":
+        if "MPICH" in MPI.Get_library_version() and copies == _OPEN_MPI:
             raise _foreign_launcher(_OPEN_MPI)
         MPI.Init_thread()
+    if copies and MPI.COMM_WORLD.size == 1:
+        raise _foreign_launcher(copies)
+
+
+def _copies() -> str | None:
+    """The variable that shows this process to be one of several that a launcher started, if any.
+
+    An interactive Slurm shell is task 0 of a step, and inherits the step's size. So under Slurm
+    only the later tasks know that they are copies; their failure fails the step.
+    """
     launched = next((name for name in _LAUNCHED if name in os.environ), None)
-    if launched and MPI.COMM_WORLD.size == 1 and os.environ[launched] != "1":
-        raise _foreign_launcher(launched)
+    if (
+        not launched
+        or os.environ[launched] == "1"
+        or os.environ.get(_OVERRIDE, "0") not in ("", "0")
+    ):
+        return None
+    in_slurm = launched == "SLURM_STEP_NUM_TASKS" or (
+        launched == "PMI_SIZE" and "SLURM_PTY_PORT" in os.environ
+    )
+    return None if in_slurm and os.environ.get("SLURM_PROCID", "0") == "0" else launched
 
 
 def _foreign_launcher(variable: str) -> ImportError:
     return ImportError(
         f"the launcher belongs to another MPI, and started {os.environ[variable]} unconnected "
         f"copies ({variable}): use the mpirun that came with DOLFINx, "
-        "in the same bin folder as fracfp"
+        f"in the same bin folder as fracfp; or set {_OVERRIDE}=1, if each should run alone"
     )
 
 

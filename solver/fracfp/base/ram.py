@@ -8,7 +8,7 @@ from mpi4py import MPI
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _MOUNTS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIBRARIES = 250e6  # bytes, of Python with DOLFINx, PETSc and Matplotlib
 _CELL_BYTES = 60  # for each cell and dimension: topology, geometry and dofmaps
 _VECTORS = 120  # the compressed history, the solver's basis, and work space
@@ -29,12 +29,26 @@ def row_length(dim: int, degree: int) -> float:
 
 
 def installed() -> int:
-    """The bytes of memory in this machine, or in this container if that has less."""
+    """The bytes of memory in this machine, or less if a job or a container has a limit."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in map(Path, _CGROUP_LIMITS):
+    for path in _limit_files():
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+def _limit_files() -> list[Path]:
+    """Of this process's cgroup and of each above it, as Slurm limits a job some levels up."""
+    lines = _MEMBERSHIP.read_text().splitlines() if os.access(_MEMBERSHIP, os.R_OK) else []
+    files = []
+    for _, controllers, group in (line.split(":", 2) for line in [*lines, "::/", ":memory:/"]):
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if not controllers:
+                files.append(_MOUNTS / folder / "memory.max")
+            elif "memory" in controllers.split(","):
+                files.append(_MOUNTS / controllers / folder / "memory.limit_in_bytes")
+    return files
 
 
 def available(comm: Comm) -> float:

@@ -1,4 +1,4 @@
-"""`fracfp plot` and `fracfp new`."""
+"""`fracfp plot`, `fracfp export` and `fracfp new`."""
 
 from argparse import Namespace
 from importlib.resources import files
@@ -23,6 +23,16 @@ def plot(comm: Comm, args: Namespace) -> None:
             if comm.rank == 0:
                 draw(load(args.folder), path)
         speaker(comm)(f"wrote {path}")
+
+
+def export(comm: Comm, args: Namespace) -> None:
+    from fracfp.results.export import write_series  # meshio is slow to import
+
+    path = (args.out or args.folder / "export") / "fields.pvd"
+    with writing(comm, path):
+        if comm.rank == 0:
+            write_series(load(args.folder), path)
+    speaker(comm)(f"wrote {path}")
 
 
 def new(comm: Comm, args: Namespace) -> None:

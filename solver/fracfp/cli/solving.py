@@ -8,18 +8,19 @@ from fracfp.case.case import open_case
 from fracfp.cli.progress import showing_progress, speaker
 from fracfp.results.folder import REPORT, Folder
 from fracfp.run.steady import SteadyRun
-from fracfp.run.transient import TransientRun, deferred_signals
+from fracfp.run.stopping import Stop
+from fracfp.run.transient import TransientRun
 
 
 def run(comm: Comm, args: Namespace) -> None:
     say, out = speaker(comm, args.quiet), args.out or Path(f"{args.case.stem}-results")
     with (
-        deferred_signals() as signals,
+        Stop(args.wall_time, args.started) as stop,
         open_case(comm, args.case, args.set) as case,
         Folder(comm, out, args.resume, args.overwrite) as folder,
     ):
         grid, method = case.grid, case.method  # the quick checks, before the mesh
-        run = TransientRun(case.problem, grid, method, case.output, folder, signals)
+        run = TransientRun(case.problem, grid, method, case.output, folder, stop)
         unknowns, ranks = (
             run.simulation.system.space.unknowns,
             f"{comm.size} rank{'s' * (comm.size > 1)}",

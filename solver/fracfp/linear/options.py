@@ -19,7 +19,10 @@ _numbers = itertools.count()
 
 def user_options(given: Mapping[str, object]) -> Options:
     """The options given, over those in PETSc's database that have the prefix `fracfp_`."""
-    options = PETSc.Options("fracfp_").getAll() | {k.lstrip("-"): v for k, v in given.items()}
+    database = PETSc.Options("fracfp_")
+    for name in database.getAll():
+        database.hasName(name)  # which marks it as used; `configured` reports those that are not
+    options = database.getAll() | {k.lstrip("-"): v for k, v in given.items()}
     if isinstance(rtol := options.get("ksp_rtol"), str) and rtol.strip("0123456789.eE+-") == "":
         rtol = float(rtol)
     if rtol is not None:

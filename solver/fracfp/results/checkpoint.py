@@ -15,7 +15,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root, together
-from fracfp.results.disk import replacing, write_at, writing
+from fracfp.results.disk import replacing, write_at, write_slabs, writing
 from fracfp.results.migration import from_format_1
 from fracfp.results.ordering import Ordering
 
@@ -36,8 +36,7 @@ def write_checkpoint(
         for row, vector in enumerate(vectors):
             slab = ordering.to_slab(vector).astype("<f8", copy=False)
             checksums.append(ordering.checksum(slab))
-            with writing(comm, path):
-                write_at(draft, _offset(ordering, row) + 8 * ordering.start, slab)
+            write_slabs(comm, draft, path, _offset(ordering, row) + 8 * ordering.start, slab)
         with writing(comm, path):
             if comm.rank == 0:
                 text = json.dumps(numbers | {"checksums": checksums}).encode()

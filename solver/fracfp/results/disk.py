@@ -10,10 +10,12 @@ import numpy as np
 from fracfp.base.errors import OutputError
 from fracfp.base.parallel import Comm, together
 
+_MESSAGE = 2**30  # bytes, since MPI counts in 32 bits
+
 
 @contextmanager
 def writing(comm: Comm, path: Path) -> Iterator[None]:
-    """Around a write by any of the ranks. Collective."""
+    """Around a write by rank 0. Collective."""
     with together(comm):
         try:
             yield
@@ -32,9 +34,8 @@ def replacing(comm: Comm, path: Path) -> Iterator[Path]:
     try:
         yield draft
         with writing(comm, path):
-            sync(draft)
-        with writing(comm, path):
             if comm.rank == 0:
+                sync(draft)
                 draft.replace(path)
                 sync(path.parent)
     finally:
@@ -51,6 +52,29 @@ def write_bytes(comm: Comm, path: Path, content: bytes) -> None:
     with replacing(comm, path) as draft, writing(comm, path):
         if comm.rank == 0:
             draft.write_bytes(content)
+
+
+def write_slabs(comm: Comm, path: Path, shown: Path, offset: int, slab: np.ndarray) -> None:
+    """Write each rank's slab at its offset; a failure names the path `shown`. Collective.
+
+    Rank 0 writes them all, one at a time. On NFS, ranks that write to one page of a file from
+    different machines overwrite each other.
+    """
+    places, slab = comm.gather((offset, slab.nbytes)), np.ascontiguousarray(slab)
+    failure = None
+    for rank, (start, size) in enumerate(places or ()):
+        data = slab.reshape(-1).view(np.uint8) if rank == 0 else np.empty(size, np.uint8)
+        for part in range(0, size * bool(rank), _MESSAGE):
+            comm.Recv(data[part : part + _MESSAGE], rank)
+        try:
+            write_at(path, start, data)
+        except OSError as error:  # the other ranks still wait to send
+            failure = error
+    for part in range(0, slab.nbytes * bool(comm.rank), _MESSAGE):
+        comm.Send(slab.reshape(-1).view(np.uint8)[part : part + _MESSAGE], 0)
+    with writing(comm, shown):
+        if failure:
+            raise failure
 
 
 def write_at(path: Path, offset: int, values: np.ndarray) -> None:

@@ -17,10 +17,11 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root
 from fracfp.results.disk import draft_of, write_bytes, writing
 
-FORMAT = 1
+FORMAT = 2
 TABLE, SUMMARY, FIELDS = "observables.csv", "summary.json", "fields.vtkhdf"
 CHECKPOINT, REPORT, ANIMATION, CASE = "checkpoint.bin", "report.png", "animation.gif", "case.toml"
 ERRORS = "errors.csv"
+_LOCK = ".lock"
 CASE_HEADER = "# The case as fracfp ran it.\n"
 # In the order of removal: a checkpoint must not outlive what it stands on.
 _FILES = (SUMMARY, CHECKPOINT, TABLE, FIELDS, ERRORS, REPORT, ANIMATION, CASE)
@@ -51,10 +52,12 @@ class Folder:
 
     def __exit__(self, *_: object) -> None:
         if self._lock is not None:
+            with contextlib.suppress(OSError):
+                (self.path / _LOCK).unlink()
+            os.close(self._lock)
             if self._made:
                 with contextlib.suppress(OSError):
                     self.path.rmdir()  # only if the run never began
-            os.close(self._lock)
 
     def clear(self, names: list[str] | None = None) -> None:
         """Remove these files of an earlier run, or all of them; and no others."""
@@ -108,20 +111,24 @@ class Folder:
         return False
 
     def _take_lock(self) -> None:
-        """The kernel drops the lock when its process dies, so none is ever stale."""
-        for path, flags in (
-            (self.path, os.O_RDONLY),
-            (self.path / ".lock", os.O_RDWR | os.O_CREAT),
-        ):
-            self._lock = os.open(path, flags, 0o666)
+        """Lock a file: on NFS, a lock on a folder holds on one machine alone.
+
+        The kernel drops the lock when its process dies, so none is ever stale.
+        """
+        while self._lock is None:
+            lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
             try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
+                os.close(lock)
                 raise
-            except OSError:  # NFS locks files only, and some cluster file systems nothing
-                os.close(self._lock)
-                self._lock = None
-        return None
+            except OSError:  # some cluster file systems lock nothing
+                pass
+            with contextlib.suppress(FileNotFoundError):  # its holder has just removed it
+                if os.path.samestat(os.fstat(lock), (self.path / _LOCK).stat()):
+                    self._lock = lock
+                    return
+            os.close(lock)
 
     def _never_saved(self) -> bool:
         """Whether the earlier run stopped before its first checkpoint."""

@@ -1,7 +1,8 @@
 """fields.vtkhdf: the solution at chosen times, for ParaView and for `fracfp.load`.
 
-The file is laid out whole before the first frame. A frame then changes no HDF5 structure: every
-rank writes its slab in place, and the count of frames goes up. So a kill leaves it readable.
+The file is laid out whole before the first frame. A frame then changes no HDF5 structure: its
+values and its checksum are written in place, and the count of frames goes up. So a kill leaves it
+readable.
 Cells of degree 2 and 3 are stored as straight sub-cells on the same nodes.
 """
 
@@ -16,7 +17,8 @@ from fracfp.base.parallel import on_root
 from fracfp.domain.domain import owned_cells
 from fracfp.domain.lattice import VTK_TYPES, child_nodes
 from fracfp.results.checkpoint import damaged
-from fracfp.results.disk import replacing, sync, write_at, writing
+from fracfp.results.disk import replacing, sync, write_slabs, writing
+from fracfp.results.loading import CHECKSUMS, verified_checksums
 from fracfp.results.ordering import Ordering, cell_ordering
 from fracfp.space.elements import Elements
 
@@ -31,8 +33,9 @@ class Frames:
         self.times, self.count = times, count
         self._planned: list[float] = []
         self._offset = 0
+        self._checksums: list[int] = []
         if count:
-            self._planned, self._offset = on_root(self._comm, self._inspect)
+            self._planned, self._offset, self._checksums = on_root(self._comm, self._inspect)
 
     def open(self) -> None:
         """Make the file ready for the remaining frames, keeping the first `count`."""
@@ -47,14 +50,15 @@ class Frames:
                         slab = np.fromfile(
                             self._path, "<f8", self._ordering.count, offset=old + place
                         )
-                        write_at(draft, self._offset + place, slab)
+                    write_slabs(self._comm, draft, self._path, self._offset + place, slab)
                 self._publish(draft)
 
     def append(self, U: np.ndarray) -> None:
         slab = self._ordering.to_slab(U).astype("<f8", copy=False)
-        with writing(self._comm, self._path):
-            write_at(self._path, self._offset + self._place(self.count), slab)
-            sync(self._path)
+        write_slabs(
+            self._comm, self._path, self._path, self._offset + self._place(self.count), slab
+        )
+        self._checksums.append(self._ordering.checksum(slab))
         self.count += 1
         self._publish(self._path)
 
@@ -65,21 +69,28 @@ class Frames:
         with writing(self._comm, self._path):
             if self._comm.rank == 0:
                 with h5py.File(path, "r+", locking=False) as file:
+                    file[CHECKSUMS][: self.count] = np.array(self._checksums, dtype=np.uint64)
+                sync(path)
+                with h5py.File(path, "r+", locking=False) as file:
                     file["VTKHDF/Steps"].attrs.modify("NSteps", self.count)
                 sync(path)
 
-    def _inspect(self) -> tuple[list[float], int]:
+    def _inspect(self) -> tuple[list[float], int, list[int]]:
+        """The times that the file is laid out for, if it can stay; its offset; its checksums."""
         try:
             with h5py.File(self._path, "r", locking=False) as file:
                 steps, u = file["VTKHDF/Steps"], file["VTKHDF/PointData/u"]
                 times, whole = steps["Values"][:].tolist(), steps.attrs["NSteps"] >= self.count
                 whole &= len(u) == len(times) * self._ordering.total
-                offset = u.id.get_offset()
+                offset, current = u.id.get_offset(), CHECKSUMS in file
+                checksums = verified_checksums(file, self.count) if whole else []
+        except ValueError as error:
+            raise damaged(self._path, str(error)) from None
         except (OSError, KeyError):
             raise damaged(self._path, "it is missing or unreadable") from None
         if not whole or times[: self.count] != self.times[: self.count]:
             raise damaged(self._path, "it lacks frames that the checkpoint saw")
-        return times, offset
+        return times * current, offset, checksums
 
     def _lay_out(self, path: Path) -> int:
         """Write the mesh, and reserve the frames; return where they begin."""
@@ -103,9 +114,10 @@ class Frames:
             "Offsets": (first, width * np.arange(first, first + count + 1, dtype="<i8")),
             "Types": (first, np.full(count, VTK_TYPES[space.mesh.topology.cell_name()], np.uint8)),
         }
-        with writing(self._comm, self._path):
-            for name, (start, values) in arrays.items():
-                write_at(path, offsets[name] + start * values.itemsize, values)
+        for name, (start, values) in arrays.items():
+            write_slabs(
+                self._comm, path, self._path, offsets[name] + start * values.itemsize, values
+            )
         return offsets["PointData/u"]
 
     def _sub_cells(self) -> np.ndarray:
@@ -150,6 +162,7 @@ class Frames:
             for name, values in small.items():
                 root[name] = values
             root["Steps"].attrs["NSteps"] = 0
+            file[CHECKSUMS] = np.zeros(frames, dtype="<u8")
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             return {

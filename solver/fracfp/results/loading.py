@@ -11,9 +11,11 @@ import numpy as np
 from fracfp.base.errors import InputError
 from fracfp.domain.lattice import VTK_TYPES
 from fracfp.results.folder import ERRORS, FIELDS, FORMAT, SUMMARY, TABLE
+from fracfp.results.ordering import checksum
 from fracfp.results.table import parse_table
 
 _CELL_TYPES = {number: name for name, number in VTK_TYPES.items()}
+CHECKSUMS = "checksums"  # a data set beside VTKHDF's own, which folders of format 1 lack
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +70,23 @@ def _columns(path: Path) -> dict[str, np.ndarray]:
     return dict(zip(names, rows.T.copy(), strict=True))
 
 
+def verified_checksums(file: Any, count: int) -> list[int]:
+    """Of the first frames in an open fields file. Raises `ValueError` if one is not as stored."""
+    u, size = file["VTKHDF/PointData/u"], len(file["VTKHDF/Points"])
+    found = [checksum(u[frame * size : (frame + 1) * size]) for frame in range(count)]
+    for frame, stored in enumerate(file[CHECKSUMS][:count].tolist() if CHECKSUMS in file else ()):
+        if found[frame] != stored:
+            raise ValueError(f"frame {frame} of {FIELDS} fails its checksum")
+    return found
+
+
 def _fields(path: Path) -> dict[str, Any]:
     import h5py  # slow to import, and a run with no frames never needs it
 
     with h5py.File(path, "r", locking=False) as file:
         root = file["VTKHDF"]
         count, points, cells = root["Steps"].attrs["NSteps"], root["Points"], root["Types"]
+        verified_checksums(file, count)
 
         def mapped(name: str) -> np.ndarray:
             data = root[name]

@@ -1,6 +1,6 @@
 """An order of the cells and the unknowns that is the same on any number of ranks.
 
-Files hold their values in this order. Each rank reads and writes one slab of it, so no rank
+Files hold their values in this order. Each rank holds one slab of it, so no rank
 ever holds a whole vector.
 """
 
@@ -44,10 +44,7 @@ class Ordering:
 
     def checksum(self, slab: np.ndarray) -> int:
         """Of a vector's bits and their places."""
-        places = np.arange(self.start, self.start + self.count, dtype=np.uint64)
-        bits = slab.view(np.uint64)
-        mixed = (bits ^ (bits >> np.uint64(32))) * (2 * places + 1)
-        return self._comm.allreduce(int(mixed.sum())) % 2**64
+        return self._comm.allreduce(checksum(slab, self.start)) % 2**64
 
     def _exchange(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
@@ -58,6 +55,12 @@ class Ordering:
             [np.ascontiguousarray(values), sent * width], [result, received * width]
         )
         return result
+
+
+def checksum(values: np.ndarray, start: int = 0) -> int:
+    """Of doubles from this place in a vector on. Those of its slabs add up, modulo 2⁶⁴."""
+    places, bits = np.arange(start, start + len(values), dtype=np.uint64), values.view(np.uint64)
+    return int(((bits ^ (bits >> np.uint64(32))) * (2 * places + 1)).sum())
 
 
 def cell_ordering(space: Elements) -> Ordering:

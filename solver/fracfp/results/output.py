@@ -13,6 +13,7 @@ from fracfp.base.errors import (
     require_whole,
 )
 from fracfp.model.boundary import Coefficient
+from fracfp.time.grids import BESIDE
 
 MOST_FRAMES = 100_000
 
@@ -56,9 +57,11 @@ class Output:
 
 
 def times_within(times: Sequence[float], end: float) -> list[float]:
-    ordered = sorted(set(require_numbers("times", times)))
+    """Sorted. One that is the end but for round-off, as 3 * 0.1 is 0.3, becomes the end."""
+    given = require_numbers("times", times)
+    ordered = sorted({end if abs(t - end) <= BESIDE * end else t for t in given})
     if outside := [t for t in ordered if not 0 <= t <= end]:
-        raise InputError("times", f"{outside[0]:g} is outside the run; keep within 0 to {end:g}")
+        raise InputError("times", f"{outside[0]:.15g} is outside the run; keep within 0 to {end:g}")
     return ordered
 
 

@@ -19,7 +19,8 @@ from fracfp.results.output import Output, between, times_within
 from fracfp.results.recorder import CaseRecord
 from fracfp.run.preparing import prepare
 from fracfp.run.steady import SteadyRun
-from fracfp.run.transient import TransientRun, deferred_signals
+from fracfp.run.stopping import Stop
+from fracfp.run.transient import TransientRun
 from fracfp.scheme.simulation import Simulation
 from fracfp.time.grids import Grid
 
@@ -52,23 +53,27 @@ def solve(
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    wall_time: float | None = None,
 ) -> Result:
     """Solve to the end of the grid.
 
     With a folder `out`, write results and checkpoints there; SIGINT and SIGTERM then raise
     `Interrupted` after a checkpoint. `resume` goes on from the folder's checkpoint, or starts
-    afresh if there is none yet. `overwrite` replaces earlier results.
+    afresh if there is none yet. `overwrite` replaces earlier results. With `wall_time`, the run
+    stops likewise before that many seconds have passed.
     """
     comm = problem.domain.comm
     if out is None and resume:
         raise InputError("resume", "needs the folder `out` to resume from")
+    if out is None and wall_time is not None:
+        raise InputError("wall_time", "needs the folder `out` to save the run in")
     with single_threaded(comm):
         if out is None:
             run = TransientRun(problem, grid, method, output)
             run.in_memory()
         else:
-            with Folder(comm, out, resume, overwrite) as folder, deferred_signals() as signals:
-                run = TransientRun(problem, grid, method, output, folder, signals)
+            with Folder(comm, out, resume, overwrite) as folder, Stop(wall_time) as stop:
+                run = TransientRun(problem, grid, method, output, folder, stop)
                 run.to_folder(CaseRecord())
     return Result(run.solution.function(), run.observables(), run.stats())
 

@@ -1,15 +1,14 @@
 """A whole run: stepping, observing, saving, and stopping cleanly."""
 
 import contextlib
-import signal
-import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.solutions import Solution
 from fracfp.accuracy.verdict import Verdict
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
@@ -21,6 +20,7 @@ from fracfp.results.loading import load
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord, Recorder, saved_run
 from fracfp.run.preparing import prepare
+from fracfp.run.stopping import Stop
 from fracfp.scheme.simulation import Simulation
 from fracfp.time.grids import Grid, known_steps
 
@@ -30,7 +30,7 @@ type Progress = Callable[[Simulation], None]
 class TransientRun:
     """Refuses bad input when it is made. Every method is collective.
 
-    With a `folder`, it writes there, and stops at the first step after `signals` gets an entry.
+    With a `folder`, it writes there, and stops at the first step at which `stop` is due.
 
     Attributes:
         verdict: Its errors, once it has finished.
@@ -43,10 +43,10 @@ class TransientRun:
         method: Method,
         output: Output,
         folder: Folder | None = None,
-        signals: Sequence[int] = (),
+        stop: Stop | None = None,
     ) -> None:
         self._seconds: dict[str, float] = defaultdict(float)
-        self._output, self._folder, self._signals = output, folder, signals
+        self._output, self._folder, self._stop = output, folder, stop or Stop()
         with self._timed("setup"):
             known_steps(grid)
             output.frame_times(grid.end)
@@ -77,7 +77,7 @@ class TransientRun:
         except Interrupted:
             folder.write_summary("interrupted", self.stats())
             t = self._rows[-1][0]
-            reason = f"stopped by a signal at t = {t:.6g}; resume {folder.path} to go on"
+            reason = f"stopped by {self._stop.cause(folder.comm)} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
         with self._timed("report"):
             write_report(folder, verdict, self.stats())
@@ -103,13 +103,21 @@ class TransientRun:
                 self.discrete, np.array(self._rows), scheme.U, scheme.constant_steps
             )
             del scheme, self.simulation  # so that the checks can use its RAM
-            self.verdict = self._prepared.judge(self.solution, self._poll)
+            try:
+                self.verdict = self._prepared.judge(self.solution, self._poll)
+            except Interrupted:
+                if anywhere(self.discrete.setup.comm, self._stop.signals):
+                    raise
+                # A job that stopped here would be queued again and again, and never end.
+                gap = "the errors were not measured: the wall time ran out; resume to measure them"
+                self.verdict = Verdict(self.solution, Estimate(gap=gap))
         return self.verdict
 
     def _poll(self) -> None:
-        """Stop a check, or the refinement, if a signal has come."""
-        if self._folder and anywhere(self._folder.comm, self._signals):
-            raise Interrupted("stopped by a signal while the mesh was refined")
+        """Stop a check, or the refinement, if it is time to."""
+        if self._folder and anywhere(self._folder.comm, self._stop.due()):
+            cause = self._stop.cause(self._folder.comm)
+            raise Interrupted(f"stopped by {cause} while the mesh was refined")
 
     def _record(self, folder: Folder, case: CaseRecord, progress: Progress) -> None:
         names, refinements = self.discrete.observables.names, self._prepared.adapted.refinements
@@ -136,7 +144,7 @@ class TransientRun:
         while True:
             progress(simulation)
             due = time.monotonic() - saved >= self._output.checkpoint_seconds
-            due, stop = largest(simulation.comm, [due, bool(self._signals) or simulation.finished])
+            due, stop = largest(simulation.comm, [due, self._stop.due() or simulation.finished])
             if due or stop:
                 with self._timed("output"):
                     recorder.checkpoint()
@@ -176,17 +184,3 @@ def write_report(folder: Folder, verdict: Verdict, stats: dict[str, Any]) -> Non
             from fracfp.plots.report import draw_report  # Matplotlib is slow to import
 
             draw_report(load(folder.path), folder.path / REPORT)
-
-
-@contextlib.contextmanager
-def deferred_signals() -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM in a list, so that a run can save its state before it stops."""
-    received: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
-    before = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

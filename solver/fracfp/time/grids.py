@@ -132,4 +132,4 @@ def _check_times(grid: Grid, end: float) -> None:
         times = require_increasing(key, getattr(grid, key))
         if times and times[0] < 0:
             raise InputError(key, f"must not be negative, got {times[0]!r}")
-        object.__setattr__(grid, key, tuple(t for t in times if 0 < t < end))
+        object.__setattr__(grid, key, tuple(t for t in times if 0 < t < end * (1 - BESIDE)))
