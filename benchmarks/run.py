@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: heat literal pycaputo steps size ranks million
+The parts are: heat estimates literal pycaputo steps size ranks million
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -49,12 +49,12 @@ def case(name):
     return HERE / "cases" / f"{name}.toml"
 
 
-def ours(name, *settings, ranks=1):
+def ours(name, *settings, ranks=1, estimate="never"):
     out = Path(WORK.name) / "out"
     launcher = [BIN / "mpirun", "-n", ranks] * (ranks > 1)
     run = [BIN / "fracfp", "run", case(name), "--quiet", "--overwrite", "--out", out]
     warm(name)
-    timing = timed(*launcher, *run, *(["--set", *settings] if settings else []))
+    timing = timed(*launcher, *run, "--set", f"solver.estimate={estimate}", *settings)
     timing.stored = fracfp.load(out)
     summary = timing.stored.summary
     print(f"  # {name} {' '.join(settings)} on {ranks}: {summary['seconds']} {summary['solver']}")
@@ -86,6 +86,13 @@ def heat():
         command = sys.executable, HERE / "heat.py", case(name), solver
         fast, plain = zip(*((ours(name), timed(*command)) for _ in range(turns)), strict=True)
         report(f"{name}: fracfp / heat ({solver})", median(fast).seconds, median(plain).seconds)
+
+
+def estimates():
+    for name in ("square", "cube", "moving-trap"):
+        checked, plain = ours(name, estimate="auto"), ours(name)
+        report(f"{name}: with / without estimates", checked.seconds, plain.seconds)
+        report(f"{name}: the same, memory", checked.gigabytes, plain.gigabytes, "GB")
 
 
 def literal():
@@ -142,7 +149,10 @@ def million():
     report(f"a million unknowns in 3D ({run.seconds:.0f} s): memory", run.gigabytes, 1, "GB")
 
 
-PARTS = {part.__name__: part for part in (heat, pycaputo, steps, size, ranks, million, literal)}
+PARTS = {
+    part.__name__: part
+    for part in (heat, estimates, pycaputo, steps, size, ranks, million, literal)
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

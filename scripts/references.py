@@ -49,7 +49,7 @@ class Line:
         )
 
     def solve(self, alpha, masses, t, value=0.0):
-        """u and the two outflows at t, by Talbot's contour; u = `value` at an absorbing left end."""
+        """u and the two outflows at t, by Talbot's contour; an absorbing left end has `value`."""
         n, result = 24, 0
         for theta in (np.arange(n // 2) + 0.5) * 2 * np.pi / n:
             cot = 1 / np.tan(0.6407 * theta)

@@ -1,4 +1,4 @@
-"""Every coefficient in every form, on both sides of the size for direct solves. Run on any ranks."""
+"""Every coefficient in every form, on both sides of the size for direct solves. On any ranks."""
 
 import mpi4py.MPI  # noqa: F401
 

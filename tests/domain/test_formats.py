@@ -214,11 +214,14 @@ def test_a_facet_file_may_number_its_nodes_anew_but_must_be_of_the_mesh(tmp_path
 
 def test_xdmf_in_pieces_mixed_and_as_a_time_series(tmp_path):
     def grid(x, tag):
-        return f"""<Grid><Topology TopologyType="Quadrilateral"><DataItem Dimensions="4">0 1 3 2</DataItem></Topology>
-        <Geometry GeometryType="XY"><DataItem Dimensions="8">{x[0]} 0 {x[1]} 0 {x[0]} 1 {x[1]} 1</DataItem></Geometry>
-        <Attribute Name="m" Center="Cell"><DataItem Dimensions="1">{tag}</DataItem></Attribute></Grid>"""
+        return f"""<Grid><Topology TopologyType="Quadrilateral">
+        <DataItem Dimensions="4">0 1 3 2</DataItem></Topology><Geometry GeometryType="XY">
+        <DataItem Dimensions="8">{x[0]} 0 {x[1]} 0 {x[0]} 1 {x[1]} 1</DataItem></Geometry>
+        <Attribute Name="m" Center="Cell"><DataItem Dimensions="1">{tag}</DataItem></Attribute>
+        </Grid>"""
 
-    pieces = f'<Grid GridType="Collection" CollectionType="Spatial">{grid((0, 1), 1)}{grid((1, 3), 2)}</Grid>'
+    pieces = grid((0, 1), 1) + grid((1, 3), 2)
+    pieces = f'<Grid GridType="Collection" CollectionType="Spatial">{pieces}</Grid>'
     path = written(tmp_path, "m.xdmf", f"<Xdmf><Domain>{pieces}</Domain></Xdmf>")
     assert measures(path) == pytest.approx({"": 3, "1": 1, "2": 2})
     assert len(fracfp.read_mesh(path).mesh.geometry.x) == 6
@@ -254,8 +257,10 @@ def test_legacy_dolfin_with_markers_inside_and_beside(tmp_path, old):
         f'<triangle index="{i}" v0="{a}" v1="{b}" v2="{c}"/>'
         for i, (a, b, c) in enumerate(TRIANGLES)
     )
-    inside = '<mesh_value_collection dim="1"><value cell_index="2" local_entity="0" value="9"/></mesh_value_collection>'
-    text = f'<dolfin><mesh celltype="triangle" dim="2"><vertices>{vertices}</vertices><cells>{cells}</cells><domains>{inside}</domains></mesh></dolfin>'
+    inside = '<value cell_index="2" local_entity="0" value="9"/>'
+    inside = f'<mesh_value_collection dim="1">{inside}</mesh_value_collection>'
+    text = f"<vertices>{vertices}</vertices><cells>{cells}</cells><domains>{inside}</domains>"
+    text = f'<dolfin><mesh celltype="triangle" dim="2">{text}</mesh></dolfin>'
     (tmp_path / "z.xml.gz").write_bytes(gzip.compress(text.encode()))
     assert measures(tmp_path / "z.xml.gz") == pytest.approx({"": 3, "9": 1})
 

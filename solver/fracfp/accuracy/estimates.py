@@ -31,7 +31,7 @@ class Estimate:
 
 
 def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) -> Estimate:
-    """`missed` is what the run's mesh misses of the data; `known` is its error in space, if known."""
+    """`missed` is what the run's mesh misses of the data; `known` is its error in space."""
     method = run.discrete.setup.method
     if method.estimate == "never":
         return Estimate()

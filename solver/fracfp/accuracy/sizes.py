@@ -41,7 +41,8 @@ def levels(run: Solution, relative: np.ndarray, part: float) -> tuple[np.ndarray
     the node at which it has that error.
 
     A part counts in time, and also in nodes, which follow a run over many decades. Early nodes,
-    before rough data have spread over a few cells and some way into the domain, count in time alone.
+    before rough data have spread over a few cells and some way into the domain, count in time
+    alone.
     """
     relative, count = np.nan_to_num(relative), relative.shape[1]
     nodes = [np.full(count, run.steps)]

@@ -1,9 +1,9 @@
 """The error of a quadrature rule over the cells of a mesh, by subdividing where bounds leave doubt.
 
 A piece is in doubt if the density may jump in it, if its bounds pass its samples by far more than
-the samples differ, or if it is far from linear. Such pieces are divided, level by level, and what the
-children's rule finds beyond the parent's is added up. Where there are too many, a weighted sample
-of them goes on, so a layer of any thinness is reached at a bounded cost.
+the samples differ, or if it is far from linear. Such pieces are divided, level by level, and what
+the children's rule finds beyond the parent's is added up. Where there are too many, a weighted
+sample of them goes on, so a layer of any thinness is reached at a bounded cost.
 """
 
 from dataclasses import dataclass

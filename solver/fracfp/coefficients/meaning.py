@@ -71,7 +71,8 @@ def require_pointwise(key: str, mesh: Mesh, data: Callable) -> None:
                 raise InputError(
                     key,
                     "gives a value at one point that depends on the other points; x has shape "
-                    "(3, n), so give a sum or a norm axis=0, and write out a maximum or a mean as a number",
+                    "(3, n), so give a sum or a norm axis=0, and write out a maximum or a mean "
+                    "as a number",
                 )
 
 

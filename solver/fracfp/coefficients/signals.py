@@ -77,7 +77,7 @@ class Sampled:
 
 
 def signals(sampler: InCells | AtNodes) -> list[Signal]:
-    """Each factor gₖ(t) of a field that separates; or else the field at a few points. Collective."""
+    """Each factor gₖ(t) of a field that separates, or else the field at some points. Collective."""
     field, comm = sampler.field, sampler.field.mesh.comm
     terms, rest = field.separated()
     found: list[Signal] = [FormulaAt(field.formula(g), np.zeros((1, 3))) for g in terms if g != ONE]

@@ -1,4 +1,4 @@
-"""What a field does in time, found before the first step. No step could tell: it may skip a pulse."""
+"""What a field does in time, found before the first step: steps may skip a pulse."""
 
 from collections.abc import Sequence
 

@@ -44,7 +44,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """By pairs: how far the reference coordinates leave the cell, plus the distance off a surface."""
+    """By pairs: how far reference coordinates leave the cell, plus the distance off a surface."""
     element, gdim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.geometry.dim
     used, cells = np.unique(cells, return_inverse=True)
     nodes, points = mesh.geometry.x[mesh.geometry.dofmaps[0][used], :gdim], points[:, :gdim]

@@ -132,8 +132,8 @@ def _boundaries(
     names = [contents.names.get((blocks[0].dim, int(n)), n) if n.isdigit() else n for n in names]
     count -= int((~lost).sum())
     stray = [
-        f"{count} cells of lower dimension{f' (in {", ".join(names)})' * bool(names)} are no facets "
-        "of the mesh, and are left out; if they belong to it, embed them and mesh again"
+        f"{count} cells of lower dimension{f' (in {", ".join(names)})' * bool(names)} are no "
+        "facets of the mesh, and are left out; if they belong to it, embed them and mesh again"
     ] * bool(count and (names or sides.shape[1] > 1))
     groups = {tag: np.flatnonzero(mask) for tag, mask in masks.items() if mask.any()}
     return groups, np.flatnonzero(neighbours == 1), stray

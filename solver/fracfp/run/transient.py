@@ -77,7 +77,8 @@ class TransientRun:
         except Interrupted:
             folder.write_summary("interrupted", self.stats())
             t = self._rows[-1][0]
-            reason = f"stopped by {self._stop.cause(folder.comm)} at t = {t:.6g}; resume {folder.path} to go on"
+            cause = self._stop.cause(folder.comm)
+            reason = f"stopped by {cause} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
         with self._timed("report"):
             write_report(folder, verdict, self.stats())

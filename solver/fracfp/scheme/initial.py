@@ -20,7 +20,7 @@ _NO_MASS = 1e-10  # of ∫|u|: a mass below this is what round-off leaves of zer
 
 
 def is_rough(data: Data, samples: DataSamples) -> bool:
-    """Whether the initial data are a point mass, jump, or miss their boundary values. Collective."""
+    """Whether the initial data are a point mass, jump, or miss their wall values. Collective."""
     if data.initial is None or has_jump(samples.cells["initial"], 0):
         return True
     if not data.constrained:

@@ -67,8 +67,8 @@ class Setup:
         """The scheme at t = 0, for a constant start or a linear one.
 
         `nodes` are those that are known ahead, and `tolerance` is that of the linear solves. A
-        scheme for `checking` a run has the default history and solver, whatever the run has, and may
-        have looser solves.
+        scheme for `checking` a run has the default history and solver, whatever the run has, and
+        may have looser solves.
         """
         system, U0 = self.system, self.initial.project(constrain=not constant)
         usual = _FITTED_TOLERANCE if system.fitted else TOLERANCE

@@ -125,7 +125,7 @@ def known_steps(grid: Grid) -> int:
 
 
 def _check_times(grid: Grid, end: float) -> None:
-    """Check the end, and keep the breakpoints and stops before it: later ones wait for a longer run."""
+    """Check the end. Keep the breakpoints and stops before it; later ones wait for a longer run."""
     if not 1e-100 <= require_positive("end", end) <= 1e100:
         raise InputError("end", f"must lie from 1e-100 to 1e100, got {end!r}; change the units")
     for key in ("breakpoints", "stops"):

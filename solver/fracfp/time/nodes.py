@@ -1,4 +1,4 @@
-"""Where the nodes of a fixed grid lie. `corners` are 0, the times at which data jump, and the end."""
+"""Where the nodes of a fixed grid lie. `corners` are 0, the data's jumps, and the end."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""Legacy DOLFIN's XML, with its markers inside it or in the files that dolfin-convert puts beside it."""
+"""Legacy DOLFIN XML, with markers inside it or in the files that dolfin-convert puts beside it."""
 
 import gzip
 from pathlib import Path
@@ -40,7 +40,7 @@ def parse_markers(path: Path, mesh: Contents) -> list[Block]:
 
 
 def _markers(parent: Element, mesh: Contents) -> list[Block]:
-    """DOLFIN sorts each cell's vertices. Its facet i is the one without vertex i; but in 1D, is it."""
+    """DOLFIN sorts each cell's vertices. Facet i lacks vertex i; but in 1D it is vertex i."""
     cells, blocks = np.sort(mesh.blocks[0].vertices, axis=1), []
     top = cells.shape[1] - 1
     local = [np.delete(np.arange(top + 1), i if top > 1 else 1 - i) for i in range(top + 1)]

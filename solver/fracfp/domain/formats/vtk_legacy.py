@@ -64,7 +64,7 @@ class _Stream:
         return values[:count]
 
     def skip_strings(self, count: int) -> None:
-        """In ASCII each has a line. In binary its length comes first, in a width that two bits give."""
+        """In ASCII each has a line. In binary its length leads, in a width that two bits give."""
         for _ in range(count):
             if not self.binary:
                 self._position = self._data.index(b"\n", self._position) + 1
