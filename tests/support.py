@@ -6,6 +6,7 @@ from dataclasses import replace
 from math import gamma
 from pathlib import Path
 
+import mpmath
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -78,6 +79,39 @@ def unit_domain(dim, n, cell_type=None):
 
 def rates(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def inverted(transform, t):
+    """The inverse Laplace transform at t, by mpmath."""
+    return float(mpmath.invertlaplace(transform, t, method="talbot", degree=24))
+
+
+def waits(alphas, weights=(1,), tempering=0):
+    """Φ(z)."""
+    return lambda z: sum(
+        w * ((z + tempering) ** a - mpmath.mpf(tempering) ** a)
+        for a, w in zip(np.ravel(alphas).tolist(), weights, strict=True)
+    )
+
+
+def columns(problem, grid, method=NEVER, **output):
+    """Of a run, whose mass balance must close."""
+    table = fracfp.solve(problem, grid, method, output=fracfp.Output(**output)).observables
+    assert_balance(table)
+    return table
+
+
+def assert_balance(table):
+    flows = [v for name, v in table.items() if name.startswith(("outflow_", "removed"))]
+    terms = np.array([table["mass"], *flows, -table.get("source", 0 * table["t"])])
+    size = max(abs(terms).max(), abs(table["max"]).max() * 1e-3)
+    assert np.ptp(terms.sum(axis=0)) < 1e-10 * size
+
+
+def assert_second_order(values, exact=None):
+    """Of values on grids that double: against the exact one, or else against each other."""
+    found = rates(abs(np.diff(values) if exact is None else np.subtract(values, exact)))
+    assert ((found > 1.8) & (found < 2.3)).all(), found
 
 
 def assert_same_results(a, b, tolerance):

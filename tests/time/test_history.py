@@ -6,20 +6,22 @@ import pytest
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.history import FullHistory
 from fracfp.time.kernel import PowerLaw
+from fracfp.time.mixture import Mixture
 
 
-def kernel_error(alpha, t, jumps=1, known=False):
+def kernel_error(kernel, t, jumps=1, known=False):
     """Feed in unit vectors, so that the memory term shows the weights of chosen increments."""
+    kernel = PowerLaw(kernel) if np.isscalar(kernel) else kernel
     a, b = np.append(0, t[:-1]), t.copy()
     b[: jumps + 1] = a[: jumps + 1]
     chosen = np.unique(np.append(np.geomspace(1, len(t), 40) - 1, np.linspace(0, len(t) - 1, 40)))
     chosen = np.unique(chosen.astype(int))
-    history, worst = CompressedHistory(PowerLaw(alpha), len(chosen), t if known else ()), 0
+    history, worst = CompressedHistory(kernel, len(chosen), t if known else ()), 0
     for n in range(len(t) - 1):
         history.append(1.0 * (chosen == n), a[n], b[n])
         if n % 16 in (0, 1, 15):  # just after a fold, and just before the next
             past = chosen[chosen <= n]
-            exact = PowerLaw(alpha).past_weights(t[n], t[n + 1], a[past], b[past])
+            exact = kernel.past_weights(t[n], t[n + 1], a[past], b[past])
             memory = history.memory(t[n], t[n + 1])[: len(past)]
             worst = max(worst, np.abs(memory / exact - 1).max())
     return worst, history.most_held
@@ -31,6 +33,24 @@ def test_compressed_kernel_is_accurate_and_small(alpha, grading):
     error, held = kernel_error(alpha, (np.arange(16385) / 16384) ** grading, known=grading > 1)
     assert error < 1e-8
     assert held <= 64
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Mixture((0.5, 1), (1, 0.2)),
+        Mixture((0.1, 0.95), (1, 3), 0.5),
+        Mixture((0.6,), (1,), 30),
+        Mixture((0.3,), (1,), 0, 1e5),
+        Mixture((0.99, 1), (1, 1)),
+    ],
+)
+def test_other_kernels_are_as_accurate_and_grow_as_the_logarithm(kernel):
+    errors, held = zip(
+        *(kernel_error(kernel, (np.arange(n + 1) / n) ** 3) for n in (64, 256, 1024)), strict=True
+    )
+    assert max(errors) < 1e-8
+    assert np.diff(held).max() <= 3 + np.log(4) / kernel.spacing
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -43,6 +43,9 @@ class CompressedHistory:
     def _held(self) -> int:
         return self._modes + len(self._spans)
 
+    def like(self) -> "CompressedHistory":
+        return CompressedHistory(self._kernel, self._rows.shape[1], self._nodes)
+
     def append(self, W: np.ndarray, a: float, b: float) -> None:
         self._reserve(self._held + 1)
         self._rows[self._held] = W
@@ -56,7 +59,7 @@ class CompressedHistory:
         if self._ahead[:1] == [(t0, t1)]:
             return np.append(weights, 1) @ self._rows[self._modes : self._held + 1]
         if self._window:
-            older = self._window.weights(self._kernel, t0 - self._time, t1 - t0, t1)
+            older = self._window.weights(t0 - self._time, t1 - t0, t1)
             weights = np.concatenate([older, weights])
         return weights @ self._rows[: self._held]
 
@@ -71,7 +74,7 @@ class CompressedHistory:
         return numbers, list(self._rows[: self._held + len(self._ahead)])
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
-        self._window = numbers["window"] and Window(*numbers["window"])
+        self._window = numbers["window"] and Window(self._kernel, *numbers["window"])
         self._time, self.most_held = numbers["time"], numbers["most_held"]
         self._spans = [(a, b) for a, b in numbers["spans"]]
         self._ahead = [(t0, t1) for t0, t1 in numbers["ahead"]]
@@ -82,13 +85,13 @@ class CompressedHistory:
         *folded, kept = self._spans
         a, b = np.array(folded).T
         time = float(b[-1])
-        window = Window.covering(time, lag=kept[1] - time)
+        window = Window.covering(self._kernel, time, lag=kept[1] - time)
         s = window.rates[:, None]
 
         update = np.zeros((len(s) + 1, self._held))
         if self._window:
             decay = np.exp(-s * (time - self._time))
-            update[:-1, : self._modes] = decay * self._window.modes_at(window.rates)
+            update[:-1, : self._modes] = decay * self._window.modes_of(window)
         update[:-1, self._modes : -1] = np.exp(-s * (time - b)) * mean_decay(s * (b - a))
         update[-1, -1] = 1
         update[np.abs(update) < self._NEGLIGIBLE] = 0
@@ -96,7 +99,7 @@ class CompressedHistory:
         self._ahead = list(
             pairwise(self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1].tolist())
         )
-        ahead = [window.weights(self._kernel, t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
+        ahead = [window.weights(t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
         update = np.vstack([update, *(weights @ update[:-1] for weights in ahead)])
 
         self._reserve(len(update))

@@ -14,6 +14,9 @@ class History(Protocol):
     def most_held(self) -> int:
         """The most vectors held at once."""
 
+    def like(self) -> "History":
+        """An empty one of the same kind."""
+
     def append(self, W: np.ndarray, a: float, b: float) -> None:
         """Record that U gained W, evenly over [a, b]."""
 
@@ -40,6 +43,9 @@ class FullHistory:
     @property
     def most_held(self) -> int:
         return len(self._spans)
+
+    def like(self) -> "FullHistory":
+        return FullHistory(self._kernel, self._size)
 
     def append(self, W: np.ndarray, a: float, b: float) -> None:
         self._row(len(self._spans))[:] = W

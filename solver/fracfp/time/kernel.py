@@ -12,9 +12,11 @@ A law of waiting times is one class with the methods of `Kernel`.
 
 from dataclasses import dataclass
 from math import gamma
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+
+SPACING = 0.44  # in log s: the trapezoid rule's relative error is at most 4e-9, for every α
 
 
 class Kernel(Protocol):
@@ -25,11 +27,26 @@ class Kernel(Protocol):
 
     @property
     def exponent(self) -> float:
-        """The power of t by which U first moves: K(t) ∼ t^(exponent − 1) near t = 0."""
+        """The least power of t by which U may move. It sets the grading."""
 
     @property
-    def fades(self) -> bool:
-        """Whether K tends to 0, so that walkers jump ever more seldom."""
+    def first_exponent(self) -> float:
+        """K(t) ∼ t^(first_exponent − 1) near t = 0. The greater, the more a step can ring."""
+
+    @property
+    def limit(self) -> float:
+        """K(∞). It is 0 if walkers jump ever more seldom."""
+
+    @property
+    def shift(self) -> float:
+        """The slowest rate at which K tends to its limit."""
+
+    @property
+    def spacing(self) -> float:
+        """The spacing of rates, in their logarithm, that its `exponentials` need."""
+
+    def clock(self, t: Any) -> Any:
+        """Γ(1 + exponent) ∫₀ᵗ K, which is t^α for a power law. u spreads as √(κ clock)."""
 
     def own_weight(self, tau: float, constant: bool) -> float:
         """The weight of an increment in its own step, over which U is linear or constant."""
@@ -38,9 +55,10 @@ class Kernel(Protocol):
         """The weights ωₙⱼ / τⱼ, in the step [t0, t1], of the increments over [aⱼ, bⱼ]."""
 
     def exponentials(self, rates: np.ndarray, spacing: float) -> np.ndarray:
-        """The weights in K(t) ≈ w₀ + Σₖ wₖ e^(−sₖ t), for `rates` this far apart in log s.
+        """The weights in K(t) ≈ e^(−shift t) (w₀ + Σₖ wₖ e^(−sₖ t)), for `rates` this far apart.
 
-        The first, w₀, stands for all the rates below those given.
+        The first, w₀, stands for all the rates below those given. With a shift, K is this sum
+        and its limit.
         """
 
 
@@ -49,14 +67,22 @@ class PowerLaw:
     """K = ω_α = t^(α−1) / Γ(α), so that D is the Riemann–Liouville derivative ∂t^(1−α)."""
 
     alpha: float
+    shift, spacing = 0.0, SPACING
 
     @property
     def exponent(self) -> float:
         return self.alpha
 
     @property
-    def fades(self) -> bool:
-        return self.alpha < 1
+    def first_exponent(self) -> float:
+        return self.alpha
+
+    @property
+    def limit(self) -> float:
+        return float(self.alpha == 1)
+
+    def clock(self, t: Any) -> Any:
+        return t**self.alpha
 
     def own_weight(self, tau: float, constant: bool) -> float:
         return tau**self.alpha / gamma(self.alpha + (1 if constant else 2))

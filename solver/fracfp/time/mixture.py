@@ -1,0 +1,135 @@
+"""The kernel of mixed and tempered waiting times, for walkers that may also decay.
+
+    Φ(z) = Σᵢ wᵢ [(z + λ)^αᵢ − λ^αᵢ],        K̂(z) = (z + k) / (z Φ(z + k))
+
+K̂ has a pole at 0 and a cut left of −(λ + k). So K(t) = K(∞) + ∫₀^∞ ρ(r) e^(−(λ + k + r) t) dr,
+and every weight is a sum over the trapezoid rule in log r. What a rule leaves out at either end is
+found from K̂ itself, so nothing is ever transformed back.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import ceil, floor, gamma, inf, log, pi
+from typing import Any
+
+import numpy as np
+
+from fracfp.time.kernel import SPACING, mean_decay
+
+_PER_DISTANCE = 0.27  # the spacing over the distance of ρ's poles, for an error of 1e-10
+_FINER = 0.75  # than the history's rule, is that of the weights
+_REACH = log(1e11)  # of a rule, beyond the rates that matter
+_FASTEST = log(1e305)
+_ROUNDING = 16  # of a rule's ends, so that it can be cached
+_CHUNK = 512  # increments at a time, which bounds the work space
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A `Kernel`, with exponents αᵢ, positive weights wᵢ, the tempering λ and the decay k."""
+
+    alphas: tuple[float, ...]
+    weights: tuple[float, ...]
+    tempering: float = 0.0
+    decay: float = 0.0
+
+    @property
+    def exponent(self) -> float:
+        return min(self.alphas)
+
+    @property
+    def first_exponent(self) -> float:
+        return max(self.alphas)
+
+    @property
+    def shift(self) -> float:
+        return self.tempering + self.decay
+
+    @cached_property
+    def limit(self) -> float:
+        if self.decay:
+            return self.decay / self._phi(self.decay)
+        if not self.tempering and self.exponent < 1:
+            return 0.0
+        return 1 / sum(w * a * self.tempering ** (a - 1) for a, w in self._terms)
+
+    @cached_property
+    def spacing(self) -> float:
+        """With exponents Δ apart, ρ can have poles within π (1/Δ − 1) of the line of log r."""
+        spread = self.first_exponent - self.exponent
+        return min(SPACING, _PER_DISTANCE * pi * (1 / spread - 1) if spread else inf)
+
+    def clock(self, t: Any) -> Any:
+        weights = [self.own_weight(time, True) if time > 0 else 0.0 for time in np.ravel(t)]
+        return gamma(1 + self.exponent) * np.reshape(weights, np.shape(t))
+
+    def own_weight(self, tau: float, constant: bool) -> float:
+        s, w, instant = self._rule(tau, tau)
+        return float(tau * (w @ (mean_decay if constant else _ramp_decay)(s * tau)) + instant)
+
+    def past_weights(self, t0: float, t1: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        tau, width, gap = t1 - t0, b - a, t0 - b
+        lengths = np.concatenate([[tau], width, gap])
+        s, w, instant = self._rule(lengths[lengths > 0].min(), t1)
+        result = np.where((width == 0) & (gap == 0), instant, 0.0)
+        with np.errstate(over="ignore"):
+            w = tau * w * mean_decay(s * tau)
+            for i in range(0, len(a), _CHUNK):
+                lag, span = np.outer(gap[i : i + _CHUNK], s), np.outer(width[i : i + _CHUNK], s)
+                result[i : i + _CHUNK] += (np.exp(-lag) * mean_decay(span)) @ w
+        return result
+
+    def exponentials(self, rates: np.ndarray, spacing: float) -> np.ndarray:
+        # K̂(z) − K̂(2z) converges quickly in the rates, and each slow one adds its weight / 2z.
+        z = max(rates[0] * np.exp(_REACH - 2), self.shift)
+        count = ceil((min(log(z) + _REACH, _FASTEST) - log(rates[0])) / spacing)
+        r = np.exp(log(rates[0]) + spacing * np.arange(max(count, len(rates))))
+        w, s = self._weights(r, spacing), self.shift + r
+        rest = self._fading(z) - self._fading(2 * z) - w @ (z / (z + s) / (2 * z + s))
+        slower = rest * (z + self.shift) * (2 + self.shift / z)
+        return np.append(slower, w[: len(rates)])
+
+    @property
+    def _terms(self) -> list[tuple[float, float]]:
+        return list(zip(self.alphas, self.weights, strict=True))
+
+    def _phi(self, z: float) -> float:
+        if z > (rate := self.tempering) * 1e8:
+            return float(sum(w * ((z + rate) ** a - rate**a) for a, w in self._terms))
+        return float(sum(w * rate**a * np.expm1(a * np.log1p(z / rate)) for a, w in self._terms))
+
+    def _fading(self, z: float) -> float:
+        """K̂(z), less the part of K(∞) where a `shift` sets that apart."""
+        whole = (1 + self.decay / z) / self._phi(z + self.decay)
+        return whole - self.limit / z * bool(self.shift)
+
+    def _weights(self, r: np.ndarray, spacing: float) -> np.ndarray:
+        """spacing × r ρ(r), from the jump of K̂ across its cut."""
+        rate = self.tempering
+        # r^α e^(−iπα), written so that it is real at α = 1.
+        phi = sum(w * (-(r**a) * np.exp(1j * pi * (1 - a)) - rate**a) for a, w in self._terms)
+        return spacing / pi * (r + rate) / (r + self.shift) * np.imag(r / phi)
+
+    def _rule(self, shortest: float, longest: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Rates and weights for times in this range, and the integral of all that is faster."""
+        step = _FINER * self.spacing * _ROUNDING
+        fastest = max(-log(shortest), log(self.shift) if self.shift else -inf) + _REACH
+        last = min(ceil(fastest / step), floor(_FASTEST / step))
+        return _rule(self, _ROUNDING * floor((-log(longest) - _REACH) / step), _ROUNDING * last)
+
+
+@lru_cache(maxsize=64)
+def _rule(kernel: Mixture, first: int, last: int) -> tuple[np.ndarray, np.ndarray, float]:
+    spacing = _FINER * kernel.spacing
+    r = np.exp(spacing * np.arange(first, last + 1))
+    s, w = kernel.shift + np.append(0, r), kernel.exponentials(r, spacing)
+    z = r[-1] * np.exp(-_REACH)
+    instant = kernel._fading(z) - w @ (1 / (z + s))
+    return np.append(s, 0), np.append(w, kernel.limit * bool(kernel.shift)), float(instant)
+
+
+def _ramp_decay(z: np.ndarray) -> np.ndarray:
+    """The mean of (1 − x/z) e^(−x) over [0, z]."""
+    x = np.minimum(z, 1e-3)
+    series = 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120
+    return np.where(z < 1e-3, series, (1 - mean_decay(z)) / np.maximum(z, 1e-3))
