@@ -9,11 +9,13 @@ obey the equation exactly, whatever τ is.
 import numpy as np
 
 
-def walk(alpha, kappa, force, start, times, count, seed, scale=0.02):
+def walk(alpha, kappa, force, start, times, count, seed, scale=0.02, tempering=0):
     """The positions of `count` walkers at each of `times`; `scale` is τ^α."""
     rng = np.random.default_rng(seed)
 
     def waits(n):
+        if tempering:
+            return tempered(rng, alpha, tempering, scale * rng.exponential(size=n))
         shape = np.sin(alpha * np.pi) / np.tan(alpha * np.pi * rng.random(n)) - np.cos(
             alpha * np.pi
         )
@@ -29,6 +31,21 @@ def walk(alpha, kappa, force, start, times, count, seed, scale=0.02):
             due = due[next_jump[due] <= t]
         positions.append(x.copy())
     return np.array(positions)
+
+
+def tempered(rng, alpha, rate, lengths):
+    """The times that a tempered stable clock takes for these lengths.
+
+    Kanter's formula gives a stable time, and each is kept with the chance e^(−rate × time).
+    """
+    times, left = np.empty(len(lengths)), np.arange(len(lengths))
+    while left.size:
+        angle, ratio = np.pi * rng.random(left.size), (1 - alpha) / alpha
+        stable = np.sin(alpha * angle) / np.sin(angle) ** (1 / alpha)
+        stable *= (np.sin((1 - alpha) * angle) / rng.exponential(size=left.size)) ** ratio
+        times[left] = lengths[left] ** (1 / alpha) * stable
+        left = left[rng.random(left.size) > np.exp(-rate * times[left])]
+    return times
 
 
 def moments(positions):

@@ -95,7 +95,7 @@ def figures(plain, tight):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    count, first = (int(word) for word in [*sys.argv[1:], *["400", "0"][len(sys.argv) - 1 :]])
+    count, first = (int(word) for word in [*sys.argv[1:], *["300", "0"][len(sys.argv) - 1 :]])
     comm, plain, tight = MPI.COMM_WORLD, [], []
     for seed in range(first, first + count):
         if (seed + seed // 10) % comm.size != comm.rank:

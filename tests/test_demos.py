@@ -4,14 +4,17 @@ from math import gamma
 
 import numpy as np
 import pytest
+import ufl
 from pymittagleffler import mittag_leffler
-from scipy.integrate import quad
+from scipy.integrate import dblquad, quad
+from scipy.special import gammainc
 
 import fracfp
 import own_mesh
 import random_walk
 import several_alphas
-from support import ROOT, run_case
+import walkers
+from support import ROOT, ZERO_FLUX, columns, run_case
 
 
 @pytest.fixture
@@ -112,6 +115,45 @@ def test_photobleaching(demo):
         modes = decay(0.7, rates.ravel() * t**0.7).reshape(rates.shape).mean(axis=1)
         signal = 1 - 0.8 / 4 * (weights * k * np.exp(-(k**2) / 4)) @ modes
         assert np.interp(t, table["t"], table["integral_signal"]) == pytest.approx(signal, abs=5e-4)
+
+
+def test_washboard(demo):
+    table = demo("washboard", "time.tolerance=1e-3").observables
+
+    def boltzmann(y, x):
+        return np.exp(2 * (np.cos(2 * np.pi * y) - np.cos(2 * np.pi * x)) - 3 * (y - x))
+
+    current = -np.expm1(-3) / dblquad(boltzmann, 0, 1, lambda x: x, lambda x: x + 1)[0]
+    assert table["displacement_x"][-1] == pytest.approx(current * 1e4**0.7 / gamma(1.7), rel=1e-3)
+
+
+def test_morphogen(demo):
+    stored, length = demo("morphogen", "time.tolerance=1e-3"), 2**0.5
+    profile = np.exp(-stored.points[:, 0] / length) / (0.25 * length)
+    np.testing.assert_allclose(stored.fields[-1], profile, atol=1e-3)
+
+
+def test_tempering(demo):
+    table = demo("tempering", "mesh.cells=[3000]").observables
+    variance = 2 * gammainc(0.4 * np.arange(1, 600)[:, None], table["t"]).sum(axis=0)
+    late = table["t"] > 1e-4
+    np.testing.assert_allclose((table["var_x"] - table["var_x"][0])[late], variance[late], 1e-6)
+
+
+def test_walkers_with_tempered_waits_match_the_solver_under_a_force():
+    problem = fracfp.Problem(
+        fracfp.interval(-8, 8, 400),
+        0.6,
+        force=lambda x, t: 2 * ufl.sin(3 * t) - x[0],
+        initial=fracfp.PointMass([1.0]),
+        boundary=ZERO_FLUX,
+        tempering=2,
+    )
+    times = np.linspace(0.25, 2, 8)
+    table = columns(problem, fracfp.Adaptive(2, 1e-4))
+    x = walkers.walk(0.6, 1, lambda x, t: 2 * np.sin(3 * t) - x, 1, times, 40_000, 1, tempering=2)
+    for name, (value, error) in zip(("mean_x", "var_x"), walkers.moments(x), strict=True):
+        assert (abs(np.interp(times, table["t"], table[name]) - value) < 4 * error).all()
 
 
 def test_own_mesh():

@@ -16,8 +16,8 @@ from fracfp.base.errors import FracfpError, InputError, Interrupted, OutputError
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import box, interval, rectangle
-from fracfp.model.boundary import Absorbing, Influx, Reactive, Value, ZeroFlux
-from fracfp.model.problem import Method, PointMass, Problem
+from fracfp.model.boundary import Absorbing, Influx, Open, Periodic, Reactive, Value, ZeroFlux
+from fracfp.model.problem import Method, PointMass, PointSource, Problem
 from fracfp.results.loading import Stored, load
 from fracfp.results.output import Output
 from fracfp.run.api import Result, State, march, solve, steady
@@ -36,9 +36,12 @@ __all__ = [
     "Interrupted",
     "Method",
     "Nodes",
+    "Open",
     "Output",
     "OutputError",
+    "Periodic",
     "PointMass",
+    "PointSource",
     "Problem",
     "Reactive",
     "Result",

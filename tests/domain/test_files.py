@@ -113,7 +113,7 @@ def test_groups_may_overlap_be_unnamed_or_be_interior(tmp_path, refine):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ({"boundary": {"middle": fracfp.Absorbing(), **ZERO_FLUX}}, "inside the domain"),
+        ({"boundary": {"middle": fracfp.ZeroFlux(), **ZERO_FLUX}}, "inside the domain"),
         (
             {"boundary": {"left": fracfp.Absorbing(), "ends": fracfp.Influx(1), **ZERO_FLUX}},
             "overlaps left",

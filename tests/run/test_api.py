@@ -88,7 +88,7 @@ def test_the_library_prints_nothing(capfd):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ({"kappa": lambda x, t: 1 + t}, "kappa: depends on t"),
+        ({"kappa": lambda x, t: 0.5 - t}, "kappa: is negative"),
         ({"force": [1, 2, 3]}, "force: has 3 components; it needs 2"),
         ({"initial": "x"}, "initial: must be a number, UFL or a function"),
         ({"source": lambda x, t: 1 / 0}, "source: fails with UFL symbols.*ZeroDivisionError"),
@@ -122,6 +122,7 @@ def test_petsc_options_are_used_and_a_misspelt_one_is_reported():
 def test_the_public_names_are_settled():
     assert " ".join(fracfp.__all__) == (
         "Absorbing Adaptive Domain FracfpError Graded Influx InputError Interrupted Method Nodes "
-        "Output OutputError PointMass Problem Reactive Result SolverError State Stored Value "
-        "ZeroFlux box interval load march read_mesh rectangle solve steady"
+        "Open Output OutputError Periodic PointMass PointSource Problem Reactive Result "
+        "SolverError State Stored Value ZeroFlux box interval load march read_mesh "
+        "rectangle solve steady"
     )

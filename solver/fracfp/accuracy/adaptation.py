@@ -93,6 +93,8 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
             if stalls > _MOST_STALLS:
                 break
             goals = [] if stalls else goals
+        if discrete.setup.system.data.period and space.mesh.topology.dim > 1:
+            goals = []  # dividing all the cells keeps the walls matched
         marked = _marked(result.domain, goals)
         optimism = np.inf if missed else _OPTIMISM[min(len(history) - 3, len(_OPTIMISM) - 1)]
         _require_room(discrete, worst, tolerance, optimism)

@@ -10,6 +10,7 @@ from itertools import product
 from fracfp.accuracy.solutions import Solution
 from fracfp.base import ram
 from fracfp.linear.krylov import is_small
+from fracfp.time.kernel import PowerLaw
 
 _ALLOWANCE = 2.0  # seconds that checks may add to even the shortest run
 _MARGIN = 0.85  # of the budget, since the model is rough
@@ -117,6 +118,9 @@ def _seconds(run: Solution, check: Check) -> float:
     each = (
         _STEP * (1 + (len(varying) + assembled) / 4) + entries * _PER_ENTRY["assemble"] * assembled
     )
+    data = setup.system.data
+    each += _STEP * (len(data.baths) + len(data.axes) + (not isinstance(data.kernel, PowerLaw))) / 3
+    entries *= 1 + len(data.axes) * (not data.conserves)  # each displacement is one more solve
     if is_small(unknowns, dim):
         return steps * (each + entries * _FACTORISE[dim - 1])
     iterating = (

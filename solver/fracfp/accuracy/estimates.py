@@ -12,7 +12,7 @@ from fracfp.accuracy.errors import Part
 from fracfp.accuracy.solutions import Discrete, Poll, Solution, on_nodes, replayed
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
-from fracfp.checks.resolution import Miss, misses
+from fracfp.checks.resolution import BARRIERS, Miss, misses
 from fracfp.domain.refinement import coarser, finer
 from fracfp.time.nodes import resampled
 
@@ -73,7 +73,7 @@ def measure_misses(discrete: Discrete) -> list[Miss]:
 
 def _is_lost(miss: Miss) -> bool:
     """A lost barrier leaves u to move by what it should not, which gives a measure still."""
-    return miss.share > _LOST and miss.key not in ("kappa", "potential")
+    return miss.share > _LOST and miss.key not in BARRIERS
 
 
 def _with_misses(space: Part, run: Solution, missed: list[Miss]) -> Part:
@@ -83,8 +83,8 @@ def _with_misses(space: Part, run: Solution, missed: list[Miss]) -> Part:
     moved = np.minimum(values, abs(run.table - run.table[0])) if run.steps else values
     for miss in missed:
         share, effect = np.nan if _is_lost(miss) else miss.share, moved
-        if miss.key.startswith("integrals."):
-            i = names.index(miss.key.replace("integrals.", "integral_", 1))
+        if miss.key.startswith(("integrals.", "averages.")):
+            i = names.index(miss.key.replace("s.", "_", 1))
             columns[:, i] = np.maximum(columns[:, i], _AT_EDGE * share * values[:, i])
             continue
         if miss.key == "initial" and not run.discrete.setup.problem.normalize:

@@ -50,7 +50,7 @@ def levels(run: Solution, relative: np.ndarray, part: float) -> tuple[np.ndarray
         order = np.argsort(-relative, axis=0)
         system, samples = run.discrete.setup.system, run.discrete.setup.samples
         kappa = samples.ranges["kappa"][1]
-        spread = kappa * run.t**system.kernel.exponent > (_SPREAD * system.width) ** 2
+        spread = kappa * system.kernel.clock(run.t) > (_SPREAD * system.width) ** 2
         for weights in (np.diff(run.t, prepend=0), spread & samples.has_smoothed(run.t)):
             if weights.any():
                 passed = weights[order].cumsum(axis=0) >= part * weights.sum()

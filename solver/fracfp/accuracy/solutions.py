@@ -81,7 +81,7 @@ class Solution:
         return interpolated(self.t, rows, self.corners, exponent, t)
 
     def function(self) -> fem.Function:
-        return self.discrete.setup.system.space.function(self.U)
+        return self.discrete.setup.system.view.function(self.U)
 
     def norm(self, U: np.ndarray) -> float:
         system = self.discrete.setup.system
@@ -89,10 +89,11 @@ class Solution:
 
     def difference(self, coarser: "Solution") -> np.ndarray:
         """Its U less that of a solution on the same mesh or a coarser one."""
-        mine, theirs = (s.discrete.setup.system.space for s in (self, coarser))
+        mine, theirs = (s.discrete.setup.system.view for s in (self, coarser))
         if mine is theirs:
             return self.U - coarser.U
-        return self.U - Transfer(theirs.mesh, mine.V)(coarser.function()).x.array[: mine.size]
+        moved = Transfer(theirs.shown.mesh, mine.shown.V)(coarser.function())
+        return self.U - mine.unknowns(moved.x.array[: mine.shown.size])
 
 
 def steady_solution(discrete: Discrete) -> Solution:

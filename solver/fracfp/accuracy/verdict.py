@@ -8,7 +8,7 @@ import numpy as np
 from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.sizes import drowned, levels, sizes
 from fracfp.accuracy.solutions import Solution
-from fracfp.checks.resolution import Miss
+from fracfp.checks.resolution import BARRIERS, Miss
 from fracfp.checks.warnings import WarningLog, warn_of_roundoff
 from fracfp.scheme.gauge import leeway
 
@@ -127,7 +127,7 @@ class Verdict:
 
 def warn_of_misses(warnings: WarningLog, missed: list[Miss], tolerance: float | None) -> None:
     for miss in missed:
-        if miss.share > (_BARRIER_ALARM if miss.key in ("kappa", "potential") else _DATA_ALARM):
+        if miss.share > (_BARRIER_ALARM if miss.key in BARRIERS else _DATA_ALARM):
             what = (
                 "cuts facets"
                 if miss.key.endswith(".where")

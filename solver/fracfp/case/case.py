@@ -24,21 +24,24 @@ from fracfp.model.boundary import (
     Coefficient,
     Condition,
     Influx,
+    Open,
+    Periodic,
     Reactive,
     Value,
     ZeroFlux,
 )
-from fracfp.model.problem import Method, PointMass, Problem
+from fracfp.model.problem import Method, PointMass, PointSource, Problem
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
 
 _SHAPES = ["interval", "rectangle", "box"]
-_WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing}
+_WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing, "open": Open}
+_KINDS = {"value": Value, "influx": Influx, "reactive": Reactive, "open": Open}
 _WORDS = [
     *(*_SHAPES, *_WALLS, "triangle", "quadrilateral", "tetrahedron", "hexahedron"),
     *("auto", "linear", "constant", "compressed", "full", "l2", "ritz", "interpolate"),
-    *("galerkin", "fitted", "always", "never", "even", "log"),
+    *("galerkin", "fitted", "always", "never", "even", "log", "axial", "spherical"),
 ]
 
 
@@ -126,15 +129,21 @@ class Case:
     @cached_property
     def problem(self) -> Problem:
         equation = dict(self.tables["equation"])
-        alpha = self._number("alpha", equation.pop("alpha"))
+        alpha = self._numbers("alpha", equation.pop("alpha"))
+        readers = {"weights": self._numbers, "tempering": self._number, "decay": self._number}
         normalize = keyword(equation.pop("normalize", False), ["true", "false"])
         if normalize not in (True, False, "true", "false"):
             raise InputError("normalize", "must be true or false")
         self._needed("equation", "initial", " (0 for an empty domain)")
-        data = {key: self._coefficient(key, value) for key, value in equation.items()}
+        data = {k: readers.get(k, self._coefficient)(k, v) for k, v in equation.items()}
+        data["symmetry"] = keyword(self.tables.get("mesh", {}).get("symmetry"), _WORDS)
         boundary = {n: self._condition(n, e) for n, e in self.tables.get("boundary", {}).items()}
         return Problem(
-            self.domain, alpha, normalize=normalize in (True, "true"), boundary=boundary, **data
+            self.domain,
+            alpha[0] if len(alpha) == 1 else alpha,
+            normalize=normalize in (True, "true"),
+            boundary=boundary,
+            **data,
         )
 
     @cached_property
@@ -147,6 +156,8 @@ class Case:
             "exact": self._scalar,
             "probes": lambda key, table: _named(key, table, self._numbers),
             "integrals": lambda key, table: _named(key, table, self._integrand),
+            "fluxes": lambda _, names: names,
+            "averages": lambda key, table: _named(key, table, self._coefficient),
         }
         return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
 
@@ -184,10 +195,20 @@ class Case:
         f = self._formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
         return lambda u, x, t: f(x, t, u) if callable(f) else f
 
+    def _source(self, key: str, value: object) -> Coefficient:
+        if not isinstance(value, dict):
+            return self._scalar(key, value)
+        rate = self._formulas.symbolic(f"{key}.rate", value.get("rate", 1), 0)
+        return PointSource(self._numbers(f"{key}.point", value.get("point", [])), rate)
+
     def _coefficient(self, key: str, value: object) -> Coefficient:
         if key == "initial" and isinstance(value, dict):
             return PointMass(self._numbers("initial.point", value.get("point", [])))
-        if key == "kappa" and isinstance(value, dict):
+        if key == "source" and isinstance(value, list):
+            return [self._source(f"{key}.{i}", entry) for i, entry in enumerate(value, 1)]
+        if key == "source":
+            return self._source(key, value)
+        if key != "force" and isinstance(value, dict):
             table = {keyword(name, ["default"]): entry for name, entry in value.items()}
             return _named(key, table, self._tensor)
         return self._tensor(key, value)
@@ -205,17 +226,24 @@ class Case:
                 key, word, [*_WALLS, "{ value = g }", "{ influx = q }", "{ reactive = k }"]
             )
             return _WALLS[word]()
-        if len(kinds := [kind for kind in entry if kind != "where"]) != 1:
-            raise InputError(key, "needs exactly one of value, influx and reactive")
+        if len(kinds := [kind for kind in entry if kind not in ("where", "bath")]) != 1:
+            raise InputError(key, "needs exactly one of value, influx, reactive, open and periodic")
+        if "bath" in entry and kinds != ["reactive"]:
+            raise InputError(f"{key}.bath", "needs a rate of exchange; add reactive = k")
         where = None
         if "where" in entry:
             where = self._formulas.numpy(
                 f"{key}.where", entry["where"], self.domain.mesh.geometry.dim
             )
-        data = self._scalar(f"{key}.{kinds[0]}", entry[kinds[0]])
-        if data == 0:
-            return Absorbing(where=where) if kinds == ["value"] else ZeroFlux(where=where)
-        return {"value": Value, "influx": Influx, "reactive": Reactive}[kinds[0]](data, where=where)
+        [kind] = kinds
+        if kind == "periodic":
+            return Periodic(str(entry[kind]), where=where)
+        data = self._scalar(f"{key}.{kind}", entry[kind])
+        if "bath" in entry:
+            return Reactive(data, bath=self._scalar(f"{key}.bath", entry["bath"]), where=where)
+        if data == 0 and kind != "open":
+            return Absorbing(where=where) if kind == "value" else ZeroFlux(where=where)
+        return _KINDS[kind](data, where=where)
 
 
 def _named(key: str, table: object, read: Callable[[str, Any], Any]) -> dict[str, Any]:

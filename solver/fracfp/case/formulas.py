@@ -45,7 +45,8 @@ class Formulas:
             ):
                 reason = "cannot be a name: it is taken, or not made of letters, digits and _"
                 raise InputError(f"parameters.{name}", f"{reason}; rename it")
-        self._given = {**parameters, "alpha": alpha}
+        alphas = alpha if isinstance(alpha, list) else [alpha]
+        self._given = {**parameters, **({"alpha": alphas[0]} if len(alphas) == 1 else {})}
         self._values: dict[str, float] = {"pi": math.pi}
         self._pending: list[str] = []
         self._mesh: ufl.Mesh | None = None
@@ -133,6 +134,8 @@ class Formulas:
             # T is left out: it too often means the end time, or a temperature.
             if name.lower() in known and name.lower() in ("x", "y", "z", "pi", "alpha"):
                 return Node(name.lower())
+            if name == "alpha":
+                raise InputError(key, "cannot use alpha, as there are several; use a parameter")
             if name.lower() in ("inf", "nan"):
                 raise InputError(key, f"must be finite, got {name}")
             reason = f"it cannot depend on {name}" if name in _VARIABLES else f"unknown name {name}"

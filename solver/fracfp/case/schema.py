@@ -24,20 +24,44 @@ KEYS = {
         "refine",
         "degree",
         "tolerance",
+        "symmetry",
     ],
-    "equation": ["alpha", "kappa", "force", "potential", "source", "initial", "normalize"],
+    "equation": [
+        "alpha",
+        "kappa",
+        "force",
+        "potential",
+        "source",
+        "initial",
+        "normalize",
+        "energy",
+        "weights",
+        "tempering",
+        "decay",
+        "sink",
+    ],
     "boundary": [],
     "time": ["end", "steps", "grading", "tolerance", "nodes", "breakpoints", "stops", "start"],
     "solver": ["history", "projection", "drift", "estimate", "petsc"],
-    "output": ["frames", "spacing", "times", "probes", "integrals", "exact", "checkpoint_seconds"],
+    "output": [
+        "frames",
+        "spacing",
+        "times",
+        "probes",
+        "integrals",
+        "exact",
+        "checkpoint_seconds",
+        "fluxes",
+        "averages",
+    ],
 }
-_CONDITION_KEYS = ["value", "influx", "reactive", "where"]
+_CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
 # Keys from different groups of one line exclude each other.
 _ALTERNATIVES = {
     "mesh": [["file", "facets", "tags"], ["shape", "lower", "upper", "cells", "cell_type"]],
-    "equation": [["force"], ["potential"]],
+    "equation": [["force"], ["potential"], ["energy"]],
     "time": [["steps", "grading"], ["tolerance"], ["nodes"]],
     "output": [["frames", "spacing"], ["times"]],
 }
@@ -64,6 +88,14 @@ def normalise(raw: dict[str, Any]) -> Tables:
             tables["boundary"][name] = _spelled(f"boundary.{name}", entry, _CONDITION_KEYS)
     if isinstance(initial := tables.get("equation", {}).get("initial"), dict):
         tables["equation"]["initial"] = _spelled("equation.initial", initial, ["point"])
+    if isinstance(source := tables.get("equation", {}).get("source"), dict | list):
+        entries = [
+            _spelled("equation.source", entry, ["point", "rate"])
+            if isinstance(entry, dict)
+            else entry
+            for entry in (source if isinstance(source, list) else [source])
+        ]
+        tables["equation"]["source"] = entries if isinstance(source, list) else entries[0]
     for section, table in tables.items():
         for key, value in table.items():
             rivals = [rival for rival in _rivals(section, key) if rival in table]

@@ -14,6 +14,7 @@ from ufl.classes import Expr
 
 from fracfp.base.parallel import together, total
 from fracfp.checks.densities import Barrier, Density, FormulaDensity, is_sampled, patch_density
+from fracfp.checks.roughness import has_jump
 from fracfp.checks.samples import DataSamples
 from fracfp.checks.subdivision import Pieces, missed_integral
 from fracfp.coefficients.fields import Field
@@ -25,6 +26,8 @@ from fracfp.space.discretisation import Discretisation
 from fracfp.space.parts import Part
 
 _FACET_TYPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+BARRIERS = ("kappa", "potential", "energy")  # the data that can hold mass back
+_INSULATING = 1e-12  # of the greatest κ: what stands for 0 in a resistance
 _PARALLEL = 0.9  # the cosine of the angle up to which two facets belong to one side
 
 
@@ -59,21 +62,26 @@ def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Fi
     kappa = data.kappa
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
         measure_all(kappa, entry, cells, order + 2)
-        if formula := _spatial(1 / entry, kappa):
-            measure(kappa.key, FormulaDensity(formula, 0, in_series=True), cells, order + 2)
-    if data.drive and not (system.fitted and data.potential):
+        # A κ that vanishes smoothly has an infinite resistance, which no mesh could integrate.
+        if samples.degenerate and not has_jump(samples.cells["kappa"], samples.end):
+            continue
+        least = _INSULATING * samples.ranges["kappa"][1] * samples.degenerate
+        if formula := _spatial(1 / (entry + least), kappa):
+            for t in _times(kappa, samples):
+                measure(kappa.key, FormulaDensity(formula, t, in_series=True), cells, order + 2)
+    if data.drive and not (system.fitted and data.landscape):
         measure_all(data.drive, data.force, cells, order)
-    if data.potential and (formula := _spatial(data.potential.expr, data.potential)):
-        for t in _times(data.potential, samples):
-            barrier = Barrier(formula, t, samples.ranges["kappa"][1], cells)
-            measure(data.potential.key, barrier, cells, order)
-    for field, extra in ((data.source, 2), (data.initial, 3), *((f, 3) for f in integrands)):
+    if data.landscape and (formula := _spatial(data.landscape.expr, data.landscape)):
+        for t in _times(data.landscape, samples):
+            measure(data.landscape.key, Barrier(formula, t, samples.thermal, cells), cells, order)
+    spread = [(field, 2) for field in (*data.sources, data.sink)]
+    for field, extra in (*spread, (data.initial, 3), *((f, 3) for f in integrands)):
         if field:
             measure_all(field, field.expr, cells, order + extra)
     for wall in data.walls if mesh.topology.dim > 1 else ():
-        if wall.field:
-            measure_all(wall.field, wall.field.expr, _pieces(mesh, wall.part.facets), order + 2)
-        if wall.part.condition.where:
+        for field in filter(None, (wall.field, wall.outside)):
+            measure_all(field, field.expr, _pieces(mesh, wall.part.facets), order + 2)
+        if wall.part.condition.where and not wall.part.inside:
             facets, taken = _near_patch(system, wall.part)
             density = patch_density(mesh, wall.part.condition.where, taken)
             measure(f"boundary.{wall.part.name}.where", density, _pieces(mesh, facets), order + 2)
@@ -103,7 +111,7 @@ def _times(field: Field, samples: DataSamples) -> list[float]:
 
 
 def _pieces(mesh: Mesh, facets: np.ndarray | None) -> Pieces:
-    """The owned cells, or some exterior facets, taken as straight."""
+    """The owned cells, or some facets, taken as straight."""
     name, dim = mesh.topology.cell_name(), mesh.topology.dim
     if facets is None:
         cells, count = owned_cells(mesh), mesh.ufl_cell().num_vertices

@@ -15,14 +15,15 @@ _SPREAD_JUMP = 0.7  # of an interpolant's range: a change within one cell that o
 _RAY_POINTS = 17  # from a cell's centre to each vertex; a smooth bend falls 256-fold between them
 
 
-def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
+def has_jump(cells: InCells, t: float, scale: float = np.inf, within: bool = False) -> bool:
     """Whether it jumps by a noticeable share of its size, or of `scale` if that is less.
 
     Take the cells where the field is furthest from linear, and look along finer lines in them.
-    A smooth field's second differences then shrink, and a jump's do not.
+    A smooth field's second differences then shrink, and a jump's do not. `within` asks of the
+    inside of the cells alone.
     """
     field, mesh = cells.field, cells.field.mesh
-    if is_broken(field):
+    if is_broken(field) and not within:
         return True
     bends, ends, change = [np.zeros(0)], [], 0.0
     for _, values in cells.everywhere(t):
@@ -34,9 +35,8 @@ def has_jump(cells: InCells, t: float, scale: float = np.inf) -> bool:
     most, change = largest(mesh.comm, [bend.max(initial=0), change])
     if most <= _NOTICEABLE * min(max(-low, high), scale):
         return False
-    if len(extract_coefficients(field.expr)) > len(
-        replaceable(field.expr)
-    ):  # interpolation has spread any jump over a cell
+    # Interpolation has spread any jump over a cell.
+    if len(extract_coefficients(field.expr)) > len(replaceable(field.expr)) and not within:
         return bool(change > _SPREAD_JUMP * (high - low))
     vertices = basix.geometry(mesh.basix_cell())
     centre = vertices.mean(axis=0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import extremes, largest, together, total
+from fracfp.base.parallel import anywhere, extremes, largest, together, total
 from fracfp.checks.roughness import is_broken
 from fracfp.coefficients.sampling import (
     FINITE_MEND,
@@ -21,6 +21,7 @@ from fracfp.domain.domain import cell_numbers, owned_cells
 from fracfp.space.data import Data
 
 _SCAN = 64  # times at which a sample of each varying field is checked
+_KAPPA_TIMES = 5  # at which all of a varying κ is
 _SMOOTHED_CELLS = 2
 _DIGEST_TIMES = 32  # at which a varying field enters its digest
 _ROUNDOFF = 1e-12  # of a field's size: a negative value this small is zero
@@ -35,20 +36,31 @@ class DataSamples:
     Attributes:
         cells, nodes, samplers: The fields in the domain, on the boundary, and both, by key.
         ranges: The least and greatest value of each, by key.
-        kappa: The least eigenvalue of κ in each owned cell.
+        kappa: In each owned cell, the least eigenvalue of κ that is not 0, at its greatest in time.
+        degenerate: Whether κ vanishes somewhere, or in some direction.
+        thermal: kT, in the unit of the potential or the energy.
     """
 
     def __init__(self, data: Data, end: float) -> None:
         space = data.space
         self._data, self._space, self._comm, self.end = data, space, space.comm, end
-        inside = (data.kappa, data.drive, data.source, data.initial)
+        inside = (data.kappa, data.drive, *data.sources, data.sink, data.initial)
         self.cells = {field.key: InCells(field) for field in inside if field}
-        self.nodes = {w.field.key: AtNodes(w.field, space.V, w.dofs) for w in data.walls if w.field}
+        self.nodes = {
+            field.key: AtNodes(field, space.V, wall.dofs)
+            for wall in data.walls
+            for field in (wall.field, wall.outside)
+            if field
+        }
         self.samplers: dict[str, InCells | AtNodes] = {**self.cells, **self.nodes}
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
+        self.degenerate = False
         self.kappa = self._least_kappa()
+        self.thermal = 1.0 if data.energy else self.ranges["kappa"][1]
+        if data.sink and (low := self.ranges["sink"][0]) < 0:
+            raise InputError("sink", f"must not be negative, but reaches {low:.6g}")
         if data.potential and is_broken(data.potential):
-            raise InputError("potential", "is discontinuous; interpolate it into a Lagrange space")
+            raise InputError("potential", "is discontinuous; give it as an energy, which may jump")
         for wall in data.walls:
             if wall.field:
                 wall.check(*self.ranges[wall.field.key])
@@ -76,7 +88,7 @@ class DataSamples:
         if not (drive := self._data.drive):
             return 0.0
         mesh, worst = self._space.mesh, 0.0
-        force = InCells(drive, self._data.force) if self._data.potential else self.cells["force"]
+        force = InCells(drive, self._data.force) if self._data.landscape else self.cells["force"]
         when = 0.0
         if drive.varies:
             scan = np.append(0, self._times(_SCAN))
@@ -89,7 +101,7 @@ class DataSamples:
 
     def has_smoothed(self, t: Any) -> Any:
         """Whether by time t rough data have spread over a few cells of typical size."""
-        return t**self._data.kernel.exponent > _SMOOTHED_CELLS**2 * self._cell_time
+        return self._data.kernel.clock(t) > _SMOOTHED_CELLS**2 * self._cell_time
 
     @cached_property
     def _cell_time(self) -> float:
@@ -164,19 +176,35 @@ class DataSamples:
             raise InputError(sampler.field.key, reason)
 
     def _least_kappa(self) -> np.ndarray:
+        sampler, (_, size) = self.cells["kappa"], self.ranges["kappa"]
+        least = np.zeros(len(owned_cells(self._space.mesh)))
+        for t in np.linspace(0, self.end, _KAPPA_TIMES if sampler.field.varies else 1).tolist():
+            values_by_chunk = sampler.everywhere(t)
+            with together(self._comm):
+                for cells, values in values_by_chunk:
+                    values = self._eigenvalues(cells, values, t)
+                    positive = values > _ROUNDOFF * abs(values[..., -1:])
+                    self.degenerate |= not (positive | np.isnan(values)).all()
+                    found = np.where(positive[:, 0], values[:, 0], np.inf).min(axis=1)
+                    least[cells] = np.maximum(least[cells], np.where(found < np.inf, found, 0))
+        if size <= 0:
+            raise InputError("kappa", "is not positive anywhere; it must be greater than 0 in part")
+        if not sampler.field.expr.ufl_shape and self.ranges["kappa"][0] < -_ROUNDOFF * size:
+            raise InputError("kappa", "is negative at times; it must be at least 0")
+        self.degenerate = anywhere(self._comm, self.degenerate)
+        return np.where(least > 0, least, size)  # a cell with none takes no time to smooth
+
+    def _eigenvalues(self, cells: np.ndarray, values: np.ndarray, t: float) -> np.ndarray:
+        """Of κ, by cell and point. Not collective."""
         sampler, gdim = self.cells["kappa"], self._space.mesh.geometry.dim
-        least, values_by_chunk = np.empty(len(owned_cells(self._space.mesh))), sampler.everywhere(0)
-        with together(self._comm):
-            for cells, values in values_by_chunk:
-                if self._data.kappa.expr.ufl_shape:
-                    tensors = np.nan_to_num(values).reshape(len(cells), -1, gdim, gdim)
-                    skew = abs(tensors - tensors.swapaxes(2, 3)).max(axis=(1, 2, 3))
-                    if (bad := skew > _SKEW * abs(tensors).max()).any():
-                        mend = "make it equal its transpose"
-                        raise sampler.fault(cells[bad.argmax()], "not symmetric", 0, mend)
-                    values = np.linalg.eigvalsh(tensors)
-                least[cells] = values[:, 0, 0]
-                if (bad := values[..., 0] <= 0).any():
-                    mend = "it must be greater than 0 everywhere (a matrix: positive definite)"
-                    raise sampler.fault(cells[bad.any(axis=1).argmax()], "not positive", 0, mend)
-        return least
+        if self._data.kappa.expr.ufl_shape:
+            tensors = np.nan_to_num(values).reshape(len(cells), -1, gdim, gdim)
+            skew = abs(tensors - tensors.swapaxes(2, 3)).max(axis=(1, 2, 3))
+            if (bad := skew > _SKEW * abs(tensors).max()).any():
+                mend = "make it equal its transpose"
+                raise sampler.fault(cells[bad.argmax()], "not symmetric", t, mend)
+            values = np.linalg.eigvalsh(tensors)
+        if (bad := values[..., 0] < -_ROUNDOFF * abs(self.ranges["kappa"][1])).any():
+            mend = "it must be at least 0 everywhere (a matrix: positive semidefinite)"
+            raise sampler.fault(cells[bad.any(axis=1).argmax()], "negative", t, mend)
+        return values

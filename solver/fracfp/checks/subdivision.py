@@ -14,7 +14,7 @@ import numpy as np
 from fracfp.checks.densities import Density
 from fracfp.coefficients.sampling import chunks
 from fracfp.coefficients.sequences import scatter
-from fracfp.domain.lattice import children, lagrange
+from fracfp.domain.lattice import children, inner_order, lagrange
 
 _MOST_PIECES = 4000  # made at each level, which leaves a sampling error of a few percent
 _MOST_LEVELS = 40  # of halving: 1e-12 of a cell
@@ -50,6 +50,7 @@ def missed_integral(
     doubt *= sizes
 
     linear = lagrange(pieces.shape, 1)
+    degree = inner_order(pieces.shape, degree)
     points, weights = basix.make_quadrature(basix.CellType[pieces.shape], degree)
     to_points, weights = linear.tabulate(0, points)[0, :, :, 0], weights / weights.sum()
     halves = children(pieces.shape, 2)

@@ -2,10 +2,8 @@
 
 import logging
 
-import numpy as np
-
 from fracfp.base.parallel import Comm, anywhere
-from fracfp.checks.roughness import has_jump
+from fracfp.checks.landscape import doubtful_tilt, jumps
 from fracfp.checks.samples import DataSamples
 from fracfp.space.discretisation import Discretisation
 
@@ -13,7 +11,6 @@ log = logging.getLogger("fracfp")
 
 _UNDERSHOOT = 0.01  # of the size of U, as for the error of a column
 _DECAYED = 1e-3  # of its peak: the least size that counts for a U that decays
-_POTENTIAL_TIMES = 8  # at which a potential that varies is searched for jumps
 
 
 class WarningLog:
@@ -44,12 +41,14 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
         if not all(trace.complete for trace in line.traces):
             text = f"{key} varies too often in t to be followed; shorten the run, or average {key}"
             warnings.warn("variation", text)
-    if not system.fitted and _potential_jumps(system, samples):
+    if not system.fitted and system.data.potential and jumps(system.data, samples):
         warnings.warn(
             "potential",
             "the potential jumps, and its gradient misses the jump; "
             'set solver.drift = "fitted", or smooth it',
         )
+    if system.view.factors is None and (doubt := doubtful_tilt(system.data, samples)):
+        warnings.warn("tilt", doubt)
     closed = not anywhere(system.comm, any(wall.part.facets.size for wall in system.walls))
     if closed and not all(wall.reflects for wall in system.walls):
         warnings.warn(
@@ -86,10 +85,3 @@ def warn_of_roundoff(warnings: WarningLog, t: float) -> None:
         f"by t = {t:.3g} u has decayed to where round-off limits its digits, and those of its "
         "moments; take later values as absolute, not relative, or end the run there",
     )
-
-
-def _potential_jumps(system: Discretisation, samples: DataSamples) -> bool:
-    if not (potential := system.data.potential):
-        return False
-    times = samples.end * np.linspace(0, 1, _POTENTIAL_TIMES if potential.varies else 1)
-    return any(has_jump(samples.cells["potential"], t, samples.ranges["kappa"][1]) for t in times)

@@ -42,12 +42,19 @@ class Field:
     """
 
     def __init__(
-        self, key: str, data: Coefficient, domain: Domain, degree: int, *shapes: tuple[int, ...]
+        self,
+        key: str,
+        data: Coefficient,
+        domain: Domain,
+        degree: int,
+        *shapes: tuple[int, ...],
+        within: "Field | None" = None,
     ) -> None:
+        """A field `within` another shares its time, and so may enter its expressions."""
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._degree, self._shapes = degree, shapes or ((),)
-        self.clock = Clock(self.mesh, 0.0)
-        self.moving: list[Interpolant] = []
+        self.clock: Clock = within.clock if within else Clock(self.mesh, 0.0)
+        self.moving: list[Interpolant] = within.moving if within else []
         self._formulas: dict[Expr, Formula] = {}
         self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
@@ -129,7 +136,7 @@ class Field:
             return ufl.as_tensor(entries)
         if not callable(data):
             raise InputError(self.key, f"must be a number, UFL or a function, got {data!r}")
-        timed = _takes_time(data)
+        timed = takes_time(data)
         both = data if timed else lambda x, t: data(x)
         try:
             expr, doubt = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.clock)), None
@@ -180,7 +187,7 @@ def is_zero(data: Coefficient) -> bool:
     return isinstance(data, int | float) and data == 0
 
 
-def _takes_time(function: Callable) -> bool:
+def takes_time(function: Callable) -> bool:
     try:
         _, *others = inspect.signature(function).parameters.values()
     except ValueError:

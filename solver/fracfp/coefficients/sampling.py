@@ -97,10 +97,15 @@ class InCells:
 
 
 class AtNodes:
-    """A scalar field at some of the owned unknowns."""
+    """A scalar field, or an expression in it, at some of the owned unknowns."""
 
     def __init__(
-        self, field: Field, V: fem.FunctionSpace, dofs: np.ndarray, exact: bool = True
+        self,
+        field: Field,
+        V: fem.FunctionSpace,
+        dofs: np.ndarray,
+        exact: bool = True,
+        expr: Expr | None = None,
     ) -> None:
         self.field, self.dofs, self._V = field, dofs, V
         dofmap = V.dofmap.list
@@ -108,7 +113,8 @@ class AtNodes:
         place[dofmap.ravel()] = np.arange(dofmap.size)
         cells, self._nodes = np.divmod(place[dofs], dofmap.shape[1])
         self._cells = cells.astype(np.int32)
-        self._values = Evaluator(V.mesh, field.expr, V.element.interpolation_points, exact)
+        expr = field.expr if expr is None else expr
+        self._values = Evaluator(V.mesh, expr, V.element.interpolation_points, exact)
 
     def sample(self, t: float) -> np.ndarray:
         """Collective."""

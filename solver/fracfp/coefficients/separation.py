@@ -28,7 +28,7 @@ type Terms = dict[Expr, Expr]
 
 
 def separate(expr: Expr, t: Expr, moving: Collection[Expr] = ()) -> tuple[Terms, Expr | None]:
-    """Return {gₖ: Fₖ} and the rest, for a scalar or a vector. The steady part has g = ONE.
+    """Return {gₖ: Fₖ} and the rest, for any shape. The steady part has g = ONE.
 
     `moving` lists functions whose values change with t in ways that UFL cannot see.
     """
@@ -44,8 +44,7 @@ def separate(expr: Expr, t: Expr, moving: Collection[Expr] = ()) -> tuple[Terms,
     factors = dict.fromkeys(g for part in parts for g in part)
     if len(factors) > _MOST_TERMS:
         return {}, expr
-    join = ufl.as_vector if expr.ufl_shape else sum
-    terms = {g: ufl.as_ufl(join([part.get(g, 0) for part in parts])) for g in factors}
+    terms = {g: _shaped([part.get(g, 0) for part in parts], expr.ufl_shape) for g in factors}
     return {g: F for g, F in terms.items() if not isinstance(F, Zero)}, None
 
 
@@ -57,6 +56,13 @@ def is_uniform(expr: Expr) -> bool:
     """Whether `expr` is the same at every point."""
     kinds = (ConstantValue, ufl.Constant, MultiIndex)
     return all(isinstance(a, kinds) for a in traverse_unique_terminals(expr))
+
+
+def _shaped(entries: list[Expr | int], shape: tuple[int, ...]) -> Expr:
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([_shaped(entries[i * size :][:size], shape[1:]) for i in range(shape[0])])
 
 
 class _Inseparable(Exception):

@@ -12,6 +12,8 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere
 from fracfp.domain.location import locate, padding
 
+_INSIDE = 1e-7  # of the way from a node to its cell's centre
+
 
 class Transfer:
     """Interpolates functions on `source` into the space V. The points are located once."""
@@ -19,6 +21,9 @@ class Transfer:
     def __init__(self, source: Mesh, V: fem.FunctionSpace) -> None:
         self._comm, self._V = source.comm, V
         comm, points, x = source.comm, V.tabulate_dof_coordinates(), source.geometry.x
+        if V.ufl_element().discontinuous:  # each cell reads its own side of a jump
+            nodes = points[V.dofmap.list]
+            points[V.dofmap.list] = nodes + _INSIDE * (nodes.mean(axis=1, keepdims=True) - nodes)
         reach = padding(source)
         box = x.min(axis=0, initial=np.inf) - reach, x.max(axis=0, initial=-np.inf) + reach
         # Each point goes to the ranks whose box holds it, and the one with the best cell wins.

@@ -16,6 +16,11 @@ def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
     )
 
 
+def inner_order(cell_type: str, order: int) -> int:
+    """The least order from this one on whose rule has no point on a facet, where data may jump."""
+    return {4: 6, 5: 6, 7: 8}.get(order, order) if cell_type == "tetrahedron" else order
+
+
 def children(cell_type: str, n: int) -> np.ndarray:
     """The vertices of the nᵈ cells that divide each edge in n: (child, vertex, coordinate)."""
     reference = basix.geometry(basix.CellType[cell_type])

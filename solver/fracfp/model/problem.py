@@ -17,6 +17,9 @@ from fracfp.base.errors import (
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient, Condition
 from fracfp.time.kernel import Kernel, PowerLaw
+from fracfp.time.mixture import Mixture
+
+_WIDEST = 0.98  # range of exponents: the history's size grows as 1 / (1 − range)
 
 
 @dataclass(frozen=True)
@@ -30,24 +33,43 @@ class PointMass:
 
 
 @dataclass(frozen=True, eq=False)
+class PointSource:
+    """A source at `point`, of this mass per unit of time: a number, or a function of t."""
+
+    point: Sequence[float]
+    rate: Coefficient = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "point", require_numbers("source.point", self.point))
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """∂t u − ∇·(κ ∇Du − F Du) = f, where D = ∂t^(1−α) is the Riemann–Liouville derivative.
+    """∂t u − ∇·(κ ∇Du − F Du) = f − sink Du − decay u.
+
+    D is the Riemann–Liouville derivative ∂t^(1−α). With several exponents, tempering λ or decay k,
+    it has the symbol (z + k) / Φ(z + k), where Φ(z) = Σᵢ wᵢ [(z + λ)^αᵢ − λ^αᵢ].
 
     Attributes:
         domain: A `Domain`, or a dolfinx mesh.
-        alpha: The exponent, 0 < α ≤ 1.
-        kappa: κ(x) in length² / time^α: a scalar, a symmetric matrix, or a mapping from regions
+        alpha: The exponent, 0 < α ≤ 1; or several, with their `weights`.
+        kappa: κ(x, t) in length² / time^α: a scalar, a symmetric matrix, or a mapping from regions
             (and "default") to either.
         force: F(x, t) in length / time^α. Mass moves along it.
         potential: V(x, t), in place of the force: F = −∇V.
-        source: f(x, t). It may grow like t^(α−1) towards t = 0.
+        energy: E(x, t) in kT, in place of the force: F = −κ ∇E. It may jump.
+        source: f(x, t), which may grow like t^(α−1) towards t = 0; a `PointSource`; or a list.
         initial: u(x, 0), or a `PointMass`.
         normalize: Whether to scale the initial data to mass 1.
         boundary: A condition for each name; "default" covers the facets that no other does.
+        tempering: The rate at which long waits are cut off.
+        decay: The rate at which every walker dies, also while it waits.
+        sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
+        symmetry: "axial" or "spherical", for which x is the radius.
     """
 
     domain: Domain | Mesh
-    alpha: float
+    alpha: float | Sequence[float]
     kappa: Coefficient = field(default=1.0, kw_only=True)
     force: Coefficient = field(default=None, kw_only=True)
     potential: Coefficient = field(default=None, kw_only=True)
@@ -55,27 +77,59 @@ class Problem:
     initial: Coefficient = field(default=0.0, kw_only=True)
     normalize: bool = field(default=False, kw_only=True)
     boundary: Mapping[str, Condition] = field(default_factory=dict, kw_only=True)
+    energy: Coefficient = field(default=None, kw_only=True)
+    weights: Sequence[float] | None = field(default=None, kw_only=True)
+    tempering: float = field(default=0.0, kw_only=True)
+    decay: float = field(default=0.0, kw_only=True)
+    sink: Coefficient = field(default=None, kw_only=True)
+    symmetry: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if not 0 < require_finite("alpha", self.alpha) <= 1:
-            raise InputError("alpha", f"must satisfy 0 < alpha <= 1, got {self.alpha!r}")
-        if self.force is not None and self.potential is not None:
-            raise InputError("potential", "stands for the force -grad(potential); give only one")
+        self._check_waits()
+        drives = [key for key in ("force", "potential", "energy") if getattr(self, key) is not None]
+        if len(drives) > 1:
+            raise InputError(drives[1], f"stands for the force, as {drives[0]} does; give only one")
+        if self.symmetry is not None:
+            require_choice("symmetry", self.symmetry, ["axial", "spherical"])
         if not isinstance(self.boundary, Mapping):
             raise InputError("boundary", 'must be a mapping, such as {"default": ZeroFlux()}')
         for name, condition in self.boundary.items():
             if not isinstance(condition, Condition):
-                kinds = "ZeroFlux(), Absorbing(), Value(g), Influx(q) or Reactive(k)"
-                raise InputError(f"boundary.{name}", f"must be {kinds}, got {condition!r}")
+                kinds = "ZeroFlux(), Absorbing(), Value(g), Influx(q), Reactive(k), Open(g) or "
+                reason = f"must be {kinds}Periodic(partner), got {condition!r}"
+                raise InputError(f"boundary.{name}", reason)
         if not isinstance(self.domain, Domain):
             object.__setattr__(self, "domain", Domain.from_mesh(self.domain))
-        object.__setattr__(self, "alpha", float(self.alpha))
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
+
+    def _check_waits(self) -> None:
+        alphas = require_numbers("alpha", self.alpha)
+        if not alphas or not all(0 < alpha <= 1 for alpha in alphas):
+            raise InputError("alpha", f"must satisfy 0 < alpha <= 1, got {self.alpha!r}")
+        if max(alphas) - min(alphas) > _WIDEST:
+            raise InputError("alpha", f"has exponents more than {_WIDEST} apart; raise the least")
+        object.__setattr__(self, "alpha", alphas if len(alphas) > 1 else alphas[0])
+        if self.weights is not None or len(alphas) > 1:
+            weights = require_numbers("weights", () if self.weights is None else self.weights)
+            if len(weights) != len(alphas):
+                reason = f"needs one for each exponent, so {len(alphas)}; got {len(weights)}"
+                raise InputError("weights", reason)
+            if min(weights) < 0 or max(weights) == 0:
+                raise InputError("weights", "must not be negative, and one must be positive")
+            object.__setattr__(self, "weights", weights)
+        for key in ("tempering", "decay"):
+            if (rate := require_finite(key, getattr(self, key))) < 0:
+                raise InputError(key, f"is a rate, and must not be negative; got {rate:g}")
+            object.__setattr__(self, key, rate)
 
 
 def kernel_of(problem: Problem) -> Kernel:
     """The memory kernel that the problem's waiting times give."""
-    return PowerLaw(problem.alpha)
+    pairs = zip(require_numbers("alpha", problem.alpha), problem.weights or [1.0], strict=True)
+    alphas, weights = zip(*(pair for pair in pairs if pair[1]), strict=True)
+    if weights == (1,) and (alphas == (1,) or not (problem.tempering or problem.decay)):
+        return PowerLaw(alphas[0])
+    return Mixture(alphas, weights, problem.tempering, problem.decay)
 
 
 @dataclass(frozen=True, kw_only=True)

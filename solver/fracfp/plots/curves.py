@@ -49,6 +49,8 @@ def choose_curves(
 
     mass = observables["mass"]
     outflows = {name: values for name, values in family("outflow_").items() if values.any()}
+    outflows |= family("removed") and {"removed": observables["removed"]}
+    total |= {"outflow_removed": total["removed"]} if "removed" in total else {}
     size = float(abs(mass).max(initial=1e-300))
     if not outflows and "source" not in observables:
         first = Curves("Relative mass error", {"": (mass - mass[0]) / size}, labelled=False)
@@ -65,8 +67,11 @@ def choose_curves(
     panels = [
         first,
         panel("Mean position", "mean_", present(family("mean_")), scale=width),
+        panel("Displacement", "displacement_", present(family("displacement_")), powers=True),
         panel("Variance", "var_", present(family("var_")), powers=True),
         panel("Outflow so far", "outflow_", outflows),
+        panel("Outflow per unit of time", "flux_", powers=True),
+        panel("Averages of u", "average_", powers=True),
         panel("u at the probes", "probe_", powers=True),
         panel("Integrals", "integral_", powers=True),
         Curves("L2 error", family("error_l2"), powers=True, labelled=False),

@@ -43,7 +43,10 @@ def _when(stored: Stored, frame: int) -> str:
 
 
 def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: SubplotSpec) -> None:
-    axes, order = figure.add_subplot(place), np.argsort(stored.points[:, 0])
+    axes, x = figure.add_subplot(place), stored.points[:, 0]
+    centres = np.zeros(len(x))  # which order the two sides of a jump
+    centres[stored.cells] = x[stored.cells].mean(axis=1, keepdims=True)
+    order = np.lexsort([centres, x])
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(frames)))
     for frame, colour in zip(frames, colours, strict=True):
         axes.plot(stored.points[order, 0], stored.fields[frame][order], color=colour)

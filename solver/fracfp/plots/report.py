@@ -3,6 +3,7 @@
 import io
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from fracfp.base.errors import InputError
@@ -21,7 +22,8 @@ def draw_report(stored: Stored, path: Path) -> None:
     curves = (
         [] if summary.get("steady") and fields else choose_curves(stored.observables, stored.errors)
     )
-    title = f"α = {summary['alpha']:g}, {summary['unknowns']:,} unknowns"
+    alphas = " and ".join(f"{alpha:g}" for alpha in np.ravel(summary["alpha"]))
+    title = f"α = {alphas}, {summary['unknowns']:,} unknowns"
     title += f", {len(t) - 1:,} steps" * (len(t) > 1)
     title += "; bands are the estimated errors" * bool(curves and stored.errors)
     with panels(len(fields) + len(curves), title) as (figure, places):

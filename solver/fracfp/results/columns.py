@@ -1,29 +1,32 @@
-"""The columns that a user asks for: probes, integrals, and the error against an exact solution."""
+"""The columns that a user asks for: probes, integrals, averages and the true error."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from dolfinx import fem
 from ufl.classes import Expr
 
 from fracfp.base.errors import InputError
+from fracfp.base.parallel import total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import InCells, require_finite_values
 from fracfp.coefficients.separation import separate
+from fracfp.model.boundary import Coefficient
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.points import basis_at
 from fracfp.space.terms import VectorTerm
 
 TRIAL_VALUE = 0.37  # of u, to try an integrand on: one that is unlikely to be special for it
+_NO_WEIGHT = 1e-10  # of ∫|w|: an integral this small is what round-off leaves of zero
 
 
 @dataclass(frozen=True)
 class Column:
-    """Both functions are collective.
+    """Both functions are collective, and take u as the view shows it.
 
     Attributes:
         local: From t and U to this rank's share of the column.
@@ -40,14 +43,15 @@ class UserColumns(dict[str, Column]):
     """By name. Making them is collective. `error_l2` is the square of that error."""
 
     def __init__(self, system: Discretisation, output: Output, end: float) -> None:
-        self._system, self._space, self._end = system, system.space, end
-        self.u = fem.Function(system.space.V)
+        self._system, self._space, self._end = system, system.view.shown, end
+        self.u = fem.Function(self._space.V)
         self.update({f"probe_{n}": self._probe(n, point) for n, point in output.probes.items()})
         self.update({f"integral_{n}": self._integral(n, f) for n, f in output.integrals.items()})
         if output.exact is not None:
             field = self._field("exact", output.exact)
             require_finite_values(field, InCells(field).sample(end), end)
             self["error_l2"] = Column(self._assembled(field, (self.u - field.expr) ** 2))
+        self.update({f"average_{n}": self._average(n, w) for n, w in output.averages.items()})
 
     def _probe(self, name: str, point: Sequence[float]) -> Column:
         phi = basis_at(self._space, point, f"probes.{name}")
@@ -73,6 +77,26 @@ class UserColumns(dict[str, Column]):
             return Column(lambda t, U: term.mean(t, t) @ U, lambda t: term.mean(t, t), field)
         weights = term.mean(0, 0)
         return Column(lambda t, U: weights @ U, lambda t: weights, field)
+
+    def _average(self, name: str, weight: Coefficient) -> Column:
+        space, field = self._space, self._field(f"averages.{name}", weight)
+        term = VectorTerm(space, field, lambda w: space.integral(w * space.v, extra=3))
+
+        @lru_cache(maxsize=1)
+        def at(t: float) -> np.ndarray:
+            w = term.mean(t, t)
+            net, gross = total(space.comm, [w.sum(), abs(w).sum()])
+            if abs(net) > _NO_WEIGHT * gross:
+                return w / net
+            if field.varies:
+                return w * np.nan
+            reason = "has no weight on this mesh; widen it, or refine the mesh there"
+            raise InputError(field.key, reason)
+
+        def weights(t: float) -> np.ndarray:
+            return at(t if field.varies else 0.0)
+
+        return Column(lambda t, U: weights(t) @ U, weights, field)
 
     def _assembled(self, field: Field, integrand: Expr) -> Callable[[float, np.ndarray], float]:
         space, u = self._space, self.u

@@ -13,7 +13,7 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
         constant = [0] if scheme["n"] else []  # at most an instant, which is all the same
         stepper = {
             "control": {"exponent": control.pop("alpha")} | control,
-            "coarse": stepper["shadow"] | {"constant": []},
+            "coarse": _scheme(stepper["shadow"], []),
             "gauge": {"greatest": 0.0},
             "progress": [behind, error, rejected, unresolved],
             "breakpoints": stepper["breakpoints"],
@@ -21,9 +21,15 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
     else:
         constant = list(range(min(scheme["n"], stepper["constant_until"])))
     state = {
-        "scheme": scheme | {"constant": constant},
+        "scheme": _scheme(scheme, constant),
         "stepper": stepper,
         "peak": state["peak"],
         "warnings": state["advice"],
     }
     return numbers | {"state": state, "choices": {}, "refinements": []}
+
+
+def _scheme(numbers: dict[str, Any], constant: list[int]) -> dict[str, Any]:
+    """It has the totals of the flows, and no column reads their rates."""
+    flows = [numbers["flows"], [0.0] * len(numbers["flows"])]
+    return numbers | {"flows": flows, "constant": constant, "rates": [0.0, []], "terms": []}

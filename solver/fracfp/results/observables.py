@@ -6,10 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fracfp.base.errors import InputError
 from fracfp.base.parallel import extremes, total
 from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
+from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
@@ -29,7 +31,7 @@ class Observables:
     """The `Columns` of a run, with their `names`. All is collective."""
 
     def __init__(self, system: Discretisation, samples: DataSamples, output: Output) -> None:
-        self._system, self._space = system, system.space
+        self._system, self._view, self._space = system, system.view, system.view.shown
         d = system.space.mesh.geometry.dim
         self._pairs = [(i, i) for i in range(d)] + list(combinations(range(d), 2))
         self._centre = np.array(
@@ -37,7 +39,7 @@ class Observables:
         )
         self._moments = self._moment_weights()
         self._user = UserColumns(system, output, samples.end)
-        self._has_source = bool(system.data.source or system.data.weak_source)
+        self._has_source = bool(system.data.sources or system.data.weak_source)
         self._flows = [f"outflow_{wall.part.name}" for wall in system.walls]
         self._flows += ["source"] * self._has_source
         self._means = [f"mean_{axis}" for axis in "xyz"[:d]]
@@ -45,7 +47,14 @@ class Observables:
             f"var_{'xyz'[i]}" if i == j else f"cov_{'xyz'[i]}{'xyz'[j]}" for i, j in self._pairs
         ]
         self.names = ["t", "mass", "min", "max", *self._means, *self._spreads, *self._flows]
-        self.names += self._user
+        # Columns that release 1.0 lacks come after those that it has.
+        self._removed = ["removed"] * bool(system.removal)
+        self._travels = [f"displacement_{'xyz'[axis]}" for axis in system.data.axes]
+        self._fluxes = _fluxes(system, output)
+        self._older = len(self._user) - len(output.averages)
+        asked = list(self._user)
+        self.names += [*asked[: self._older], *self._removed, *self._travels, *self._fluxes]
+        self.names += asked[self._older :]
 
         # For each linear column of the user's: Σ|w|, and whether its weight changes sign.
         self._gross, mixed = {}, set()
@@ -56,13 +65,14 @@ class Observables:
                 mixed |= {name} if abs(net) < _ONE_SIGNED * self._gross[name] else set()
         self._mixed = mixed
         least = dict.fromkeys(self.names, _NOISE if samples.nonnegative else _NEAR_ZERO)
-        least |= dict.fromkeys([*self._means, *mixed], _NEAR_ZERO)
+        least |= dict.fromkeys([*self._means, *self._travels, *mixed], _NEAR_ZERO)
         self.least = np.array([*(least | dict.fromkeys(self._spreads[d:], _CORRELATION)).values()])
-        self.signed = self.least > _NOISE
+        self.signed, self.rates = self.least > _NOISE, np.isin(self.names, list(self._fluxes))
 
     def row(
         self, t: float, U: np.ndarray, flows: np.ndarray, extent: tuple[float, float]
     ) -> list[float]:
+        U = self._view.values(U)
         local = [column.local(t, U) for column in self._user.values()]
         mass, *sums = total(self._system.comm, [*self._moments @ U, *local]).tolist()
         d, count = len(self._centre), len(self._moments) - 1
@@ -70,19 +80,22 @@ class Observables:
         mean = moments[:d]
         spread = [m - mean[i] * mean[j] for m, (i, j) in zip(moments[d:], self._pairs, strict=True)]
         if "error_l2" in self._user:
-            asked[-1] = abs(asked[-1]) ** 0.5
-        source, *outflows = flows.tolist()
-        place = (self._centre + mean).tolist()
-        return [t, mass, *extent, *place, *spread, *outflows, *[source] * self._has_source, *asked]
+            asked[self._older - 1] = abs(asked[self._older - 1]) ** 0.5
+        (source, *totals), rates = flows.tolist()
+        walls, outlets = len(self._system.walls), len(self._system.outlets)
+        row = [t, mass, *extent, *(self._centre + mean).tolist(), *spread, *totals[:walls]]
+        row += [*[source] * self._has_source, *asked[: self._older], *totals[walls:outlets]]
+        row += [distance / mass if mass else np.nan for distance in totals[outlets:]]
+        return [*row, *(rates[i] for i in self._fluxes.values()), *asked[self._older :]]
 
     def values(self, t: float, U: np.ndarray, flows: np.ndarray) -> np.ndarray:
         return np.array(self.row(t, U, flows, (0, 0)))
 
     def scales(self, t: float, U: np.ndarray, flows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """∫|u| for the mass, the width of u for its mean, and so on."""
-        system, size, d = self._system, abs(U), len(self._centre)
+        system, size, d = self._system, abs(self._view.values(U)), len(self._centre)
         weights = [c.weights(t) for n, c in self._user.items() if n in self._mixed and c.weights]
-        amount, *gross = total(system.comm, [abs(w) @ size for w in (system.masses, *weights)])
+        amount, *gross = total(system.comm, [abs(w) @ size for w in (self._moments[0], *weights)])
         widths = np.sqrt(abs(values[4 + d : 4 + 2 * d]))
         if not abs(values[1]) > _CANCELLED * amount:
             widths[:] = np.inf
@@ -91,12 +104,19 @@ class Observables:
         scales |= zip((name for name in self._user if name in self._mixed), gross, strict=True)
         scales |= zip(self._means, widths, strict=True)
         scales |= zip(self._spreads, (widths[i] * widths[j] for i, j in self._pairs), strict=True)
-        scales |= dict.fromkeys(self._flows, amount + np.nan_to_num(abs(flows)).sum())
+        scales |= zip(self._travels, widths[system.data.axes], strict=True)
+        passed = np.nansum(abs(flows[:, : 1 + len(system.outlets)]), axis=1)
+        scales |= dict.fromkeys([*self._flows, *self._removed], amount + passed[0])
+        scales |= dict.fromkeys(self._fluxes, amount / t + passed[1] if t else np.inf)
         scales |= {"mass": amount} | dict.fromkeys(EXEMPT, np.inf)
         return np.array([scales[name] for name in self.names])
 
     def sensitivity(self, name: str, t: float, values: np.ndarray) -> np.ndarray | None:
         """A vector w such that w · e is about what an error e of U does to this column."""
+        w = None if name in self._travels else self._sensitivity(name, t, values)
+        return None if w is None else self._view.weights(w)
+
+    def _sensitivity(self, name: str, t: float, values: np.ndarray) -> np.ndarray | None:
         if name in self._user:
             return weights(t) if (weights := self._user[name].weights) else None
         mass, d = self._moments[0], len(self._centre)
@@ -114,7 +134,7 @@ class Observables:
         return w + (mean[i] * mean[j] - values[4 + d + k]) * mass
 
     def integrands(self) -> list[Field]:
-        """Of the user's integrals, with a constant for u."""
+        """Of the user's integrals and averages, with a constant for u."""
         self._user.u.x.array[:] = TRIAL_VALUE
         return [column.integrand for column in self._user.values() if column.integrand]
 
@@ -130,8 +150,29 @@ class Observables:
         factors[1:, 0] = -self._centre
         pairs = [(0, i + 1) for i in range(d)] + [(i + 1, j + 1) for i, j in self._pairs]
         weights = np.empty((1 + len(pairs), space.size))
-        weights[0] = self._system.masses
+        plain = space is self._system.space
+        weights[0] = self._system.masses if plain else space.vector(space.integral(space.v))
         for row, (i, j) in zip(weights[1:], pairs, strict=True):
             a.value, b.value = factors[i], factors[j]
             row[:] = space.vector(form)
         return weights
+
+
+def _fluxes(system: Discretisation, output: Output) -> dict[str, int]:
+    """The place among the flows of each that is asked for, by its column."""
+    domain, places = system.data.problem.domain, {}
+    walls = {wall.part.name: i for i, wall in enumerate(system.walls, 1)}
+    for given in output.fluxes:
+        name = next((n for n in walls if given in (n, n.casefold())), None)
+        name = name or domain.find("boundary", given, "fluxes")
+        if name not in walls:
+            reason = (
+                f"{name} has no entry of its own in the boundary (which has {', '.join(walls)})"
+            )
+            raise InputError("fluxes", f"{reason}; give it one")
+        if isinstance(system.walls[walls[name] - 1].part.condition, Periodic):
+            raise InputError(
+                "fluxes", f"nothing leaves by {name}; the displacement has the current"
+            )
+        places[f"flux_{name}"] = walls[name]
+    return places

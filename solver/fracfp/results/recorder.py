@@ -57,7 +57,11 @@ class Recorder:
             case,
             names,
         )
-        self._comm, space = simulation.comm, simulation.system.space
+        self._comm, space, self._view = (
+            simulation.comm,
+            simulation.system.space,
+            simulation.system.view,
+        )
         self._ordering = unknown_ordering(space)
         self._probes = {name: list(point) for name, point in output.probes.items()}
         self._table: Table | None = None
@@ -68,7 +72,9 @@ class Recorder:
             written = self._restore(saved)
             times = written + [t for t in times if t > simulation.scheme.t]
         self._identity = identity.identify(simulation, simulation.grid.end)
-        self._frames = Frames(folder.path / FIELDS, space, self._ordering, times, len(written))
+        shown = self._view.shown
+        ordering = self._ordering if shown is space else unknown_ordering(shown)
+        self._frames = Frames(folder.path / FIELDS, shown, ordering, times, len(written))
         self._before = simulation.scheme.t, simulation.scheme.U
 
     def open(self, stats: dict[str, Any]) -> None:
@@ -91,7 +97,7 @@ class Recorder:
             if self._table:
                 self._table.append(row)
         while frames.count < len(frames.times) and (t := frames.times[frames.count]) <= scheme.t:
-            frames.append(between(t, *self._before, scheme.t, scheme.U))
+            frames.append(self._view.values(between(t, *self._before, scheme.t, scheme.U)))
         self._before = scheme.t, scheme.U
 
     def checkpoint(self) -> None:

@@ -88,7 +88,7 @@ def march(
     with single_threaded(problem.domain.comm):
         discrete = prepare(problem, grid, method, _OUTPUT).discrete
         simulation = Simulation(discrete.setup, discrete.observables)
-        scheme, space = simulation.scheme, simulation.system.space
+        scheme, view = simulation.scheme, simulation.system.view
         wanted = deque(times_within(() if times is None else times, grid.end))
         before, require_unchanged = (scheme.t, scheme.U), _guard(simulation)
         while True:
@@ -96,7 +96,7 @@ def march(
                 wanted.append(scheme.t)
             while wanted and wanted[0] <= scheme.t:
                 t = wanted.popleft()
-                yield State(t, space.function(between(t, *before, scheme.t, scheme.U)))
+                yield State(t, view.function(between(t, *before, scheme.t, scheme.U)))
             if simulation.finished or not (wanted or times is None):
                 return
             require_unchanged()

@@ -58,7 +58,8 @@ class SteadyRun:
         return self._stats
 
     def to_folder(self, folder: Folder, case: CaseRecord) -> None:
-        space = self.solution.discrete.setup.system.space
+        view = self.solution.discrete.setup.system.view
+        space = view.shown
         folder.clear()
         with writing(space.comm, folder.path / TABLE):
             if space.comm.rank == 0:
@@ -70,6 +71,6 @@ class SteadyRun:
         if self._output.frames:
             frames = Frames(folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0)
             frames.open()
-            frames.append(self.solution.U)
+            frames.append(view.values(self.solution.U))
         write_report(folder, self.verdict, self._stats)
         folder.write_summary("done", self._stats)

@@ -157,6 +157,8 @@ class AdaptiveStepper:
         control, t = self._control, self.scheme.t
         power = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
         tau = min(power, stop**control.exponent) ** (1 / control.exponent)
+        while tau > shortest_step(t) and self._system.kernel.clock(tau) > 2 * power:
+            tau /= 2
         control.tau = max(min(tau, stop * _LONGEST_INSTANT), shortest_step(t))
         return self.scheme.attempt(control.propose(t, stop), True)
 

@@ -1,4 +1,4 @@
-"""The mass balance of a step: what leaves through each wall.
+"""The mass balance of a step: what leaves through each wall, and what is removed.
 
 Summing the rows of the scheme gives  (gain of mass) + (outflows) = (source).  An iterative solve
 leaves a small residual, which would leak mass; one scalar correction of the increment removes it.
@@ -19,19 +19,19 @@ def close_balance(
     U: np.ndarray,
     W: np.ndarray,
 ) -> np.ndarray:
-    """Correct W in place; return the source's mass and then each wall's outflow. Collective."""
+    """Correct W in place; return the source's mass and then each outlet's outflow. Collective."""
     direction = U + W
     np.abs(direction, out=direction)  # keeps the sign of U, and is smooth where U is
     direction[system.fixed] = 0
 
     # The columns are the source, the outflows and the gain of mass. Row 0 is for W as it stands;
     # row 1 is their change when W gains `direction`.
-    flows = np.zeros((2, len(system.walls) + 2))
+    flows = np.zeros((2, len(system.outlets) + 2))
     flows[0, 0] = data.loads[None].sum() if None in data.loads else 0
     flows[:, -1] = system.masses @ W, system.masses @ direction
     changes: list[tuple[np.ndarray, np.ndarray]] = []
-    for column, wall in enumerate(system.walls, 1):
-        flows[0, column], response = wall.outflow(data)
+    for column, outlet in enumerate(system.outlets, 1):
+        flows[0, column], response = outlet.outflow(data)
         if response:
             changes = changes or [(W, memory + weight * W), (direction, weight * direction)]
             flows[:, column] += [response(*change) for change in changes]

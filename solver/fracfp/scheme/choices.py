@@ -32,9 +32,7 @@ class Choices:
 def choose(data: Data, samples: DataSamples, grid: Grid, method: Method, rough: bool) -> Choices:
     """Collective."""
     lines = samples.timelines
-    valued = [
-        wall.field.key for wall in data.walls if wall.supplies and wall.field and not wall.is_load
-    ]
+    valued = [field.key for field in data.supplies if field not in data.loads]
     switched = any(len(lines[key].jumps) for key in valued if key in lines)
     # With a consistent mass matrix, a jump undershoots by up to 27% while the steps are short.
     lump = method.degree == 1 and method.start != "linear" and (rough or switched)

@@ -22,7 +22,7 @@ class FixedStepper:
     def __init__(
         self, setup: Setup, nodes: np.ndarray, constant: bool, checking: bool = False
     ) -> None:
-        exponent = setup.system.kernel.exponent
+        exponent = setup.system.kernel.first_exponent
         self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
         self.scheme = setup.scheme(constant, nodes, checking=checking)
         as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
@@ -38,7 +38,8 @@ class FixedStepper:
             nodes = np.union1d(grid.nodes(exponent), choices.jumps)
         setup.system.jumps.update(choices.jumps)
         _warn_of_pulses(setup, nodes)
-        return cls(setup, nodes, start == "constant" or (start == "auto" and setup.rough))
+        rough = setup.rough or setup.problem.decay * nodes[1] > 1  # a linear step would ring
+        return cls(setup, nodes, start == "constant" or (start == "auto" and rough))
 
     @property
     def progress(self) -> float:
@@ -48,7 +49,7 @@ class FixedStepper:
         scheme, n = self.scheme, self.scheme.n
         t = float(self._nodes[n + 1])
         if scheme.system.boundary_jumps(scheme.t, t):
-            exponent = scheme.system.kernel.exponent
+            exponent = scheme.system.kernel.first_exponent
             self._constant_until = n + constant_steps(exponent, self._nodes[n:])
         scheme.accept(scheme.attempt(t, n < self._constant_until))
 

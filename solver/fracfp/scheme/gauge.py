@@ -13,6 +13,9 @@ _EMPTY = 1e-3  # of the size that a fed solution will reach: the least size that
 _RISING = 0.3  # of what a column will reach, or of its scale: the least size that counts before
 _AHEAD = 0.1  # of the scale that a column will reach: the least scale that counts before
 _PER_DECADE = 0.25  # tolerances
+# A rate's error grows whenever the steps change their length, so it is remembered, and they change
+# slowly: the share that is left after each measurement, and the most tolerances that are kept.
+_FADING, _MOST_HELD = 0.99, 1.1
 # Twelve even steps, the first of them cut into hundreds for whatever happens early.
 _PILOT_NODES = np.union1d([1e-8, 1e-6, 1e-4, 1e-2], np.arange(1, 13) / 12)
 _PILOT_CORNERS = 100
@@ -51,6 +54,7 @@ class Gauge:
         self._fed = _EMPTY * ahead[:, 1, 1]  # the scale of the mass is ∫|u|
         self._rising = bool(self._system.data.supplies or self._system.data.weak_source)
         self._greatest, self.drowned, self.leeway = 0.0, False, 1.0
+        self._held, self._most_held = 0.0, _MOST_HELD * tolerance
         self._range = np.zeros((2, len(values)))
 
     def measure(
@@ -87,11 +91,16 @@ class Gauge:
             swing = np.where(columns.signed, 2 * np.minimum(-low, high), 0)
             sizes = np.maximum.reduce([abs(values), floor, swing]) * max(1, least / amount)
             changes = abs(columns.values(t, U + error, flows + flow_errors) - values) / sizes
-        return in_norm, float(changes[np.isfinite(changes)].max(initial=0))
+        changes[~np.isfinite(changes)] = 0
+        if keep:
+            recent = min(changes[columns.rates].max(initial=0), self._most_held)
+            self._held = max(float(recent), _FADING * self._held)
+        return in_norm, max(float(changes.max()), self._held * keep)
 
     def save(self) -> dict[str, Any]:
-        return {"greatest": self._greatest, "range": self._range.tolist()}
+        return {"greatest": self._greatest, "range": self._range.tolist(), "held": self._held}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         self._greatest = numbers["greatest"]
+        self._held = numbers.get("held", 0.0)
         self._range = np.array(numbers.get("range", self._range))

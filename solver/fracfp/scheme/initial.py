@@ -20,8 +20,14 @@ _NO_MASS = 1e-10  # of ∫|u|: a mass below this is what round-off leaves of zer
 
 
 def is_rough(data: Data, samples: DataSamples) -> bool:
-    """Whether the initial data are a point mass, jump, or miss their wall values. Collective."""
-    if data.initial is None or has_jump(samples.cells["initial"], 0):
+    """Whether u starts from a point, or with a jump: within, across a period, or at a wall.
+
+    Collective.
+    """
+    if data.initial is None or any(data.sources.values()) or has_jump(samples.cells["initial"], 0):
+        return True
+    noticeable = _MISMATCH * max(map(abs, samples.ranges["initial"]))
+    if data.period and any(abs(d).max() > noticeable for d in data.period.across(data.initial, 0)):
         return True
     if not data.constrained:
         return False
@@ -30,7 +36,7 @@ def is_rough(data: Data, samples: DataSamples) -> bool:
     if data.problem.normalize:
         wanted = wanted * float(total(data.space.comm, data.initial_load.sum()))
     mismatch = largest(data.space.comm, np.nan_to_num(abs(given - wanted)).max(initial=0))
-    return bool(mismatch > _MISMATCH * max(map(abs, samples.ranges["initial"])))
+    return bool(mismatch > noticeable)
 
 
 class InitialData:
@@ -52,6 +58,10 @@ class InitialData:
         if field is None and projection != "l2":
             reason = f'a point mass has no "{projection}" projection; use "l2"'
             raise InputError("projection", reason)
+        if projection != "l2" and system.view.factors is not None:
+            raise InputError("projection", 'must be "l2" where the energy jumps')
+        if projection == "ritz" and self._samples.degenerate:
+            raise InputError("projection", '"ritz" needs a kappa that does not vanish; use "l2"')
         if projection == "ritz" and has_jump(self._samples.cells["initial"], 0):
             raise InputError("projection", '"ritz" needs continuous initial data; use "l2"')
         if field is not None and not self._problem.normalize:
@@ -70,7 +80,7 @@ class InitialData:
     def _scaled(self, scale: float, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The projection of `scale` times the data, with these values on the `fixed` rows."""
         system, field = self._system, self._field
-        if field is None:
+        if field is None or system.view.factors is not None:
             return (_lumped if system.lumped else _l2)(
                 system, scale * system.data.initial_load, fixed, values
             )
@@ -88,6 +98,7 @@ class InitialData:
     ) -> np.ndarray:
         system, space = self._system, self._system.space
         field.at(0)
+        system.data.kappa.at(0)
         flux = system.data.kappa.expr * gradient(field)
         form = space.integral(dot(flux, grad(space.v)), extra=3)
         load = np.zeros(space.size) if form.empty() else space.vector(form)

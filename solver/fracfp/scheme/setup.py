@@ -4,6 +4,7 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError
+from fracfp.checks.landscape import jumps, view_of
 from fracfp.checks.samples import DataSamples
 from fracfp.checks.warnings import WarningLog
 from fracfp.linear.options import user_options
@@ -41,21 +42,31 @@ class Setup:
         require_kinds(problem, method)
         self.problem, self.grid, self.method, self.comm = problem, grid, method, problem.domain.comm
         _require_ram(problem, method, known_steps(grid))
-        data = Data(problem, Elements(problem.domain.mesh, method.degree))
+        data = Data(problem, Elements(problem.domain.mesh, method.degree, problem.symmetry))
         self.samples = samples = DataSamples(data, grid.end)
         if like:
             samples.timelines = like.samples.timelines
-        self.rough: bool = like.rough if like else is_rough(data, samples)
+        self._stepped: bool = like._stepped if like else self._is_stepped(data)
+        self.rough: bool = like.rough if like else self._stepped or is_rough(data, samples)
         self.choices: Choices = choices or (
             like.choices if like else choose(data, samples, grid, method, self.rough)
         )
-        jumps = like.system.jumps if like else {*grid.breakpoints, grid.end}
+        corners = like.system.jumps if like else {*grid.breakpoints, grid.end}
         lump = self.choices.lump or (data.initial is None and method.degree == 1)
         self.system: Discretisation = Discretisation(
-            data, method.drift, lump, jumps, samples.timelines
+            data,
+            view_of(data, samples, self._stepped),
+            method.drift,
+            lump,
+            corners,
+            samples.timelines,
         )
         self.initial = InitialData(self.system, samples, method.projection)
         self.warnings = WarningLog(self.comm)
+
+    def _is_stepped(self, data: Data) -> bool:
+        """Whether the energy jumps, or a potential where that bears on a period."""
+        return bool(data.energy or data.period) and jumps(data, self.samples)
 
     def scheme(
         self,

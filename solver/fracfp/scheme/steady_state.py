@@ -14,6 +14,8 @@ from fracfp.space.discretisation import Discretisation
 
 _LEAK = 1e-12  # of the fastest rate: enough to make K regular, too little to keep heat from a node
 _UNREACHED = 1e-30  # of the heat at its source
+_BARELY_REACHED = 0.01  # the same where κ vanishes, since its round-off conducts a little
+_CUT = "cuts the domain into parts, each with its own steady state; use a run"
 _CURL = 1e-10  # of the range of φ: a mismatch this small is round-off, and no rotation
 _SETTLING = 1e-9  # of the fastest rate: the inverse length of a step that all but ends at rest
 _SOLVER_NOISE = 1e-3  # of the size of U: small entries are no more exact than entries of this size
@@ -23,21 +25,49 @@ _MOST_DRIFT = 1e-5  # of the size of U: how far round-off may move it
 def steady_state(
     system: Discretisation, samples: DataSamples, U0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve G U = f; under zero flux, with the mass of U⁰.
+    """Solve (k M + K(∞) G) U = f; where no mass is lost, with the mass of U⁰.
 
-    Also returns the flows so far: NaN where mass passes, as a steady state does not tell them.
+    Also returns the flows. Their totals are NaN where mass passes, as this does not tell them.
     """
     _require_steady(system, samples)
-    data = system.step(0, 1)
-    flows = np.where([False, *(wall.reflects for wall in system.walls)], 0.0, np.nan)
-    absorbing = [w.absorbs(samples.ranges[w.field.key][1]) for w in system.walls if w.field]
-    if anywhere(system.comm, any(absorbing)):
-        U = solve_once(system, data.G, data.f + 0 * U0, system.fixed, data.boundary_values)
-        _require_accuracy(system, data.G, U, system.fixed)
+    try:
+        return _at_rest(system, samples, U0)
+    except SolverError:
+        if samples.degenerate:
+            raise InputError("kappa", _CUT) from None
+        raise
+
+
+def _at_rest(
+    system: Discretisation, samples: DataSamples, U0: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
+    weight = limit or 1.0  # where K fades, so do all the terms alike
+    for wall in system.data.baths:
+        data = data.with_load(wall, weight * (wall.inflow(data) @ wall.outside_values(1)))
+    flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
+    flows[0] = np.nan
+    flows[0, [i for i, wall in enumerate(system.walls, 1) if wall.reflects]] = 0
+    sink = system.data.sink and samples.ranges["sink"][1] > 0
+    absorbing = [wall.absorbs(data) for wall in system.walls]
+    if anywhere(system.comm, any(absorbing)) or decay or sink:
+        A = decay * system.M + weight * data.G if decay else weight * data.G
+        U = solve_once(system, A, data.f + 0 * U0, system.fixed, data.boundary_values)
+        _require_accuracy(system, A, U, system.fixed)
+        if decay:
+            data = data.with_load(system.removal, -decay * (system.M @ U))
+        for i, outlet in enumerate(system.outlets if limit else (), 1):
+            given, response = outlet.outflow(data)
+            flows[1, i] = total(
+                system.comm, given + (response(0 * U, weight * U) if response else 0)
+            )
         return U, flows
-    for load in system.data.loads:
+    fed = [w.outside for w in system.data.baths if anywhere(system.comm, data.loads[w].any())]
+    for field in filter(None, [*system.data.loads, *fed]):
         reason = "changes the mass for ever, with no wall to take it up; use a run"
-        raise InputError(load.key, reason)
+        raise InputError(field.key, reason)
+    if samples.degenerate and _least_heat(system) < _BARELY_REACHED:
+        raise InputError("kappa", _CUT)
     shape = _boltzmann(system, samples) if system.fitted else None
     if shape is None:
         shape = _null_vector(system, data.G)
@@ -48,22 +78,25 @@ def steady_state(
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
     for key in samples.varying:
         raise InputError(key, "depends on t, so there is no steady state; use a run")
-    if system.kernel.fades and system.data.loads:
+    if not system.kernel.limit and system.data.loads:
         raise InputError(
             system.data.loads[0].key,
             "has no steady state for alpha < 1: the walls take up mass ever more slowly, "
-            "and u grows like t^(1-alpha); use a run",
+            "and u grows like t^(1-alpha); use a run, or give tempering or decay",
         )
-    if system.data.problem.domain._notes.pieces > 1 or not _connected(system):
+    if system.data.problem.decay or samples.degenerate:
+        return
+    pieces = system.data.problem.domain._notes.pieces
+    if (pieces > 1 and not system.data.period) or _least_heat(system) <= _UNREACHED:
         raise InputError("mesh", "has separate pieces, each with its own steady state; use a run")
 
 
-def _connected(system: Discretisation) -> bool:
-    """Whether heat that spreads for long from one node reaches all the others."""
+def _least_heat(system: Discretisation) -> float:
+    """How much of the heat that spreads for long from one node reaches each of the others."""
     K, zero = system.stiffness(), np.zeros(system.space.size)
     stiffness, mass = total(system.comm, [K.diagonal().sum(), system.M.diagonal().sum()])
     U = solve_once(system, K + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
-    return extremes(system.comm, abs(U))[0] > _UNREACHED
+    return extremes(system.comm, abs(U))[0]
 
 
 def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | None:

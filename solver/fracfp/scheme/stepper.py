@@ -18,6 +18,10 @@ class Columns(Protocol):
     def signed(self) -> np.ndarray:
         """Which columns may pass through 0."""
 
+    @property
+    def rates(self) -> np.ndarray:
+        """Which are rates of a flow."""
+
     def values(self, t: float, U: np.ndarray, flows: np.ndarray) -> np.ndarray:
         """Each column."""
 

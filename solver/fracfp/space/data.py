@@ -1,6 +1,6 @@
 """A problem's coefficients and walls, resolved on its mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +10,17 @@ from ufl.classes import Expr
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere
-from fracfp.coefficients.fields import Field, is_zero
+from fracfp.coefficients.fields import Field, is_zero, takes_time
+from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import require_finite_values
-from fracfp.model.boundary import Coefficient
-from fracfp.model.problem import PointMass, Problem, kernel_of
+from fracfp.coefficients.separation import is_uniform
+from fracfp.model.boundary import Coefficient, Periodic
+from fracfp.model.problem import PointMass, PointSource, Problem, kernel_of
 from fracfp.space.elements import Elements
 from fracfp.space.parts import resolve_parts
+from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
-from fracfp.space.walls import Wall
+from fracfp.space.walls import ExchangeWall, Wall
 
 
 @dataclass(frozen=True)
@@ -31,39 +34,47 @@ class Data:
     """The kernel, the fields and the walls of a problem. A field that is absent is None.
 
     Attributes:
-        drive: The force or the potential, whichever was given.
-        force: F in either case.
+        space: The unknowns, which are those of `plain` unless a `period` joins some.
+        drive: The force, the potential or the energy, whichever was given.
+        landscape: The same, unless it is the force.
+        force: F in any case, as an expression in the drive.
+        sources: Each with its point, if it has one.
         initial: None for a point mass.
         fixed: The owned unknowns that walls give values to.
         constrained: Whether any rank has some.
     """
 
-    def __init__(self, problem: Problem, space: Elements) -> None:
-        def field(key: str, data: Coefficient, *shapes: tuple[int, ...]) -> Field:
-            return Field(key, data, problem.domain, space.degree, *shapes)
+    def __init__(self, problem: Problem, plain: Elements) -> None:
+        self.problem, self.kernel, self.plain = problem, kernel_of(problem), plain
+        parts, d = resolve_parts(problem), problem.domain.mesh.geometry.dim
+        joined = [part for part in parts if isinstance(part.condition, Periodic)]
+        self.period = Period(problem.domain, plain, joined) if joined else None
+        self.space = space = self.period.space if self.period else plain
+        self.axes = self.period.axes if self.period else []
 
-        self.problem, self.kernel, self.space = problem, kernel_of(problem), space
-        parts = resolve_parts(problem)
-        d = problem.domain.mesh.geometry.dim
+        field = self._field
         self.kappa = field("kappa", problem.kappa, (), (d, d))
-        if self.kappa.varies:
-            raise InputError("kappa", "depends on t; the scheme needs a function of x alone")
-
-        self.potential = self.drive = self.source = self.initial = None
+        self.potential = self.energy = self.drive = self.sink = self.initial = None
         self.force: Expr | None = None
         if problem.potential is not None:
             self.drive = self.potential = field("potential", problem.potential)
             self.force = -gradient(self.potential)
+        elif problem.energy is not None:
+            self.drive = self.energy = field("energy", problem.energy)
+            kappa = field("kappa", problem.kappa, (), (d, d), within=self.energy)
+            self.force = -(kappa.expr * gradient(self.energy))
         elif problem.force is not None and not is_zero(problem.force):
             self.drive = field("force", problem.force, (d,))
             self.force = self.drive.expr
-        source = problem.source
-        self.weak_source = source if isinstance(source, WeakSource) else None
-        if source is not None and not self.weak_source and not is_zero(source):
-            self.source = field("source", source)
+        self.landscape = self.potential or self.energy
+        if problem.sink is not None and not is_zero(problem.sink):
+            self.sink = field("sink", problem.sink)
+        self.weak_source = problem.source if isinstance(problem.source, WeakSource) else None
+        self.sources = {} if self.weak_source else self._sources(problem.source)
         if not isinstance(problem.initial, PointMass):
             self.initial = field("initial", problem.initial)
         self.walls = [Wall.of(part, problem.domain, space) for part in parts]
+        self.baths = [w for w in self.walls if isinstance(w, ExchangeWall) and w.outside]
         self.fixed = np.zeros(0, dtype=np.int64)
         for wall in self.walls:  # where two walls with values meet, the earlier one holds
             wall.fix(self.fixed)
@@ -87,14 +98,44 @@ class Data:
     @property
     def supplies(self) -> list[Field]:
         """The fields that bring in mass after t = 0."""
-        fields = [self.source, *(wall.field for wall in self.walls if wall.supplies)]
-        return [field for field in fields if field]
+        fields = [*self.sources, *(wall.field for wall in self.walls if wall.supplies)]
+        return [field for field in (*fields, *(wall.outside for wall in self.baths)) if field]
 
     @property
     def loads(self) -> list[Field]:
         """The fields that are integrated over each step."""
-        fields = [self.source, *(wall.field for wall in self.walls if wall.is_load)]
+        fields = [*self.sources, *(wall.field for wall in self.walls if wall.is_load)]
         return [field for field in fields if field]
+
+    @property
+    def conserves(self) -> bool:
+        """Whether no walker comes or goes."""
+        changes = self.sources or self.weak_source or self.sink or self.problem.decay
+        return not changes and all(wall.reflects for wall in self.walls)
+
+    def _field(
+        self, key: str, data: Coefficient, *shapes: tuple[int, ...], within: Field | None = None
+    ) -> Field:
+        return Field(key, data, self.problem.domain, self.plain.degree, *shapes, within=within)
+
+    def _sources(self, given: Coefficient) -> dict[Field, Sequence[float] | None]:
+        entries = {"source": given}
+        if isinstance(given, list | tuple):
+            entries = {f"source.{i}": source for i, source in enumerate(given, 1)}
+        sources: dict[Field, Sequence[float] | None] = {}
+        for key, source in entries.items():
+            if isinstance(source, PointSource):
+                sources[self._rate(f"{key}.rate", source.rate)] = source.point
+            elif source is not None and not is_zero(source):
+                sources[self._field(key, source)] = None
+        return sources
+
+    def _rate(self, key: str, rate: Coefficient) -> Field:
+        of_t = callable(rate) and not isinstance(rate, Expr) and not takes_time(rate)
+        field = self._field(key, (lambda x, t: rate(t)) if of_t else rate)
+        if not is_uniform(field.expr) and not (of_t and replaceable(field.expr)):
+            raise InputError(key, "must be a number, or a function of t alone")
+        return field
 
 
 def gradient(field: Field) -> Expr:

@@ -1,11 +1,11 @@
 """The weak form, as the operators and vectors of the scheme.
 
 M  = ⟨u, v⟩
-Gⁿ = ⟨κ∇u − F̄u, ∇v⟩ + the walls' terms,      F̄ = (F(tₙ₋₁) + F(tₙ)) / 2
+Gⁿ = ⟨κ̄∇u − F̄u, ∇v⟩ + the terms of the walls and the sink,      F̄ = (F(tₙ₋₁) + F(tₙ)) / 2
 fⁿ = ∫ over Iₙ of ⟨f, v⟩ + the walls' loads
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,15 @@ from ufl import dot, grad
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
+from fracfp.coefficients.fields import Field
 from fracfp.coefficients.timeline import Timeline
+from fracfp.domain.measures import volume
 from fracfp.space.data import Data
 from fracfp.space.fitted import FittedFlux
-from fracfp.space.terms import MatrixTerm, VectorTerm
+from fracfp.space.points import basis_at
+from fracfp.space.removal import Removal
+from fracfp.space.terms import Assembly, MatrixTerm, PointTerm, VectorTerm
+from fracfp.space.view import View
 from fracfp.space.walls import StepData, Wall
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
 
@@ -31,6 +36,7 @@ class Discretisation:
 
     Attributes:
         masses: The integral of each basis function.
+        outlets: All that mass leaves by: the walls, and then the `removal` if there is one.
         fixed: The owned unknowns that walls give values to.
         jumps: The times at which the data are taken one-sidedly, from within each step.
     """
@@ -38,49 +44,58 @@ class Discretisation:
     def __init__(
         self,
         data: Data,
+        view: View,
         drift: str,
         lump: bool,
         jumps: Collection[float],
         timelines: Mapping[str, Timeline],
     ) -> None:
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
-        self.fixed, self.jumps, self._timelines, space = (
-            data.fixed,
-            set(jumps),
-            timelines,
-            data.space,
-        )
-        self.comm, u, v = space.comm, space.u, space.v
+        self.view, self.fixed, self.jumps, self._timelines = view, data.fixed, set(jumps), timelines
+        space, self.comm = data.space, data.space.comm
 
-        mass = space.matrix(space.integral(u * v))
+        mass = space.matrix(space.integral(space.u * space.v))
         self.masses = mass @ np.ones(space.size)
         self.volume = float(total(self.comm, self.masses.sum()))
-        self.width = self.volume ** (1 / space.mesh.topology.dim)
-        self.fitted = FittedFlux(space, data, mass) if drift == "fitted" else None
+        extent = volume(data.problem.domain) if space.symmetry else self.volume
+        self.width = extent ** (1 / space.mesh.topology.dim)
+        self.fitted = None
+        if view.factors is not None:
+            self.masses = view.weights(view.shown.vector(view.shown.integral(view.shown.v)))
+        if drift == "fitted" or view.factors is not None:
+            self.fitted = FittedFlux(space, data, mass, view.factors)
         self.lumped = bool(self.fitted) or lump
         if self.lumped:
             mass.set_diagonal(self.masses)
         self.mass = mass
         self.M = Operator([(1.0, mass)])
 
+        assembly = Assembly(mass, self.lumped, view, data.drive, data.force)
         for wall in self.walls:
-            wall.assemble(mass, self.lumped)
-        self._terms = [term for wall in self.walls for term in wall.matrices]
-        if data.drive and not self.fitted:
-            self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
-        steady = [self._diffusion] * (not self.fitted) + [
-            form for t in self._terms for form in t.steady
-        ]
+            wall.assemble(assembly)
+        self.removal = None
+        if data.sink or data.problem.decay:
+            self.removal = Removal(space, data.sink, self.masses, assembly)
+        self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
+        self._terms = [term for outlet in self.outlets for term in outlet.matrices]
+        if not self.fitted:
+            diffusion = MatrixTerm(space, mass, data.kappa, data.kappa.expr, self._diffusion)
+            self._terms.insert(0, diffusion)
+            if data.drive:
+                self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
+        steady = [form for term in self._terms for form in term.steady]
         self._steady = Operator([(1.0, space.matrix(*steady, like=mass))] if steady else [])
         self._require_finite_drift()
 
-        self._loads: dict[Wall | None, VectorTerm] = {w: w.load for w in self.walls if w.load}
-        if data.source:
-            self._loads[None] = VectorTerm(space, data.source, lambda f: space.integral(f * v))
+        self._loads: list[tuple[object, VectorTerm]] = [(w, w.load) for w in self.walls if w.load]
+        self._loads += [(None, self._source(*source)) for source in data.sources.items()]
 
     def step(self, t0: float, t1: float) -> StepData:
         after, before = self.within(t0, t1)
-        loads = {key: self._integral(term, t0, t1) for key, term in self._loads.items()}
+        loads: dict[object, np.ndarray] = {}
+        for origin, term in self._loads:
+            load = self._integral(term, t0, t1)
+            loads[origin] = loads[origin] + load if origin in loads else load
         if self.data.weak_source:
             loads[None] = self.data.weak_source.load(t0, t1)
         G, values = self.G(after, before), self.data.boundary_values(before)
@@ -91,17 +106,23 @@ class Discretisation:
         return G + Operator([(1.0, self.fitted.mean(t0, t1))]) if self.fitted else G
 
     def stiffness(self) -> Operator:
-        """⟨κ∇u, ∇v⟩, assembled anew."""
-        return Operator([(1.0, self.space.matrix(self._diffusion, like=self.mass))])
+        """⟨κ∇u, ∇v⟩ at t = 0, assembled anew."""
+        self.data.kappa.at(0)
+        form = self._diffusion(self.data.kappa.expr)
+        return Operator([(1.0, self.space.matrix(form, like=self.mass))])
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
-        """Whether the boundary values jump at the start of this step."""
-        if t0 == 0 or t0 not in self.jumps or not self.data.constrained:
+        """Whether the values at the walls, or beyond them, jump at the start of this step."""
+        data = self.data
+        if t0 == 0 or t0 not in self.jumps or not (data.constrained or data.baths):
             return False
-        old, new = (self.data.boundary_values(t0 * (1 + side * BESIDE)) for side in (-1, 1))
-        ends = np.concatenate(
-            [old, new, self.data.boundary_values(t1), self.data.boundary_values(t0 / 2)]
-        )
+
+        def values(t: float) -> np.ndarray:
+            outside = [wall.outside_values(t)[wall.dofs] for wall in data.baths]
+            return np.concatenate([data.boundary_values(t), *outside])
+
+        old, new = (values(t0 * (1 + side * BESIDE)) for side in (-1, 1))
+        ends = np.concatenate([old, new, values(t1), values(t0 / 2)])
         jump, size = largest(self.comm, [abs(new - old).max(initial=0), abs(ends).max(initial=0)])
         return bool(jump > _LEAST_JUMP * size)
 
@@ -114,18 +135,25 @@ class Discretisation:
 
     @cached_property
     def fastest_rate(self) -> float:
-        """About the largest eigenvalue of M⁻¹G."""
-        ratio = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal() / self.M.diagonal()
-        return _RATE_OVER_DIAGONAL * float(largest(self.comm, abs(ratio).max(initial=0)))
+        """About the largest eigenvalue of M⁻¹G: at the start, and at the end if κ varies."""
+        times = [JUST_AFTER_ZERO, *[max(self.jumps)] * self.data.kappa.varies]
+        ratio = max(abs(self.G(t, t).diagonal() / self.M.diagonal()).max(initial=0) for t in times)
+        return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
+
+    def _source(self, field: Field, point: Sequence[float] | None) -> VectorTerm:
+        space = self.space
+        if point is None:
+            return VectorTerm(space, field, lambda f: space.integral(f * space.v))
+        basis = basis_at(space, point, field.key.removesuffix("rate") + "point")
+        return PointTerm(space, field, basis, self.volume)
 
     def _integral(self, load: VectorTerm, t0: float, t1: float) -> np.ndarray:
         line = self._timelines.get(load.field.key)
         return load.integral(self.kernel.exponent, t0, t1, line.knots if line else np.zeros(0))
 
-    @property
-    def _diffusion(self) -> ufl.Form:
+    def _diffusion(self, kappa: ufl.classes.Expr) -> ufl.Form:
         space = self.space
-        return space.integral(dot(self.data.kappa.expr * grad(space.u), grad(space.v)))
+        return space.integral(dot(kappa * grad(space.u), grad(space.v)))
 
     def _drift(self, F: ufl.classes.Expr) -> ufl.Form:
         return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=0)
@@ -133,5 +161,5 @@ class Discretisation:
     def _require_finite_drift(self) -> None:
         diagonal = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal()
         if (drive := self.data.drive) and anywhere(self.comm, not np.isfinite(diagonal).all()):
-            what = "has a gradient that overflows" if self.data.potential else "is not finite"
+            what = "has a gradient that overflows" if self.data.landscape else "is not finite"
             raise InputError(drive.key, f"{what} within some cell; write steep steps with tanh")

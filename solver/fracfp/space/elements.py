@@ -17,7 +17,8 @@ from fracfp.base.algebra import Matrix
 from fracfp.base.parallel import lasting
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.interpolants import Interpolant, exactly
-from fracfp.domain.lattice import lagrange
+from fracfp.domain.lattice import inner_order, lagrange
+from fracfp.space.symmetry import POWERS, weight
 
 _KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
 
@@ -25,10 +26,18 @@ _KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomia
 class Elements:
     """The space V, its trial and test functions, and vectors of its owned unknowns."""
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int,
+        symmetry: str | None = None,
+        V: fem.FunctionSpace | None = None,
+    ) -> None:
+        """V may be given, with the same nodes in each cell, but joined otherwise."""
+        self.mesh, self.comm, self.degree, self.symmetry = mesh, mesh.comm, degree, symmetry
+        self.weight: Expr | int = weight(mesh, symmetry) if symmetry else 1
         self.element = lagrange(mesh.topology.cell_name(), degree)
-        self.V = fem.functionspace(mesh, basix.ufl.wrap_element(self.element))
+        self.V = V or fem.functionspace(mesh, basix.ufl.wrap_element(self.element))
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.size = self.V.dofmap.index_map.size_local
         self.unknowns = self.V.dofmap.index_map.size_global
@@ -39,14 +48,26 @@ class Elements:
         """About how many nodes lie along the domain."""
         return float(self.unknowns ** (1 / self.mesh.topology.dim))
 
+    def order(self, extra: int = 2) -> int:
+        """Of a rule for polynomials up to degree 2 · degree + `extra`, and the weight."""
+        return 2 * self.degree + extra + POWERS[self.symmetry]
+
+    def by_rule(self, integrand: Expr, measure: ufl.Measure) -> ufl.Form:
+        """∫ integrand, by the rule that the measure names."""
+        return exactly(self.weight * integrand, measure)
+
     def integral(self, integrand: Expr, measure: ufl.Measure = ufl.dx, extra: int = 2) -> ufl.Form:
         """∫ integrand, exact for polynomials up to degree 2 · degree + `extra`."""
         curved = self.mesh.geometry.cmaps[0].degree - 1
-        order = 2 * self.degree + extra + 2 * curved
-        kinked = any(isinstance(e, (*_KINKS, Interpolant)) for e in unique_pre_traversal(integrand))
+        order = self.order(extra) + 2 * curved
+        kinds = {type(e) for e in unique_pre_traversal(integrand)}
+        kinked = any(issubclass(kind, (*_KINKS, Interpolant)) for kind in kinds)
+        if kinds & {Conditional, Interpolant} and measure.integral_type() == "cell":
+            order = inner_order(self.mesh.topology.cell_name(), order)
         if self.mesh.ufl_cell().is_simplex and not curved and not kinked:
-            order = min(order, estimate_total_polynomial_degree(expand_derivatives(integrand)))
-        return exactly(integrand, measure(domain=self.mesh, degree=max(order, 1)))
+            exact = estimate_total_polynomial_degree(expand_derivatives(self.weight * integrand))
+            order = min(order, exact)
+        return self.by_rule(integrand, measure(domain=self.mesh, degree=max(order, 1)))
 
     def vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
         """Collective."""

@@ -5,7 +5,7 @@ Along an edge from node i to node j, with δ = ∫ κ⁻¹F · dl and B(δ) = δ
     −Kᵢⱼ (B(−δ) uᵢ − B(δ) uⱼ),
 
 where K is the stiffness matrix. It vanishes exactly when uⱼ / uᵢ = e^δ, and it makes G an
-M-matrix wherever Kᵢⱼ ≤ 0.
+M-matrix wherever Kᵢⱼ ≤ 0. Where the energy jumps, each cell uses its own side of u and of δ.
 """
 
 from itertools import combinations
@@ -17,16 +17,21 @@ from petsc4py import PETSc
 
 from fracfp.base.algebra import Matrix
 from fracfp.base.errors import InputError
-from fracfp.coefficients.sampling import Evaluator, chunks, require_finite_values
+from fracfp.base.parallel import anywhere
+from fracfp.coefficients.sampling import Evaluator, chunks
 from fracfp.domain.domain import owned_cells
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
+from fracfp.space.view import FROM_INSIDE, beside_vertices
 
 
 class FittedFlux:
     """The matrix of diffusion and drift together. Every method is collective."""
 
-    def __init__(self, space: Elements, data: Data, like: Matrix) -> None:
+    def __init__(
+        self, space: Elements, data: Data, like: Matrix, factors: np.ndarray | None
+    ) -> None:
+        """`factors` are those of the view."""
         mesh, dim = space.mesh, space.mesh.topology.dim
         if space.element.dim != dim + 1 or mesh.geometry.cmaps[0].degree != 1:
             raise InputError(
@@ -35,7 +40,8 @@ class FittedFlux:
                 'change the mesh or the degree, or use "galerkin"',
             )
         self._space, self._drive, self._matrix = space, data.drive, like.like()
-        self._cells = owned_cells(mesh)
+        self._cells, self._kappa, self._factors = owned_cells(mesh), data.kappa, factors
+        self._varies = data.kappa.varies or bool(data.drive and data.drive.varies)
         self._i, self._j = np.array(list(combinations(range(dim + 1), 2))).T
         vertices = basix.geometry(mesh.basix_cell())
         start, along = vertices[self._i], vertices[self._j] - vertices[self._i]
@@ -43,51 +49,68 @@ class FittedFlux:
 
         # In reference coordinates the hat functions have constant gradients.
         K = ufl.JacobianInverse(mesh)
-        metric = K * kappa * K.T * abs(ufl.JacobianDeterminant(mesh))
+        metric = K * kappa * K.T * abs(ufl.JacobianDeterminant(mesh)) * space.weight
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
         hats = space.element.tabulate(1, points[:1])[1:, 0, :, 0].T
         pairs = np.einsum("q,ea,eb->qabe", -weights, hats[self._i], hats[self._j])
-        self._conductance = self._by_edge(Evaluator(mesh, metric, points), pairs)
+        self._metric = Evaluator(mesh, metric, points), pairs
 
-        self._by_potential = data.potential is not None and not kappa.ufl_shape
         s, w = np.polynomial.legendre.leggauss(3)
         points = (start[:, None] + (1 + s[:, None]) / 2 * along[:, None]).reshape(-1, dim)
         mean = np.kron(np.eye(len(along)), w[:, None] / 2)  # over each edge's points
-        if data.potential and self._by_potential:
-            resistance = self._by_edge(Evaluator(mesh, 1 / kappa, points), mean)
-            self._scale, self._field = resistance, Evaluator(mesh, data.potential.expr, vertices)
-            self._edges = np.eye(dim + 1)[:, self._i] - np.eye(dim + 1)[:, self._j]
+        fall = np.eye(dim + 1)[:, self._i] - np.eye(dim + 1)[:, self._j]
+        self._resistance: tuple[Evaluator, np.ndarray] | None = None
+        if data.energy and factors is None:
+            self._pull = Evaluator(mesh, data.energy.expr, vertices), fall
+        elif data.energy:
+            self._pull = beside_vertices(data.energy), np.kron(FROM_INSIDE[:, None], fall)
+        elif data.potential and not kappa.ufl_shape:
+            self._resistance = Evaluator(mesh, 1 / kappa, points), mean
+            self._pull = Evaluator(mesh, data.potential.expr, vertices), fall
         elif data.force is not None:
             pull = J.T * ((ufl.inv(kappa) if kappa.ufl_shape else 1 / kappa) * data.force)
-            self._scale, self._field = np.ones(1), Evaluator(mesh, pull, points)
-            self._edges = np.einsum("pe,ea->pae", mean, along)
+            self._pull = Evaluator(mesh, pull, points), np.einsum("pe,ea->pae", mean, along)
+        self._read_kappa(0.0)
         self._held: tuple[float, np.ndarray] | None = None
 
     def mean(self, t0: float, t1: float) -> Matrix:
-        """The matrix for the mean of the force at two times."""
-        if self._matrix.version == 0 or (self._drive and self._drive.varies):
-            delta = (self.delta(t0) + self.delta(t1)) / 2
-            self._assemble(self._matrix, _bernoulli(-delta), _bernoulli(delta))
+        """The matrix for the mean of κ, and of the force, at two times."""
+        if self._matrix.version == 0 or self._varies:
+            first, c0 = self.delta(t0), self._conductance
+            second, c1 = self.delta(t1), self._conductance
+            c, delta = c0, (first + second) / 2
+            if self._kappa.varies:
+                c = (c0 + c1) / 2
+                delta = np.divide(c0 * first + c1 * second, 2 * c, out=delta, where=c != 0)
+            flux = c * _bernoulli(-delta), c * _bernoulli(delta)
+            self._assemble(self._matrix, *flux, self._factors)
         return self._matrix
 
     def delta(self, t: float) -> np.ndarray:
-        """δ by cell and edge."""
-        if self._drive is None:
-            return np.zeros_like(self._conductance)
-        if self._held is None or (self._drive.varies and self._held[0] != t):
-            self._drive.at(t)
-            delta = self._scale * self._by_edge(self._field, self._edges)
-            self._held = t, require_finite_values(self._drive, delta, t)
+        """δ by cell and edge. It also brings the conductances to that time."""
+        if self._held is None or (self._varies and self._held[0] != t):
+            if self._kappa.varies:
+                self._read_kappa(t)
+            delta = np.zeros_like(self._conductance)
+            if self._drive:
+                self._drive.at(t)
+                with np.errstate(all="ignore"):
+                    delta = self._scale * self._by_edge(*self._pull)
+            if anywhere(self._space.comm, not np.isfinite(delta).all()):
+                reason = (
+                    f'"fitted" needs a finite F/κ, which fails at t = {t:.6g}; where κ vanishes'
+                )
+                raise InputError("drift", f'{reason}, give the energy instead, or use "galerkin"')
+            self._held = t, delta
         return self._held[1]
 
     def stiffness(self) -> Matrix:
         """The matrix with no force."""
-        ones = np.ones_like(self._conductance)
-        return self._assemble(self._matrix.like(), ones, ones)
+        return self._assemble(self._matrix.like(), self._conductance, self._conductance, None)
 
     def divergence(self) -> np.ndarray:
         """The vector K φ, if δ at t = 0 is the difference of a potential φ along each edge."""
-        flux, dofs = self._conductance * self.delta(0), self._space.V.dofmap.list[self._cells]
+        flux, dofs = self._conductance * self._rise(), self._space.V.dofmap.list[self._cells]
 
         def add(values: np.ndarray) -> None:
             np.add.at(values, dofs[:, self._j], flux)
@@ -98,22 +121,38 @@ class FittedFlux:
     def mismatch(self, phi: np.ndarray) -> np.ndarray:
         """By how much δ at t = 0 differs from φⱼ − φᵢ, by cell and edge."""
         at_nodes = self._space.function(phi).x.array[self._space.V.dofmap.list[self._cells]]
-        return self.delta(0) - (at_nodes[:, self._j] - at_nodes[:, self._i])
+        return self._rise() - (at_nodes[:, self._j] - at_nodes[:, self._i])
+
+    def _rise(self) -> np.ndarray:
+        """log(Uⱼ / Uᵢ) for an edge with no flux, at t = 0."""
+        if self._factors is None:
+            return self.delta(0)
+        return self.delta(0) + np.log(self._factors[:, self._i] / self._factors[:, self._j])
+
+    def _read_kappa(self, t: float) -> None:
+        self._kappa.at(t)
+        self._conductance = self._by_edge(*self._metric)
+        with np.errstate(all="ignore"):
+            self._scale = self._by_edge(*self._resistance) if self._resistance else np.ones(1)
 
     def _by_edge(self, values: Evaluator, weights: np.ndarray) -> np.ndarray:
         weights = weights.reshape(-1, len(self._i))
         parts = [values(cells).reshape(len(cells), -1) @ weights for cells in chunks(self._cells)]
         return np.concatenate([weights[:0], *parts])
 
-    def _assemble(self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray) -> Matrix:
+    def _assemble(
+        self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray, factors: np.ndarray | None
+    ) -> Matrix:
         matrix.mat.zeroEntries()
         for cells in chunks(self._cells):
             dofs = self._space.V.dofmap.list[cells].astype(PETSc.IntType)
             count = dofs.shape[1]
             local = np.zeros((len(cells), count, count))
-            local[:, self._j, self._i] = -self._conductance[cells] * forward[cells]
-            local[:, self._i, self._j] = -self._conductance[cells] * backward[cells]
+            local[:, self._j, self._i] = -forward[cells]
+            local[:, self._i, self._j] = -backward[cells]
             local[:, range(count), range(count)] = -local.sum(axis=1)
+            if factors is not None:
+                local *= factors[cells, None]
             matrix.mat.setValuesLocalRCV(dofs, dofs, local.reshape(len(cells), -1), addv=True)
         matrix.mat.assemble()
         matrix.changed()

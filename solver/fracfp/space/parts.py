@@ -10,18 +10,24 @@ from dolfinx.mesh import compute_midpoints, entities_to_geometry
 from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, together
 from fracfp.domain.domain import Domain, exterior_facets
-from fracfp.model.boundary import Absorbing, Condition, ZeroFlux
+from fracfp.model.boundary import Absorbing, Condition, Influx, Periodic, Reactive, Value, ZeroFlux
 from fracfp.model.problem import Problem
 from fracfp.space.elements import Elements
+from fracfp.space.symmetry import on_axis
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """An entry of `Problem.boundary`, with the exterior facets of it that this rank owns."""
+    """An entry of `Problem.boundary`, with the facets of it that this rank owns.
+
+    Attributes:
+        inside: Whether some of its facets, on any rank, lie inside the domain.
+    """
 
     name: str
     condition: Condition
     facets: np.ndarray
+    inside: bool = False
 
     def dofs(self, space: Elements) -> np.ndarray:
         """The owned unknowns on these facets. Collective."""
@@ -29,39 +35,86 @@ class Part:
         return np.flatnonzero(space.accumulate(lambda marks: np.put(marks, found, 1)))
 
     def measure(self, space: Elements) -> ufl.Measure:
-        topology = space.mesh.topology
-        kind = fem.IntegralType.exterior_facet
-        entities = fem.compute_integration_domains(kind, topology, self.facets)
-        return ufl.Measure("ds", subdomain_id=1, subdomain_data=[(1, entities)])
+        """Each facet counts once, as a side of one of its cells. So no rank needs ghost cells."""
+        topology, dim = space.mesh.topology, space.mesh.topology.dim
+        topology.create_connectivity(dim, dim - 1)
+        links, width = topology.connectivity(dim - 1, dim), space.mesh.ufl_cell().num_facets
+        ends = links.offsets[self.facets], links.offsets[self.facets + 1] - 1
+        cells = np.minimum(*(links.array[end] for end in ends))
+        sides = topology.connectivity(dim, dim - 1).array.reshape(-1, width)[cells]
+        pairs = np.column_stack([cells, (sides == self.facets[:, None]).argmax(axis=1)])
+        return ufl.Measure(
+            "ds", subdomain_id=1, subdomain_data=[(1, pairs.astype(np.int32).ravel())]
+        )
 
 
 def resolve_parts(problem: Problem) -> list[Part]:
-    """Parts given by `where` take their facets first, named groups next, "default" the rest."""
+    """Parts given by `where` take their facets first, named groups next, "default" the rest.
+
+    An axis of symmetry is no wall, and belongs to none.
+    """
     domain, comm = problem.domain, problem.domain.comm
     exterior = exterior_facets(domain.mesh)
-    entries = [(_name(domain, name, c), c) for name, c in problem.boundary.items()]
-    names = [name for name, _ in entries]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"boundary.{twice[0]}", "is given twice, under two spellings; keep one")
+    axis = exterior[on_axis(domain.mesh, exterior)] if problem.symmetry else exterior[:0]
+    entries = _entries(problem)
 
-    def priority(i: int) -> int:
-        return 0 if entries[i][1].where else 2 if names[i] == "default" else 1
+    def priority(name: str) -> int:
+        return 0 if entries[name].where else 2 if name == "default" else 1
 
-    owner = np.full(len(exterior), -1)
-    for i in sorted(range(len(entries)), key=priority):
-        name, condition = entries[i]
-        mine = _select(domain, name, condition, exterior)
-        for j, (other, rival) in enumerate(entries):
+    taken: dict[str, np.ndarray] = {}
+    for name in sorted(entries, key=priority):
+        condition, key = entries[name], f"boundary.{name}"
+        chosen = _select(domain, name, condition, exterior)
+        mine = np.setdiff1d(chosen, axis)
+        only_axis = anywhere(comm, chosen.size) > anywhere(comm, mine.size)
+        if only_axis and name != "default" and not isinstance(condition, ZeroFlux):
+            reason = "lies at radius 0, which has no area; leave it out, or start further out"
+            raise InputError(key, reason)
+        for other, theirs in taken.items():
+            rival = entries[other]
             same = type(rival) is type(condition) and isinstance(rival, ZeroFlux | Absorbing)
-            if priority(j) == priority(i) and not same and anywhere(comm, (owner[mine] == j).any()):
-                raise InputError(
-                    f"boundary.{name}", f"overlaps {other}; give a facet one condition"
-                )
-        owner[mine & (owner < 0)] = i
+            clash = priority(other) == priority(name) and not same
+            if clash and anywhere(comm, np.isin(mine, theirs).any()):
+                raise InputError(key, f"overlaps {other}; give a facet one condition")
+            mine = np.setdiff1d(mine, theirs)
+        taken[name] = mine
 
-    if anywhere(comm, (left := exterior[owner < 0]).size):
+    if anywhere(
+        comm, (left := np.setdiff1d(exterior, np.concatenate([axis, *taken.values()]))).size
+    ):
         raise _uncovered(domain, left)
-    return [Part(name, c, exterior[owner == i]) for i, (name, c) in enumerate(entries)]
+    parts = [
+        Part(name, condition, taken[name], anywhere(comm, not np.isin(taken[name], exterior).all()))
+        for name, condition in entries.items()
+    ]
+    for part in parts:
+        if part.inside and not isinstance(part.condition, Absorbing | Value | Reactive | Influx):
+            reason = "has facets inside the domain, which can only absorb, react, or have a value"
+            raise InputError(f"boundary.{part.name}", f"{reason} or an influx")
+    return parts
+
+
+def owned_facets(domain: Domain, name: str) -> np.ndarray:
+    group, topology = np.unique(domain.boundaries[name]), domain.mesh.topology
+    return group[group < topology.index_map(topology.dim - 1).size_local].astype(np.int32)
+
+
+def _entries(problem: Problem) -> dict[str, Condition]:
+    """By their names in the mesh. A pair of periodic walls has one entry, even if given twice."""
+    domain, entries, partners = problem.domain, {}, {}
+    for given, condition in problem.boundary.items():
+        name = _name(domain, given, condition)
+        key = f"boundary.{name}"
+        if name in entries:
+            raise InputError(key, "is given twice, under two spellings; keep one")
+        if isinstance(condition, Periodic):
+            partners[name] = domain.find("boundary", condition.partner, f"{key}.periodic")
+            if condition.where or name in ("default", partners[name]):
+                raise InputError(key, "must join two different named boundaries, with no where")
+            if partners.get(partners[name]) == name:
+                continue
+        entries[name] = condition
+    return entries
 
 
 def _name(domain: Domain, name: str, condition: Condition) -> str:
@@ -73,29 +126,55 @@ def _name(domain: Domain, name: str, condition: Condition) -> str:
 
 
 def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarray) -> np.ndarray:
-    mesh, key, dim = domain.mesh, f"boundary.{name}", domain.mesh.topology.dim - 1
-    mine = np.ones(len(exterior), dtype=bool)
-    if name != "default" and name in domain.boundaries:
-        group = domain.boundaries[name]
-        group = group[group < mesh.topology.index_map(dim).size_local]
-        if not condition.where and anywhere(mesh.comm, not np.isin(group, exterior).all()):
-            raise InputError(key, "has facets inside the domain, where no condition can hold")
-        mine = np.isin(exterior, group)
+    """The facets of one entry, whatever the others take."""
+    key, named = f"boundary.{name}", name != "default" and name in domain.boundaries
+    mine = owned_facets(domain, name) if named else exterior
+    if isinstance(condition, Periodic):
+        partner = domain.find("boundary", condition.partner, key)
+        mine = np.union1d(mine, owned_facets(domain, partner))
     if condition.where:
-        points = mesh.geometry.x[entities_to_geometry(mesh, dim, exterior)]
-        points = np.concatenate([points.mean(axis=1, keepdims=True), points], axis=1)
-        with together(mesh.comm):
-            try:
-                inside = np.broadcast_to(condition.where(points.reshape(-1, 3).T), points.size // 3)
-                inside = inside.reshape(points.shape[:2]).astype(bool)
-            except Exception as error:
-                reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
-                raise InputError(f"{key}.where", reason) from error
-        mine &= inside[:, 0] | inside[:, 1:].all(axis=1)
-    if name != "default" and not anywhere(mesh.comm, mine.any()):
+        outer = np.intersect1d(mine, exterior)
+        holds = _holds(domain, key, condition, outer)
+        outer = outer[holds[:, 0] | holds[:, 1:].all(axis=1)]
+        if anywhere(domain.comm, outer.size) or name == "default":
+            return outer
+        mine = _within(domain, key, condition, mine if named else None)
+    if name != "default" and not anywhere(domain.comm, mine.size):
         mend = "widen it, or refine the mesh" if condition.where else "check the tags"
         raise InputError(key + ".where" * bool(condition.where), f"covers no facet; {mend}")
     return mine
+
+
+def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | None) -> np.ndarray:
+    """The facets inside the domain on which a `where` holds. Only a value may fill whole cells."""
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    if among is None:
+        among = np.arange(mesh.topology.index_map(dim - 1).size_local, dtype=np.int32)
+        assert condition.where
+        nodes = np.broadcast_to(condition.where(mesh.geometry.x.T), len(mesh.geometry.x)) != 0
+        filled = anywhere(mesh.comm, nodes[mesh.geometry.dofmaps[0]].all(axis=1).any())
+        if filled and not isinstance(condition, Absorbing | Value):
+            reason = (
+                "covers whole cells; narrow it to a surface of facets, or use a sink or a source"
+            )
+            raise InputError(f"{key}.where", reason)
+    return among[_holds(domain, key, condition, among).all(axis=1)]
+
+
+def _holds(domain: Domain, key: str, condition: Condition, facets: np.ndarray) -> np.ndarray:
+    """Whether the condition's `where` does, at the midpoint and then the nodes of each facet."""
+    mesh = domain.mesh
+    points = mesh.geometry.x[entities_to_geometry(mesh, mesh.topology.dim - 1, facets)]
+    points = np.concatenate([points.mean(axis=1, keepdims=True), points], axis=1)
+    assert condition.where
+    with together(mesh.comm):
+        try:
+            inside = np.broadcast_to(condition.where(points.reshape(-1, 3).T), points.size // 3)
+            inside = inside.reshape(points.shape[:2]).astype(bool)
+        except Exception as error:
+            reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
+            raise InputError(f"{key}.where", reason) from error
+    return inside
 
 
 def _uncovered(domain: Domain, facets: np.ndarray) -> InputError:

@@ -1,6 +1,8 @@
 """Forms that are linear in a field of x and t, assembled as seldom as the field allows."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,17 +12,30 @@ from petsc4py import PETSc
 from ufl.classes import Expr
 
 from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.parallel import total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
+from fracfp.space.view import View
 from fracfp.time.grids import BESIDE
 from fracfp.time.quadrature import step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
 
 _POINTS, _ASSEMBLED_POINTS = 6, 3  # Gauss points in a step: fewer where each costs an assembly
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """What a wall or a sink needs to build its terms. `force` is an expression in `drive`."""
+
+    mass: Matrix
+    lumped: bool
+    view: View
+    drive: Field | None
+    force: Expr | None
 
 
 class VectorTerm:
@@ -32,7 +47,7 @@ class VectorTerm:
         self._space, self.field = space, field
         terms, rest = field.separated(expr)
         self._vectors = {
-            g: require_finite_values(field, space.vector(form(f)), 0) for g, f in terms.items()
+            g: require_finite_values(field, self._vector(form(f)), 0) for g, f in terms.items()
         }
         self._rest = None if rest is None else compile_form(space.mesh, form(rest))
 
@@ -57,9 +72,23 @@ class VectorTerm:
         if self._rest is not None:
             for t, weight in zip(times, weights, strict=True):
                 field.at(t)
-                result += weight * self._space.vector(self._rest)
+                result += weight * self._vector(self._rest)
             require_finite_values(field, result, times.max())
         return result
+
+    def _vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
+        return self._space.vector(form)
+
+
+class PointTerm(VectorTerm):
+    """A rate, as a field that is the same everywhere, times the basis functions at a point."""
+
+    def __init__(self, space: Elements, rate: Field, basis: np.ndarray, volume: float) -> None:
+        self._basis = basis / volume
+        super().__init__(space, rate, lambda f: space.integral(f * space.v))
+
+    def _vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
+        return self._basis * total(self._space.comm, self._space.vector(form).sum())
 
 
 class MatrixTerm:
@@ -71,7 +100,7 @@ class MatrixTerm:
     def __init__(
         self, space: Elements, like: Matrix, field: Field, expr: Expr, form: Linear
     ) -> None:
-        self._field = field
+        self._field, self._space, self._like = field, space, like
         terms, rest = field.separated(expr)
         self.steady = [form(terms[ONE])] if ONE in terms else []
         self._matrices = {g: space.matrix(form(F), like=like) for g, F in terms.items() if g != ONE}
@@ -82,6 +111,14 @@ class MatrixTerm:
         factor, ends = self._field.factor, np.array([t0, t1])
         terms = [(float(factor(g, ends).sum()) / 2, A) for g, A in self._matrices.items()]
         return Operator(terms + ([(1.0, self._rest.mean(t0, t1))] if self._rest else []))
+
+    def whole(self, t0: float, t1: float) -> Operator:
+        """The same with the steady part. Collective."""
+        return self._steady + self.mean(t0, t1)
+
+    @cached_property
+    def _steady(self) -> Operator:
+        return Operator((1.0, self._space.matrix(form, like=self._like)) for form in self.steady)
 
 
 class _Reassembled:

@@ -4,23 +4,32 @@ A new kind is a `Condition` for the user to state, and one subclass of `Wall` he
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import InputError
 from fracfp.coefficients.fields import Field, is_zero
-from fracfp.coefficients.interpolants import exactly
 from fracfp.coefficients.sampling import AtNodes
 from fracfp.domain.domain import Domain
-from fracfp.model.boundary import Absorbing, Coefficient, Influx, Reactive, Value, ZeroFlux
+from fracfp.model.boundary import (
+    Absorbing,
+    Coefficient,
+    Influx,
+    Open,
+    Periodic,
+    Reactive,
+    Value,
+    ZeroFlux,
+)
 from fracfp.space.elements import Elements
 from fracfp.space.parts import Part
-from fracfp.space.terms import Linear, MatrixTerm, VectorTerm
+from fracfp.space.terms import Assembly, Linear, MatrixTerm, VectorTerm
 
 type Response = Callable[[np.ndarray, np.ndarray], float]
 """A linear function of a step's increment W, and of the integral of DU over the step."""
@@ -32,7 +41,8 @@ class StepData:
 
     Attributes:
         f: The sum of the loads.
-        loads: The load of each wall that has one, and under None that of the source.
+        loads: Each load by the wall or the removal that it is from; the source's is under None.
+        decayed: The share of the step's increment that decays within it. M includes it.
     """
 
     after: float
@@ -40,8 +50,12 @@ class StepData:
     M: Operator
     G: Operator
     f: np.ndarray | float
-    loads: dict["Wall | None", np.ndarray]
+    loads: dict[object, np.ndarray]
     boundary_values: np.ndarray
+    decayed: float = 0.0
+
+    def with_load(self, origin: object, load: np.ndarray) -> "StepData":
+        return replace(self, f=self.f + load, loads=self.loads | {origin: load})
 
 
 class Wall:
@@ -51,7 +65,8 @@ class Wall:
 
     Attributes:
         field: Its datum, if it has one.
-        supplies: Whether that datum brings in mass, so that its sign bears on the sign of u.
+        outside: The value beyond it, if that lets mass in.
+        supplies: Whether its datum brings in mass, so that its sign bears on the sign of u.
         matrices: Its terms of G.
         load: Its term of f.
         fixed: The owned unknowns whose `values` it gives.
@@ -65,6 +80,7 @@ class Wall:
     def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
         self.part, self._domain, self._space = part, domain, space
         self.field: Field | None = None
+        self.outside: Field | None = None
         self.supplies = False
         self.matrices: list[MatrixTerm] = []
         self.load: VectorTerm | None = None
@@ -77,7 +93,8 @@ class Wall:
 
     @property
     def reflects(self) -> bool:
-        return isinstance(self.part.condition, ZeroFlux)
+        """Whether the domain neither gains nor loses mass through it."""
+        return isinstance(self.part.condition, ZeroFlux | Periodic)
 
     @property
     def is_load(self) -> bool:
@@ -91,14 +108,14 @@ class Wall:
     def check(self, low: float, high: float) -> None:
         """Refuse a datum of this range, if the wall cannot take it."""
 
-    def absorbs(self, high: float) -> bool:
-        """Whether it takes up mass on this rank, if its datum reaches `high`."""
+    def absorbs(self, step: StepData) -> bool:
+        """Whether it takes up mass on this rank."""
         return bool(self.fixed.size)
 
     def fix(self, taken: np.ndarray) -> None:
         """Choose its `fixed` unknowns, from those that earlier walls have not `taken`."""
 
-    def assemble(self, mass: Matrix, lumped: bool) -> None:
+    def assemble(self, assembly: Assembly) -> None:
         """Build its terms."""
 
     def values(self, t: float) -> np.ndarray:
@@ -169,7 +186,7 @@ class InfluxWall(Wall, conditions=(Influx,)):
     def is_load(self) -> bool:
         return self.field is not None
 
-    def assemble(self, mass: Matrix, lumped: bool) -> None:
+    def assemble(self, assembly: Assembly) -> None:
         if self.field:
             space, ds = self._space, self.part.measure(self._space)
             self.load = VectorTerm(space, self.field, lambda q: space.integral(q * space.v, ds))
@@ -178,39 +195,85 @@ class InfluxWall(Wall, conditions=(Influx,)):
         return -step.loads[self].sum() if self.load else 0.0, None
 
 
-class ReactiveWall(Wall, conditions=(Reactive,)):
-    """J·n = k Du, which adds ⟨k u, v⟩ to G."""
+class ExchangeWall(Wall, conditions=()):
+    """J·n = a Du − b Dg, with g the value outside. It adds ⟨a u, v⟩ to G, and ⟨b Dg, v⟩ to f."""
+
+    _rates: VectorTerm | None = None
+    _inflow: MatrixTerm | None = None
+
+    def absorbs(self, step: StepData) -> bool:
+        return bool(self._rates and self._rates.mean(step.after, step.before).sum() > 0)
+
+    def outside_values(self, t: float) -> np.ndarray:
+        """g at the wall's nodes, and 0 at the others."""
+        g = np.zeros(self._space.size)
+        g[self.dofs] = self._outside_nodes.finite(t)
+        return g
+
+    def inflow(self, step: StepData) -> Operator:
+        """⟨b u, v⟩."""
+        return self._inflow.whole(step.after, step.before) if self._inflow else Operator([])
+
+    def outflow(self, step: StepData) -> tuple[float, Response | None]:
+        if not self._rates:
+            return 0.0, None
+        rates = self._rates.mean(step.after, step.before)
+        given = -step.loads[self].sum() if self in step.loads else 0.0
+        return given, lambda W, integral: rates @ integral
+
+    @cached_property
+    def _outside_nodes(self) -> AtNodes:
+        assert self.outside
+        return AtNodes(self.outside, self._space.V, self.dofs)
+
+    def _exchange(self, assembly: Assembly, field: Field, a: Expr, b: Expr) -> None:
+        """Build the terms, for rates that are expressions in this field."""
+        space, ds, side = self._space, self.part.measure(self._space), assembly.view.side
+        if assembly.lumped and space.mesh.topology.dim > 1:  # a diagonal term keeps u non-negative
+            ds = ds(domain=space.mesh, scheme="vertex", degree=1)
+        else:
+            ds = ds(domain=space.mesh, degree=space.order())
+
+        def times(u: Expr | int) -> Linear:
+            return lambda rate: space.by_rule(rate * u * space.v, ds)
+
+        self.matrices = [MatrixTerm(space, assembly.mass, field, a, times(side * space.u))]
+        self._rates = VectorTerm(space, field, times(side), a)
+        if self.outside:
+            self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u))
+
+
+class ReactiveWall(ExchangeWall, conditions=(Reactive,)):
+    """J·n = k D(u − bath)."""
 
     def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
         super().__init__(part, domain, space)
         assert isinstance(part.condition, Reactive)
         if not is_zero(part.condition.rate):
             self.field = self._field("reactive", part.condition.rate)
+            if not is_zero(part.condition.bath):
+                self.outside = self._field("bath", part.condition.bath)
 
     def check(self, low: float, high: float) -> None:
         if self.field and low < 0:
             raise InputError(self.field.key, f"must not be negative, but reaches {low:.6g}")
 
-    def absorbs(self, high: float) -> bool:
-        return high > 0
+    def assemble(self, assembly: Assembly) -> None:
+        if rate := self.field:
+            self._exchange(assembly, rate, rate.expr, rate.expr)
 
-    def assemble(self, mass: Matrix, lumped: bool) -> None:
-        if not (rate := self.field):
-            return
-        space, ds = self._space, self.part.measure(self._space)
-        if lumped and space.mesh.topology.dim > 1:  # a diagonal term keeps u non-negative
-            ds = ds(domain=space.mesh, scheme="vertex", degree=1)
-        else:
-            ds = ds(domain=space.mesh, degree=2 * space.degree + 2)
 
-        def reaction(u: ufl.Argument | int) -> Linear:
-            return lambda k: exactly(k * u * space.v, ds)
+class OpenWall(ExchangeWall, conditions=(Open,)):
+    """J·n = F·n Du where F points out, and F·n Dg where it points in."""
 
-        self.matrices = [MatrixTerm(space, mass, rate, rate.expr, reaction(space.u))]
-        self._rates = VectorTerm(space, rate, reaction(1))
+    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+        super().__init__(part, domain, space)
+        assert isinstance(part.condition, Open)
+        if not is_zero(part.condition.value):
+            self.outside = self._field("open", part.condition.value)
 
-    def outflow(self, step: StepData) -> tuple[float, Response | None]:
-        if not self.field:
-            return 0.0, None
-        rates = self._rates.mean(step.after, step.before)
-        return 0.0, lambda W, integral: rates @ integral
+    def assemble(self, assembly: Assembly) -> None:
+        if assembly.drive and not isinstance(assembly.force, ufl.classes.Zero):
+            outward = ufl.dot(assembly.force, ufl.FacetNormal(self._space.mesh))
+            rates = ufl.max_value(outward, 0), ufl.max_value(-outward, 0)
+            self._exchange(assembly, assembly.drive, *rates)

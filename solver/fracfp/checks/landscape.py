@@ -1,0 +1,121 @@
+"""Where a potential or an energy jumps, and whether it suits periodic walls. All is collective."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, largest
+from fracfp.checks.roughness import has_jump, is_broken
+from fracfp.checks.samples import DataSamples
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import InCells
+from fracfp.model.boundary import Absorbing
+from fracfp.space.data import Data, gradient
+from fracfp.space.elements import Elements
+from fracfp.space.view import CellwiseView, View, boltzmann_factors
+
+_TIMES = 8  # at which a landscape that varies is looked at
+_LEAST_JUMP = 1e-6  # in kT
+_UNEVEN = 1e-6  # of a landscape's range or of kT: a difference across a period that is none
+_KINK = 0.05  # of the greatest force: a difference across a period that no interpolant explains
+
+
+def jumps(data: Data, samples: DataSamples) -> bool:
+    """Whether the potential or the energy does."""
+    if not (field := data.landscape):
+        return False
+    if is_broken(field):
+        linear = Elements(field.mesh, 1)
+        factors = (boltzmann_factors(field, linear, t) for t in _times(field, samples))
+        return any(
+            anywhere(linear.comm, abs(f - 1).max(initial=0) > _LEAST_JUMP) for f in factors
+        ) or any(_steps_within_cells(samples.cells[field.key], t) for t in _times(field, samples))
+    cells = samples.cells[field.key]
+    return any(has_jump(cells, t, samples.thermal) for t in _times(field, samples))
+
+
+def view_of(data: Data, samples: DataSamples, rough: bool) -> View:
+    """`rough` tells whether the landscape `jumps`. Refuses one that the walls or cells rule out."""
+    space, energy = data.space, data.energy
+    if data.period and data.landscape:
+        _require_periodic(data, samples, rough)
+    if not (energy and rough):
+        return CellwiseView(space, data.plain) if data.period else View(space)
+
+    if space.element.dim != space.mesh.topology.dim + 1 or space.mesh.geometry.cmaps[0].degree > 1:
+        reason = "jumps, which needs degree 1 on straight intervals, triangles or tetrahedra"
+        raise InputError("energy", f"{reason}; change the mesh or the degree, or smooth it")
+    factors, *later = (boltzmann_factors(energy, space, t) for t in _times(energy, samples))
+    if anywhere(space.comm, any(abs(f - factors).max(initial=0) > _LEAST_JUMP for f in later)):
+        raise InputError("energy", "has jumps that change with t; keep them fixed, or smooth them")
+    dofs = space.V.dofmap.list[: len(factors)]
+    on_jump = space.accumulate(lambda sums: np.add.at(sums, dofs, abs(factors - 1))) > _LEAST_JUMP
+    for wall in data.walls:
+        reads_u = not wall.is_load and not isinstance(wall.part.condition, Absorbing)
+        if wall.part.inside and reads_u and not anywhere(space.comm, not on_jump[wall.dofs].all()):
+            reason = "lies on a jump of the energy, where u has two values; move it to one side"
+            raise InputError(f"boundary.{wall.part.name}", reason)
+    broken = fem.functionspace(space.mesh, ("DG", 1))
+    return CellwiseView(space, Elements(space.mesh, 1, space.symmetry, broken), factors)
+
+
+def doubtful_tilt(data: Data, samples: DataSamples) -> str:
+    """A warning, if the landscape has both a step and a kink across a period.
+
+    A tilted sawtooth has, but so has any formula that is simply not periodic.
+    """
+    field, period = data.landscape, data.period
+    if not (field and period):
+        return ""
+    t, domain, slope = samples.end / 2, data.problem.domain, gradient(field)
+    sizes = InCells(field, slope).everywhere(t)
+    size = largest(domain.comm, max((np.nan_to_num(abs(v)).max() for _, v in sizes), default=0))
+    for i, (seam, step) in enumerate(zip(period.seams, period.across(field, t), strict=True)):
+        along = ufl.as_vector(seam.shift[: len(slope)] / np.linalg.norm(seam.shift))
+        kink = period.across(field, t, ufl.dot(slope, along))[i] if size else np.zeros(1)
+        if abs(step).max() > _resolution(field, samples) and abs(kink).max() > _KINK * size:
+            return (
+                f"{field.key} may not be periodic up to a tilt: across {seam.key} it changes by "
+                f"{step.mean():.3g}, which counts as a tilt, and its slope changes too; if that is "
+                "meant, as for a tilted sawtooth, give its force instead"
+            )
+    return ""
+
+
+def _require_periodic(data: Data, samples: DataSamples, rough: bool) -> None:
+    field, period = data.landscape, data.period
+    assert field and period
+    if _terraced(data, samples):
+        return
+    for t in _times(field, samples):
+        for seam, step in zip(period.seams, period.across(field, t), strict=True):
+            if np.ptp(step) > _resolution(field, samples):
+                raise InputError(
+                    field.key,
+                    f"is not periodic up to a tilt: across {seam.key} it changes by "
+                    f"{step.min():.3g} in one place and {step.max():.3g} in another",
+                )
+            if rough and abs(step).max() > _resolution(field, samples):
+                raise InputError(
+                    field.key,
+                    f"jumps, and changes across {seam.key}, which could be a tilt or one more "
+                    "jump; give it the same value on both walls",
+                )
+
+
+def _terraced(data: Data, samples: DataSamples) -> bool:
+    """Whether the energy is constant in pieces, so that all its changes are jumps."""
+    return bool(data.energy) and samples.peclet == 0
+
+
+def _steps_within_cells(cells: InCells, t: float) -> bool:
+    return has_jump(cells, t, 1.0, within=True)
+
+
+def _resolution(field: Field, samples: DataSamples) -> float:
+    return _UNEVEN * max(samples.thermal, float(np.ptp(samples.ranges[field.key])))
+
+
+def _times(field: Field, samples: DataSamples) -> list[float]:
+    return (samples.end * np.linspace(0, 1, _TIMES if field.varies else 1) ** 1.5).tolist()

@@ -1,0 +1,42 @@
+"""The rates of the flows at a node, from what flowed in the two steps before it."""
+
+from math import expm1, log1p
+from typing import Any
+
+import numpy as np
+
+
+class Rates:
+    """Differentiates the parabola through three nodes, which is of second order.
+
+    It is a parabola in s = t^exponent, as the flows are near t = 0. After a jump or a constant
+    step there is none, and the chord serves.
+    """
+
+    def __init__(self, exponent: float) -> None:
+        self._exponent = exponent
+        self._length, self._slopes = 0.0, np.zeros(0)
+
+    def at_end(self, t0: float, t1: float, amounts: np.ndarray, afresh: bool) -> np.ndarray:
+        """For a step in which these `amounts` flow. Changes nothing."""
+        length = self._in_s(t0, t1)
+        slopes = amounts / length
+        if self._length and not afresh:
+            slopes += (slopes - self._slopes) * (length / (length + self._length))
+        return slopes * (self._exponent * t1**self._exponent / t1)
+
+    def accept(self, t0: float, t1: float, amounts: np.ndarray, constant: bool) -> None:
+        length = self._in_s(t0, t1)
+        self._length, self._slopes = 0.0 if constant else length, amounts / length
+
+    def save(self) -> list[Any]:
+        return [self._length, self._slopes.tolist()]
+
+    def restore(self, numbers: list[Any]) -> None:
+        self._length, self._slopes = numbers[0], np.array(numbers[1])
+
+    def _in_s(self, t0: float, t1: float) -> float:
+        share, exponent = (t1 - t0) / t1, self._exponent
+        if share > 0.5:
+            return float(t1**exponent - t0**exponent)
+        return float(-(t1**exponent) * expm1(exponent * log1p(-share)))

@@ -1,0 +1,157 @@
+"""Periodic walls: a space in which the nodes that a period joins are one unknown.
+
+Only the map from cells to unknowns differs from the plain space's, so every form assembles as
+usual. Each rank holds a list of the nodes on the periodic walls. All is collective.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import dolfinx.cpp
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import compute_midpoints
+from petsc4py import PETSc
+from ufl.classes import Expr
+
+from fracfp.base.algebra import Matrix
+from fracfp.base.errors import InputError, describe_point
+from fracfp.base.parallel import extremes, largest
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sampling import AtNodes, chunks
+from fracfp.domain.domain import Domain, owned_cells
+from fracfp.model.boundary import Periodic
+from fracfp.space.elements import Elements
+from fracfp.space.parts import Part, owned_facets
+
+_MATCH = 1e-4  # of the smallest cell: how far a node may lie from its partner's image
+_TAG = 1733  # of MPI messages, while the ranks find their neighbours
+
+
+@dataclass(frozen=True)
+class Seam:
+    """Two walls, the second of which is the first moved by `shift`.
+
+    Attributes:
+        dofs: This rank's unknowns of the plain space on each.
+        partners: For each node of the first wall, over all ranks, its place among the second's.
+    """
+
+    key: str
+    shift: np.ndarray
+    dofs: tuple[np.ndarray, np.ndarray]
+    partners: np.ndarray
+
+
+class Period:
+    """The periodic `space`, and the `axes` along which it repeats."""
+
+    def __init__(self, domain: Domain, plain: Elements, parts: list[Part]) -> None:
+        self._domain, self._plain, self._comm = domain, plain, plain.comm
+        self.seams = [self._seam(part) for part in parts]
+        shifts = np.array([seam.shift / np.linalg.norm(seam.shift) for seam in self.seams])
+        self.axes: list[int] = np.flatnonzero(abs(shifts).max(axis=0) > _MATCH).tolist()
+        self.space = Elements(plain.mesh, plain.degree, plain.symmetry, self._joined())
+
+    def across(self, field: Field, t: float, expr: Expr | None = None) -> list[np.ndarray]:
+        """For each seam, a field or an expression in it: on its second wall less on its first."""
+        differences = []
+        for seam in self.seams:
+            first, second = (
+                self._gathered(AtNodes(field, self._plain.V, dofs, expr=expr).sample(t))
+                for dofs in seam.dofs
+            )
+            differences.append(np.nan_to_num(second[seam.partners] - first))
+        return differences
+
+    def offsets(self, like: Matrix, axis: int) -> np.ndarray:
+        """xᵢ − xⱼ within a cell, for each entry (i, j) that this rank has of a matrix, by rows."""
+        matrix = like.like()
+        for cells in chunks(owned_cells(self.space.mesh)):
+            x = self._x[self._plain.V.dofmap.list[cells], axis]
+            dofs = self.space.V.dofmap.list[cells].astype(PETSc.IntType)
+            values = (x[:, :, None] - x[:, None]).reshape(len(cells), -1)
+            matrix.mat.setValuesLocalRCV(dofs, dofs, values, addv=False)
+        matrix.mat.assemble()
+        return matrix.mat.getValuesCSR()[2]
+
+    @cached_property
+    def _x(self) -> np.ndarray:
+        return self._plain.V.tabulate_dof_coordinates()
+
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.allgather(values))
+
+    def _seam(self, part: Part) -> Seam:
+        assert isinstance(part.condition, Periodic)
+        key, mesh, dim = f"boundary.{part.name}", self._plain.mesh, self._plain.mesh.topology.dim
+        names = part.name, self._domain.find("boundary", part.condition.partner, key)
+        facets = [owned_facets(self._domain, name) for name in names]
+        first, second = (Part(key, part.condition, some).dofs(self._plain) for some in facets)
+        nodes = [self._gathered(self._x[dofs]) for dofs in (first, second)]
+        centres = [self._gathered(compute_midpoints(mesh, dim - 1, some)) for some in facets]
+        shift = np.diff([x.min(axis=0) + x.max(axis=0) for x in nodes], axis=0)[0] / 2
+        if self._plain.symmetry and abs(shift[0]) > _MATCH * np.linalg.norm(shift):
+            raise InputError(key, "repeats along x, which is the radius here")
+        slack = _MATCH * extremes(self._comm, mesh.h(dim, owned_cells(mesh)))[0]
+
+        def matched(what: str, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            from scipy.spatial import KDTree  # slow to import
+
+            distances, partners = KDTree(theirs).query(ours + shift)
+            if len(ours) != len(theirs):
+                cause = f"they have {len(ours)} and {len(theirs)} {what}s"
+            elif distances.max() > slack:
+                place = describe_point(ours[distances.argmax(), : mesh.geometry.dim])
+                cause = f"the {what} at {place} has no partner"
+            else:
+                return partners
+            mend = "one must be the other, moved without turning; in Gmsh, use Periodic"
+            raise InputError(key, f"does not match {names[1]}: {cause}; {mend}")
+
+        partners = matched("node", *nodes)
+        matched("facet", *centres)
+        if self._comm.allreduce(sum(map(len, facets)) - len(part.facets)):
+            raise InputError(key, "shares facets with another part; a periodic wall must be whole")
+        along = (mesh.geometry.x @ shift)[mesh.geometry.dofmaps[0]]
+        if largest(self._comm, np.ptp(along, axis=1).max(initial=0)) >= 0.499 * shift @ shift:
+            raise InputError(key, f"needs at least 3 cells between it and {names[1]}")
+        return Seam(key, shift, (first, second), partners)
+
+    def _joined(self) -> fem.FunctionSpace:
+        V, comm = self._plain.V, self._comm
+        old = V.dofmap.index_map
+        nodes, masters = self._masters()
+        slaves = nodes[masters != nodes]
+
+        def renumbered(numbers: np.ndarray) -> np.ndarray:
+            return numbers - slaves.searchsorted(numbers)
+
+        numbers = np.append(np.arange(*old.local_range), old.ghosts)
+        places = nodes.searchsorted(numbers).clip(max=len(nodes) - 1)
+        numbers = renumbered(np.where(nodes[places] == numbers, masters[places], numbers))
+        start, stop = renumbered(np.array(old.local_range)).tolist()
+        mine = (start <= numbers) & (numbers < stop)
+        ghosts = np.unique(numbers[~mine])
+        owners = np.searchsorted(comm.allgather(stop), ghosts, side="right").astype(np.int32)
+        local = np.where(mine, numbers - start, stop - start + ghosts.searchsorted(numbers))
+
+        cpp = dolfinx.cpp
+        index_map = cpp.common.IndexMap(comm, stop - start, ghosts, owners, _TAG)
+        cells = cpp.graph.AdjacencyList_int32(local.astype(np.int32)[V.dofmap.list])
+        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, cells, 1)
+        joined = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+        return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
+
+    def _masters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the nodes on the seams, and for each the least that it is joined to."""
+        start, pairs = self._plain.V.dofmap.index_map.local_range[0], []
+        for seam in self.seams:
+            first, second = (self._gathered(start + dofs) for dofs in seam.dofs)
+            pairs.append([first, second[seam.partners]])
+        nodes, links = np.unique(np.hstack(pairs), return_inverse=True)
+        masters, (a, b) = nodes.copy(), links.reshape(2, -1)
+        while (masters[a] != masters[b]).any():  # a corner is joined through several seams
+            np.minimum.at(masters, a, masters[b])
+            np.minimum.at(masters, b, masters[a])
+        return nodes, masters
