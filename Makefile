@@ -1,13 +1,16 @@
 BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo test lint accuracy bench setup
+.PHONY: demo test test-long lint accuracy bench setup
 
 demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+test-long: .venv/.dev  # more ranks, kills, and every coefficient in every form
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -15,7 +18,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accuracy: .venv/.dev  # about 20 minutes: the error estimates on random problems
+accuracy: .venv/.dev  # about 10 minutes: the error estimates on random problems
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
 bench: .venv/.dev  # about 45 minutes; ONLY="heat steps" picks parts

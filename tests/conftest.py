@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # so a rank that waits must sleep
 
 import mpi4py.MPI  # noqa: F401  (loads libmpi, which any test's import of dolfinx needs)
 

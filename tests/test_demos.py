@@ -75,6 +75,7 @@ def test_oscillating_field(demo):
     assert late.mean() == pytest.approx(np.sin(np.pi / 4) / 2**0.5, abs=2e-3)
 
 
+@pytest.mark.long
 def test_window(demo):
     """The mean escape time solves −ΔT = 1, with T = 0 in the window."""
     table = demo("window", "mesh.tolerance=5e-3").observables

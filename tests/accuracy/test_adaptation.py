@@ -25,6 +25,7 @@ def layer(domain):
     ("dim", "cell_type", "degree", "tolerance"),
     [(1, None, 1, 1e-5), (2, None, 1, 3e-3), (2, "quadrilateral", 2, 1e-2), (3, None, 2, 3e-2)],
 )
+@pytest.mark.long
 def test_the_true_error_meets_the_tolerance(dim, cell_type, degree, tolerance):
     output = fracfp.Output(exact=lambda x: ufl.exp(30 * (x[0] - 1)))
     method = Method(degree=degree, mesh_tolerance=tolerance)

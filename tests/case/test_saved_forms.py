@@ -33,6 +33,7 @@ FORMS = {
 }
 
 
+@pytest.mark.long
 def test_every_form_gives_the_same_result(case):
     clean = run_case(case, out="clean")
     for content in FORMS.values():

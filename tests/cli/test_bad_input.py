@@ -29,7 +29,7 @@ BAD = [
     ("equation.source=q", "unknown name q", "valid: x, y, t, pi, k, alpha"),
     ("parameters.k=k + 1", "parameters.k", "circle"),
     ("boundary.inlte=absorbing", "boundary.inlte", "valid: xmin, xmax, ymin, ymax"),
-    ("boundary.xmin=open", 'boundary.xmin = "open"', "zero-flux, absorbing"),
+    ("boundary.xmin=leaky", 'boundary.xmin = "leaky"', "zero-flux, absorbing"),
     ("boundary.xmin={ reactive = -1 }", "boundary.xmin.reactive = -1", "negative"),
     ("boundary.xmin={ value = 1, influx = 1 }", "boundary.xmin", "exactly one"),
     ('boundary.xmin={ value = "sqrt(x)" }', "boundary.xmin.value", "not finite"),

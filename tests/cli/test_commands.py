@@ -37,6 +37,7 @@ exact = "1"
 
 
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.long
 def test_one_two_and_three_ranks_and_both_histories_agree(case, name):
     case.write_text(ON_A_FILE)
     settings = [*MESHES[name], f"output.probes.a={[0.1, 0.2, 0.3][: 2 + (name == 'polyhedron')]}"]
@@ -65,6 +66,7 @@ def test_one_two_and_three_ranks_and_both_histories_agree(case, name):
         ['equation.force=["sin(4*x - t)", 0]', "mesh.cell_type=quadrilateral", "mesh.degree=3"],
     ],
 )
+@pytest.mark.long
 def test_three_ranks_agree_with_one_in_special_cases(case, settings):
     done = launch("run", case, "--set", *settings, ranks=3)
     assert done.returncode == 0, done.stderr

@@ -14,6 +14,7 @@ from support import NEVER, ZERO_FLUX, mpirun, unit_domain
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_every_coefficient_in_every_form(ranks):
     command = [
         *mpirun(ranks),

@@ -54,6 +54,7 @@ def test_a_partition_coefficient_is_exact_whichever_side_owns_the_node(dim, ener
     left = 1 / (1 + np.exp(-2))
     assert result.observables["integral_left"][0] == pytest.approx(left, rel=1e-9)
     assert sorted(set(result.u.x.array.round(7))) == pytest.approx([2 - 2 * left, 2 * left])
+    assert result.observables["min"][0] == pytest.approx(2 - 2 * left)
     assert result.stats["errors"]["u"]["space"] < 1e-6
     assert not result.stats["warnings"]
 
@@ -179,6 +180,7 @@ def test_a_thin_insulating_layer_is_not_lost_in_silence():
     [
         ({"energy": STEPS[0]}, {"degree": 2}, "energy: jumps, which needs degree 1"),
         ({"energy": lambda x, t: t * STEPS[0](x)}, {}, "jumps that change with t"),
+        ({"energy": lambda x, t: (abs(t - 0.31) < 1e-3) * STEPS[0](x)}, {}, "change with t"),
         ({"energy": 1, "force": 1}, {}, "give only one"),
         ({"kappa": STEPS[0], "force": 1}, {"drift": "fitted"}, "where κ vanishes"),
     ],

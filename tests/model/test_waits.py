@@ -43,6 +43,16 @@ def test_a_mode_relaxes_as_its_transform_says(law):
     assert probe(fracfp.Adaptive(1, 1e-4)) == pytest.approx(exact, rel=3e-4)
 
 
+@pytest.mark.parametrize("weights", [[1, 1], [1, 1e-9]])
+def test_grading_follows_the_exponent_that_rules(weights):
+    law = {"alpha": [0.1, 1], "weights": weights}
+    problem = fracfp.Problem(unit_domain(1, 2), sink=1, initial=1, boundary=ZERO_FLUX, **law)
+    table, phi = columns(problem, fracfp.Graded(1, 100)), phi_of(law)
+    for n in (20, 100):
+        exact = inverted(lambda z: phi(z) / (z * (phi(z) + 1)), table["t"][n])
+        assert table["mass"][n] == pytest.approx(exact, rel=2e-4)
+
+
 def test_decay_multiplies_the_plain_solution_under_any_force():
     def table(decay):
         problem = fracfp.Problem(

@@ -17,6 +17,7 @@ from support import ROOT, ZERO_FLUX, assert_same_results, command, launch, run_c
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.long
 def test_a_killed_run_resumes_rightly(tmp_path, number):
     right, story = kill_and_resume.trial(number, tmp_path)
     assert right, story

@@ -118,4 +118,12 @@ def _resolution(field: Field, samples: DataSamples) -> float:
 
 
 def _times(field: Field, samples: DataSamples) -> list[float]:
-    return (samples.end * np.linspace(0, 1, _TIMES if field.varies else 1) ** 1.5).tolist()
+    """Times all over the run, and those at which the field's factors of t are greatest."""
+    if not field.varies:
+        return [0.0]
+    traces = samples.timelines[field.key].traces
+    peaks = [
+        trace.t[abs(trace.values).reshape(len(trace.t), -1).max(axis=1).argmax()]
+        for trace in traces
+    ]
+    return np.union1d(samples.end * np.linspace(0, 1, _TIMES) ** 1.5, peaks).tolist()

@@ -25,6 +25,7 @@ _KAPPA_TIMES = 5  # at which all of a varying κ is
 _SMOOTHED_CELLS = 2
 _DIGEST_TIMES = 32  # at which a varying field enters its digest
 _ROUNDOFF = 1e-12  # of a field's size: a negative value this small is zero
+_VANISHING = 1e-15  # of the greatest κ: what round-off leaves of sin(π)
 _SKEW = 1e-10  # of a matrix's size: more asymmetry than this is no round-off
 _POLE_TIMES = (1e-30, 1e-60)  # of the end: t f(t) must fall between them, by the factor below
 _POLE_FALL = 0.9
@@ -183,7 +184,7 @@ class DataSamples:
             with together(self._comm):
                 for cells, values in values_by_chunk:
                     values = self._eigenvalues(cells, values, t)
-                    positive = values > _ROUNDOFF * abs(values[..., -1:])
+                    positive = values > _VANISHING * size
                     self.degenerate |= not (positive | np.isnan(values)).all()
                     found = np.where(positive[:, 0], values[:, 0], np.inf).min(axis=1)
                     least[cells] = np.maximum(least[cells], np.where(found < np.inf, found, 0))

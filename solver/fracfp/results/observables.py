@@ -73,6 +73,8 @@ class Observables:
         self, t: float, U: np.ndarray, flows: np.ndarray, extent: tuple[float, float]
     ) -> list[float]:
         U = self._view.values(U)
+        if self._view.factors is not None:  # the unknowns lie between the sides of a jump
+            extent = extremes(self._system.comm, U)
         local = [column.local(t, U) for column in self._user.values()]
         mass, *sums = total(self._system.comm, [*self._moments @ U, *local]).tolist()
         d, count = len(self._centre), len(self._moments) - 1

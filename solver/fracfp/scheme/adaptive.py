@@ -19,6 +19,7 @@ from fracfp.scheme.stepper import Columns
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.control import Controller, shortest_step
 from fracfp.time.grids import MOST_STEPS, Adaptive
+from fracfp.time.kernel import mean_exponent
 
 _FIRST_STEP = 1e-3  # of the run: only a first guess, which control corrects
 _SOLVE_SHARE = 1e-4  # of the tolerance, for each linear solve, since thousands may add up
@@ -61,7 +62,7 @@ class AdaptiveStepper:
             self.constant, np.zeros(1), solves or _SOLVE_SHARE * grid.tolerance, checking
         )
         self._coarse = self._companion()
-        self._control = Controller(system.kernel.exponent, _FIRST_STEP * grid.end)
+        self._control = Controller(mean_exponent(system.kernel, grid.end), _FIRST_STEP * grid.end)
         self._W = np.zeros_like(self.scheme.U)
         self._gauge = Gauge(self._companion(), columns, grid.end, grid.tolerance)
         self._behind, self._error, self._rejected, self._missed = 0, 0.0, 0, False

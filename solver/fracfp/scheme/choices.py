@@ -11,6 +11,7 @@ from fracfp.coefficients.timeline import frequencies
 from fracfp.model.problem import Method
 from fracfp.space.data import Data
 from fracfp.time.grids import Graded, Grid
+from fracfp.time.kernel import mean_exponent
 from fracfp.time.nodes import auto_grading, crowding
 
 
@@ -38,7 +39,7 @@ def choose(data: Data, samples: DataSamples, grid: Grid, method: Method, rough: 
     lump = method.degree == 1 and method.start != "linear" and (rough or switched)
     crowded = []
     if isinstance(grid, Graded) and grid.grading == "auto":
-        grading = auto_grading(data.kernel.exponent, grid.end, grid.steps)
+        grading = auto_grading(mean_exponent(data.kernel, grid.end), grid.end, grid.steps)
         crowded = crowding(*frequencies(list(lines.values())), grid.end, grading)
     return Choices(lump, undeclared_jumps(samples, grid), crowded)
 

@@ -9,6 +9,7 @@ from fracfp.scheme.setup import Setup
 from fracfp.scheme.stepper import Columns
 from fracfp.time.control import constant_steps
 from fracfp.time.grids import BESIDE, Graded, Nodes, graded_nodes
+from fracfp.time.kernel import mean_exponent
 
 _ONE_STEP_SUFFICES = 0.7  # up to this exponent, a requested constant start is the paper's one step
 _SKIPPED = 2e-3  # of a datum's integral: pulses between the nodes that are worth a warning
@@ -31,7 +32,8 @@ class FixedStepper:
 
     @classmethod
     def for_grid(cls, setup: Setup, grid: Graded | Nodes, columns: Columns) -> "FixedStepper":
-        exponent, choices, start = setup.system.kernel.exponent, setup.choices, setup.method.start
+        exponent = mean_exponent(setup.system.kernel, grid.end)
+        choices, start = setup.choices, setup.method.start
         if isinstance(grid, Graded):
             nodes = graded_nodes(grid, exponent, choices.jumps, choices.crowding)
         else:

@@ -16,6 +16,7 @@ _PER_DECADE = 0.25  # tolerances
 # A rate's error grows whenever the steps change their length, so it is remembered, and they change
 # slowly: the share that is left after each measurement, and the most tolerances that are kept.
 _FADING, _MOST_HELD = 0.99, 1.1
+_JITTER = 1.5  # its peaks, over what is measured at every other node
 # Twelve even steps, the first of them cut into hundreds for whatever happens early.
 _PILOT_NODES = np.union1d([1e-8, 1e-6, 1e-4, 1e-2], np.arange(1, 13) / 12)
 _PILOT_CORNERS = 100
@@ -93,7 +94,7 @@ class Gauge:
             changes = abs(columns.values(t, U + error, flows + flow_errors) - values) / sizes
         changes[~np.isfinite(changes)] = 0
         if keep:
-            recent = min(changes[columns.rates].max(initial=0), self._most_held)
+            recent = min(_JITTER * changes[columns.rates].max(initial=0), self._most_held)
             self._held = max(float(recent), _FADING * self._held)
         return in_norm, max(float(changes.max()), self._held * keep)
 

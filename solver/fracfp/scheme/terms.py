@@ -13,7 +13,8 @@ from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.parallel import total
 from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation
-from fracfp.space.walls import ExchangeWall, StepData
+from fracfp.space.exchange import ExchangeWall
+from fracfp.space.walls import StepData
 from fracfp.time.grids import JUST_AFTER_ZERO
 from fracfp.time.history import FullHistory, History
 

@@ -17,10 +17,11 @@ from fracfp.coefficients.separation import is_uniform
 from fracfp.model.boundary import Coefficient, Periodic
 from fracfp.model.problem import PointMass, PointSource, Problem, kernel_of
 from fracfp.space.elements import Elements
+from fracfp.space.exchange import ExchangeWall
 from fracfp.space.parts import resolve_parts
 from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
-from fracfp.space.walls import ExchangeWall, Wall
+from fracfp.space.walls import Wall
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 
 SPACING = 0.44  # in log s: the trapezoid rule's relative error is at most 4e-9, for every α
+_DECADES = 1e-6
 
 
 class Kernel(Protocol):
@@ -27,7 +28,7 @@ class Kernel(Protocol):
 
     @property
     def exponent(self) -> float:
-        """The least power of t by which U may move. It sets the grading."""
+        """The least power of t by which U may move."""
 
     @property
     def first_exponent(self) -> float:
@@ -111,6 +112,19 @@ class PowerLaw:
         # The slower rates form a geometric series, which is the whole kernel at α = 1.
         slower = np.sinc(beta) * rates[0] ** beta * np.exp(-spacing * beta)
         return np.append(slower / mean_decay(np.array(spacing * beta)), weights)
+
+
+def mean_exponent(kernel: Kernel, end: float) -> float:
+    """The power of t by which U moves in a run, over the six decades of the clock before its end.
+
+    It sets the grading, and is α for any kernel with one exponent.
+    """
+    exponents = np.linspace(kernel.first_exponent, kernel.exponent, 17).tolist()
+    for exponent in exponents if kernel.first_exponent > kernel.exponent else ():
+        start = max(end * _DECADES ** (1 / exponent), 1e-280)
+        if kernel.clock(start) <= 2 * _DECADES * kernel.clock(end):
+            return float(exponent)
+    return kernel.exponent
 
 
 def mean_decay(z: np.ndarray) -> np.ndarray:

@@ -1,0 +1,105 @@
+"""Walls that exchange mass with what lies beyond them, at a rate times Du."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fracfp.base.algebra import Operator
+from fracfp.base.errors import InputError
+from fracfp.coefficients.fields import Field, is_zero
+from fracfp.coefficients.sampling import AtNodes
+from fracfp.domain.domain import Domain
+from fracfp.model.boundary import (
+    Open,
+    Reactive,
+)
+from fracfp.space.elements import Elements
+from fracfp.space.parts import Part
+from fracfp.space.terms import Assembly, Linear, MatrixTerm, VectorTerm
+from fracfp.space.walls import Response, StepData, Wall
+
+
+class ExchangeWall(Wall, conditions=()):
+    """J·n = a Du − b Dg, with g the value outside. It adds ⟨a u, v⟩ to G, and ⟨b Dg, v⟩ to f."""
+
+    _rates: VectorTerm | None = None
+    _inflow: MatrixTerm | None = None
+
+    def absorbs(self, step: StepData) -> bool:
+        return bool(self._rates and self._rates.mean(step.after, step.before).sum() > 0)
+
+    def outside_values(self, t: float) -> np.ndarray:
+        """g at the wall's nodes, and 0 at the others."""
+        g = np.zeros(self._space.size)
+        g[self.dofs] = self._outside_nodes.finite(t)
+        return g
+
+    def inflow(self, step: StepData) -> Operator:
+        """⟨b u, v⟩."""
+        return self._inflow.whole(step.after, step.before) if self._inflow else Operator([])
+
+    def outflow(self, step: StepData) -> tuple[float, Response | None]:
+        if not self._rates:
+            return 0.0, None
+        rates = self._rates.mean(step.after, step.before)
+        given = -step.loads[self].sum() if self in step.loads else 0.0
+        return given, lambda W, integral: rates @ integral
+
+    @cached_property
+    def _outside_nodes(self) -> AtNodes:
+        assert self.outside
+        return AtNodes(self.outside, self._space.V, self.dofs)
+
+    def _exchange(self, assembly: Assembly, field: Field, a: Expr, b: Expr) -> None:
+        """Build the terms, for rates that are expressions in this field."""
+        space, ds, side = self._space, self.part.measure(self._space), assembly.view.side
+        if assembly.lumped and space.mesh.topology.dim > 1:  # a diagonal term keeps u non-negative
+            ds = ds(domain=space.mesh, scheme="vertex", degree=1)
+        else:
+            ds = ds(domain=space.mesh, degree=space.order())
+
+        def times(u: Expr | int) -> Linear:
+            return lambda rate: space.by_rule(rate * u * space.v, ds)
+
+        self.matrices = [MatrixTerm(space, assembly.mass, field, a, times(side * space.u))]
+        self._rates = VectorTerm(space, field, times(side), a)
+        if self.outside:
+            self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u))
+
+
+class ReactiveWall(ExchangeWall, conditions=(Reactive,)):
+    """J·n = k D(u − bath)."""
+
+    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+        super().__init__(part, domain, space)
+        assert isinstance(part.condition, Reactive)
+        if not is_zero(part.condition.rate):
+            self.field = self._field("reactive", part.condition.rate)
+            if not is_zero(part.condition.bath):
+                self.outside = self._field("bath", part.condition.bath)
+
+    def check(self, low: float, high: float) -> None:
+        if self.field and low < 0:
+            raise InputError(self.field.key, f"must not be negative, but reaches {low:.6g}")
+
+    def assemble(self, assembly: Assembly) -> None:
+        if rate := self.field:
+            self._exchange(assembly, rate, rate.expr, rate.expr)
+
+
+class OpenWall(ExchangeWall, conditions=(Open,)):
+    """J·n = F·n Du where F points out, and F·n Dg where it points in."""
+
+    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+        super().__init__(part, domain, space)
+        assert isinstance(part.condition, Open)
+        if not is_zero(part.condition.value):
+            self.outside = self._field("open", part.condition.value)
+
+    def assemble(self, assembly: Assembly) -> None:
+        if assembly.drive and not isinstance(assembly.force, ufl.classes.Zero):
+            outward = ufl.dot(assembly.force, ufl.FacetNormal(self._space.mesh))
+            rates = ufl.max_value(outward, 0), ufl.max_value(-outward, 0)
+            self._exchange(assembly, assembly.drive, *rates)
