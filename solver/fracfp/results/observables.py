@@ -51,6 +51,7 @@ class Observables:
         self._removed = ["removed"] * bool(system.removal)
         self._travels = [f"displacement_{'xyz'[axis]}" for axis in system.data.axes]
         self._fluxes = _fluxes(system, output)
+        system.rated |= bool(self._fluxes)
         self._older = len(self._user) - len(output.averages)
         asked = list(self._user)
         self.names += [*asked[: self._older], *self._removed, *self._travels, *self._fluxes]

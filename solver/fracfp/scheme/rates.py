@@ -13,12 +13,15 @@ class Rates:
     step there is none, and the chord serves.
     """
 
-    def __init__(self, exponent: float) -> None:
-        self._exponent = exponent
+    def __init__(self, exponent: float, wanted: bool) -> None:
+        """Rates that are not `wanted` stay 0, which spares a small problem 5% of its time."""
+        self._exponent, self._wanted = exponent, wanted
         self._length, self._slopes = 0.0, np.zeros(0)
 
     def at_end(self, t0: float, t1: float, amounts: np.ndarray, afresh: bool) -> np.ndarray:
         """For a step in which these `amounts` flow. Changes nothing."""
+        if not self._wanted:
+            return np.zeros(len(amounts))
         length = self._in_s(t0, t1)
         slopes = amounts / length
         if self._length and not afresh:
@@ -26,8 +29,9 @@ class Rates:
         return slopes * (self._exponent * t1**self._exponent / t1)
 
     def accept(self, t0: float, t1: float, amounts: np.ndarray, constant: bool) -> None:
-        length = self._in_s(t0, t1)
-        self._length, self._slopes = 0.0 if constant else length, amounts / length
+        if self._wanted:
+            length = self._in_s(t0, t1)
+            self._length, self._slopes = 0.0 if constant else length, amounts / length
 
     def save(self) -> list[Any]:
         return [self._length, self._slopes.tolist()]

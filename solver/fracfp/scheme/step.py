@@ -48,7 +48,8 @@ class Scheme:
     ) -> None:
         self.system, self.solver, self.history = system, solver, history
         self.n, self.t, self.U = 0, 0.0, U0
-        self.terms, self._rates = terms_of(system, history), Rates(system.kernel.exponent)
+        self.terms = terms_of(system, history)
+        self._rates = Rates(system.kernel.exponent, system.rated)
         self.flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
         self.extent = extremes(system.comm, U0)
         self.peak = max(0.0, self.extent[1])

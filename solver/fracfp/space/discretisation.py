@@ -38,6 +38,7 @@ class Discretisation:
         masses: The integral of each basis function.
         outlets: All that mass leaves by: the walls, and then the `removal` if there is one.
         fixed: The owned unknowns that walls give values to.
+        rated: Whether a column reads the rates of the flows.
         jumps: The times at which the data are taken one-sidedly, from within each step.
     """
 
@@ -52,7 +53,7 @@ class Discretisation:
     ) -> None:
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
         self.view, self.fixed, self.jumps, self._timelines = view, data.fixed, set(jumps), timelines
-        space, self.comm = data.space, data.space.comm
+        space, self.comm, self.rated = data.space, data.space.comm, False
 
         mass = space.matrix(space.integral(space.u * space.v))
         self.masses = mass @ np.ones(space.size)
@@ -85,6 +86,7 @@ class Discretisation:
                 self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
         steady = [form for term in self._terms for form in term.steady]
         self._steady = Operator([(1.0, space.matrix(*steady, like=mass))] if steady else [])
+        self._terms = [term for term in self._terms if term.unsteady]
         self._require_finite_drift()
 
         self._loads: list[tuple[object, VectorTerm]] = [(w, w.load) for w in self.walls if w.load]

@@ -59,6 +59,7 @@ class _Lumped:
     """The sink as a diagonal matrix, which keeps u non-negative."""
 
     steady: tuple[ufl.Form, ...] = ()
+    unsteady = True
 
     def __init__(self, removal: Removal, matrix: Matrix, varies: bool) -> None:
         self._removal, self._matrix, self._varies = removal, matrix, varies

@@ -95,6 +95,7 @@ class MatrixTerm:
     """The matrix of `form(expr)`, for an expression in a field, as a function of time.
 
     `steady` lists the form of the part that does not vary, for the caller to assemble with others.
+    `unsteady` tells whether there is any other part.
     """
 
     def __init__(
@@ -105,6 +106,7 @@ class MatrixTerm:
         self.steady = [form(terms[ONE])] if ONE in terms else []
         self._matrices = {g: space.matrix(form(F), like=like) for g, F in terms.items() if g != ONE}
         self._rest = None if rest is None else _Reassembled(space, like, field, form(rest))
+        self.unsteady = bool(self._matrices or self._rest)
 
     def mean(self, t0: float, t1: float) -> Operator:
         """The mean of the varying part at two times. Collective."""
