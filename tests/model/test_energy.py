@@ -68,6 +68,26 @@ def test_a_jump_on_the_faces_of_tetrahedra_is_integrated_exactly(degree):
     assert table["mass"] == pytest.approx([1, 2], rel=1e-12)
 
 
+@pytest.mark.parametrize("place", [0.5, 0.53])
+def test_a_small_jump_is_seen_beside_strong_curvature_and_a_kink_is_none(place):
+    def ratio(step, degree, cells):
+        problem = fracfp.Problem(
+            unit_domain(1, cells),
+            0.5,
+            energy=lambda x: 4 * ufl.cos(4 * np.pi * x[0]) + step(x[0] - place),
+            initial=1,
+            boundary=ZERO_FLUX,
+        )
+        output = fracfp.Output(probes={"a": [0.2], "b": [0.8]})
+        table = fracfp.steady(problem, replace(NEVER, degree=degree), output=output).observables
+        return table["probe_a"][0] / table["probe_b"][0]
+
+    assert ratio(lambda s: ufl.conditional(s > 0, 0.1, 0), 1, 10) == pytest.approx(np.exp(0.1))
+    assert ratio(lambda s: ufl.max_value(s - 0.005, 0), 3, 80) == pytest.approx(
+        np.exp(0.795 - place), 0.01
+    )
+
+
 def test_uptake_across_a_jump_is_of_second_order():
     def left(n):
         problem = fracfp.Problem(halves(1, n), 0.6, energy=STEPS[3], initial=1, boundary=ZERO_FLUX)
@@ -161,6 +181,10 @@ def test_a_kappa_that_vanishes_in_one_direction():
     assert np.ptp(table["mean_y"]) < 1e-8
     with pytest.raises(fracfp.InputError, match="kappa: cuts the domain"):
         fracfp.steady(problem)
+    with pytest.raises(fracfp.InputError, match="kappa: cuts the domain"):
+        fracfp.steady(replace(problem, boundary={"ymax": fracfp.Absorbing(), **ZERO_FLUX}))
+    walls = {"xmin": fracfp.Value(3), **ZERO_FLUX}
+    assert fracfp.steady(replace(problem, boundary=walls)).observables["min"] == pytest.approx([3])
 
 
 def test_a_thin_insulating_layer_is_not_lost_in_silence():

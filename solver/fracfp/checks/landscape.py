@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest
-from fracfp.checks.roughness import has_jump, is_broken
+from fracfp.checks.roughness import has_jump, is_broken, steps_within_cells
 from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import InCells
@@ -25,14 +25,15 @@ def jumps(data: Data, samples: DataSamples) -> bool:
     """Whether the potential or the energy does."""
     if not (field := data.landscape):
         return False
+    cells, times = samples.cells[field.key], _times(field, samples)
+    if data.potential:
+        return any(has_jump(cells, t, samples.thermal) for t in times)
     if is_broken(field):
         linear = Elements(field.mesh, 1)
-        factors = (boltzmann_factors(field, linear, t) for t in _times(field, samples))
-        return any(
-            anywhere(linear.comm, abs(f - 1).max(initial=0) > _LEAST_JUMP) for f in factors
-        ) or any(_steps_within_cells(samples.cells[field.key], t) for t in _times(field, samples))
-    cells = samples.cells[field.key]
-    return any(has_jump(cells, t, samples.thermal) for t in _times(field, samples))
+        changes = [abs(boltzmann_factors(field, linear, t) - 1).max(initial=0) for t in times]
+        if anywhere(linear.comm, max(changes) > _LEAST_JUMP):
+            return True
+    return any(steps_within_cells(cells, t) for t in times)
 
 
 def view_of(data: Data, samples: DataSamples, rough: bool) -> View:
@@ -107,10 +108,6 @@ def _require_periodic(data: Data, samples: DataSamples, rough: bool) -> None:
 def _terraced(data: Data, samples: DataSamples) -> bool:
     """Whether the energy is constant in pieces, so that all its changes are jumps."""
     return bool(data.energy) and samples.peclet == 0
-
-
-def _steps_within_cells(cells: InCells, t: float) -> bool:
-    return has_jump(cells, t, 1.0, within=True)
 
 
 def _resolution(field: Field, samples: DataSamples) -> float:

@@ -52,6 +52,8 @@ def _at_rest(
     absorbing = [wall.absorbs(data) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
         A = decay * system.M + weight * data.G if decay else weight * data.G
+        if samples.degenerate and not decay and _stranded(system, A):
+            raise InputError("kappa", _CUT)
         U = solve_once(system, A, data.f + 0 * U0, system.fixed, data.boundary_values)
         _require_accuracy(system, A, U, system.fixed)
         if decay:
@@ -97,6 +99,13 @@ def _least_heat(system: Discretisation) -> float:
     stiffness, mass = total(system.comm, [K.diagonal().sum(), system.M.diagonal().sum()])
     U = solve_once(system, K + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
     return extremes(system.comm, abs(U))[0]
+
+
+def _stranded(system: Discretisation, A: Operator) -> bool:
+    """Whether some of a uniform u stays, however long the walls and the sink take it up."""
+    leak = _LEAK * system.fastest_rate
+    left = solve_once(system, A + leak * system.M, leak * system.masses, system.fixed)
+    return extremes(system.comm, abs(left))[1] > _BARELY_REACHED
 
 
 def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | None:
