@@ -165,6 +165,17 @@ def test_the_first_passage_density(alpha):
     assert not result.stats["warnings"]
 
 
+def test_a_flux_keeps_its_tolerance_in_a_tail():
+    walls = {"xmax": fracfp.Absorbing()}
+    problem = fracfp.Problem(
+        unit_domain(1, 100), 0.6, initial=1, boundary=walls, symmetry="spherical"
+    )
+    result = fracfp.solve(problem, fracfp.Adaptive(100, 1e-3), output=fracfp.Output(fluxes="xmax"))
+    exact = inverted(lambda z: 4 * np.pi * (z**0.3 * mpmath.coth(z**0.3) - 1) / z**0.6, 100)
+    assert result.observables["flux_xmax"][-1] == pytest.approx(exact, rel=3e-3)
+    assert not result.stats["warnings"]
+
+
 def test_averages():
     problem = fracfp.Problem(
         unit_domain(1, 8), 1, kappa=1e-12, initial=lambda x: x[0], boundary=ZERO_FLUX

@@ -94,7 +94,9 @@ class Gauge:
             changes = abs(columns.values(t, U + error, flows + flow_errors) - values) / sizes
         changes[~np.isfinite(changes)] = 0
         if keep:
-            recent = min(_JITTER * changes[columns.rates].max(initial=0), self._most_held)
+            recent = min(
+                _JITTER * changes[columns.rates].max(initial=0), self._most_held * self.leeway
+            )
             self._held = max(float(recent), _FADING * self._held)
         return in_norm, max(float(changes.max()), self._held * keep)
 
