@@ -93,3 +93,25 @@ def test_a_column_that_cannot_converge_is_named():
     method = Method(mesh_tolerance=1e-2)
     stats = fracfp.solve(problem, fracfp.Graded(1, 20), method, output=output).stats
     assert "mesh.tolerance is not met: the error of integral_h" in stats["warnings"][0]
+
+
+def test_refinement_keeps_curved_cells(tmp_path):
+    """Four curved triangles make a disc, whose area no refinement may change."""
+    import meshio
+
+    angles = np.arange(8) * np.pi / 4
+    rim = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    cells = [[12, 2 * i, (2 * i + 2) % 8, 8 + i, 2 * i + 1, 8 + (i + 1) % 4] for i in range(4)]
+    mesh = meshio.Mesh(np.vstack([rim, rim[::2] / 2, [0, 0, 0]]), [("triangle6", cells)])
+    meshio.write(tmp_path / "disc.vtu", mesh)
+    walls = {"default": fracfp.Absorbing()}
+    source = fracfp.PointSource([0.3, 0.1])
+    problem = fracfp.Problem(
+        fracfp.read_mesh(tmp_path / "disc.vtu"), 1, source=source, boundary=walls
+    )
+    output = fracfp.Output(integrals={"area": lambda u, x, t: 1 + u - u})
+    result = fracfp.steady(problem, fracfp.Method(mesh_tolerance=1e-2), output=output)
+    assert result.stats["unknowns"] > 50
+    area = 2 + 4 * 2 / 3 * 2**0.5 * (1 - 0.5**0.5)  # a square and four parabolic segments
+    assert result.observables["integral_area"][0] == pytest.approx(area, rel=1e-12)
+    assert result.observables["mass"][0] == pytest.approx((area / np.pi - 0.1) / 4, rel=0.015)
