@@ -83,6 +83,16 @@ def test_it_stops_at_the_limit_of_memory(case, capsys, monkeypatch):
     assert "GB of memory" in capsys.readouterr().err
 
 
+def test_a_cusp_that_is_out_of_reach_leaves_the_columns_their_tolerance():
+    """Even refinement halves the error of u, and would need billions of cells."""
+    domain, walls = unit_domain(2, 4, "quadrilateral"), {"default": fracfp.Absorbing()}
+    problem = fracfp.Problem(domain, 1, source=fracfp.PointSource([0.5, 0.5]), boundary=walls)
+    result = fracfp.steady(problem, Method(mesh_tolerance=1e-5, degree=2))
+    assert result.observables["mass"][0] == pytest.approx(0.0736713533, rel=1.3e-5)
+    assert "is met by the columns, but u is off by" in result.stats["warnings"][0]
+    assert result.stats["unknowns"] < 20_000
+
+
 def test_a_column_that_cannot_converge_is_named():
     problem = fracfp.Problem(
         unit_domain(1, 4), 1, initial=fracfp.PointMass([0.3]), boundary=ZERO_FLUX

@@ -21,13 +21,13 @@ from support import ROOT, ZERO_FLUX, command, launch, run_case, unit_domain
 
 def test_random_problems_know_their_errors():
     plain = [accuracy_trial.attempt(seed) for seed in range(20)]
-    tight = [accuracy_trial.attempt(seed, 1e-3) for seed in (0, 1, 15)]
+    tight = [accuracy_trial.attempt(seed, 1e-3) for seed in (0, 1, 15, 231)]
     figures = accuracy_trial.figures(plain, tight)
     silent, wrong = figures["over 3% wrong with no warning"]
     close, errors = figures["estimates within a factor 3"]
     assert (silent, wrong > 2) == (0, True)
     assert close > 0.8 * errors > 40
-    assert figures["within 3e-3 at tolerances of 1e-3"] == (3, 3)
+    assert figures["within 3e-3 at tolerances of 1e-3"] == (4, 4)
 
 
 def decay(dim, cells, steps, method, cell_type=None):

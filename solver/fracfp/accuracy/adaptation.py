@@ -8,6 +8,7 @@ import base64
 import logging
 import zlib
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from fracfp.domain.domain import Domain
 from fracfp.domain.refinement import finer, gather_by_cell, refined
 from fracfp.results.observables import EXEMPT
 from fracfp.scheme.adaptive import AdaptiveStepper
-from fracfp.scheme.setup import Setup
 from fracfp.time.grids import Adaptive
 
 log = logging.getLogger("fracfp")
@@ -43,6 +43,7 @@ _MOST_ROUNDS, _MOST_STALLS = 60, 2
 # How many times fewer unknowns local refinement might need than even refinement from here, after
 # 0, 1, 2 and more rounds: it gains less once the mesh has taken its shape.
 _OPTIMISM = (1e4, 1000, 100, 10)
+_HOPE, _LEAST_ORDER = 1.2, 0.8  # even refinement may yet do this much better than it has, or this
 _TIE = 1e-6  # indicators this close are equal but for round-off, which must not decide
 
 
@@ -68,6 +69,12 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
     assert tolerance
     solves = tolerance * (_SOLVE_SHARE if discrete.setup.system.data.initial else _POINT_SHARE)
     result, history, stalls = Adapted(discrete.setup.problem.domain), [np.inf, np.inf], 0
+    found: dict[str, float] = {}
+    mesh, spared = result.domain.mesh, ""
+    # Dividing all the cells keeps periodic walls matched.
+    evenly = not mesh.ufl_cell().is_simplex or bool(
+        discrete.setup.system.data.period and mesh.topology.dim > 1
+    )
     for _ in range(_MOST_ROUNDS):
         space = discrete.setup.system.space
         result.pilot = result.error = None
@@ -76,28 +83,38 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
             worst = max(miss.share for miss in missed)
             what, goals = missed[0].key, [(miss.doubt, _DATA_SHARE) for miss in missed]
         else:
-            _require_room(discrete, history[-1], tolerance)
+            _require_room(discrete, history[-1], tolerance, 1)
             result.pilot = base = _pilot(discrete, steady, solves, poll)
             fine = replayed(discrete.on(finer(result.domain)), base, poll, _SNAPSHOTS, solves)
             result.error = errors.by_finer(base, fine)
-            what, worst, goals = _goals(base, fine, result.error, tolerance)
+            before, (found, nodes) = found, _relative(base, fine, result.error)
+            needs = partial(_growth, discrete, tolerance, found, before, evenly, len(history) - 2)
+            # The cusp of a point mass can put u out of reach, and leave the columns within it.
+            if not spared and _size(discrete, needs("u")) > ram.available(comm):
+                spared = "u"
+            what = max((name for name in found if name != spared), key=found.__getitem__)
+            worst, wanted = found[what], {n: e for n, e in found.items() if n != spared}
+            goals = _goals(base, fine, wanted, nodes, tolerance) if worst > tolerance else []
             goals += [(miss.doubt, _DATA_SHARE) for miss in doubtful if goals]
             history.append(worst)
             del fine
         if comm.rank == 0:
             log.info(f"refining: {space.unknowns:,} unknowns, error {worst:.1e} in {what}")
         if not goals:
+            if spared and found["u"] > tolerance:
+                result.shortfall = (
+                    f"mesh.tolerance is met by the columns, but u is off by {found['u']:.1e} in "
+                    "L2, as a mesh for it would not fit in memory; a cusp, as at a point mass, "
+                    "needs simplices, and smooth data a higher mesh.degree"
+                )
             return result
         if not missed:
             stalls = stalls + 1 if history[-1] > _STALLED * history[-3] else 0
             if stalls > _MOST_STALLS:
                 break
             goals = [] if stalls else goals
-        if discrete.setup.system.data.period and space.mesh.topology.dim > 1:
-            goals = []  # dividing all the cells keeps the walls matched
-        marked = _marked(result.domain, goals)
-        optimism = np.inf if missed else _OPTIMISM[min(len(history) - 3, len(_OPTIMISM) - 1)]
-        _require_room(discrete, worst, tolerance, optimism)
+        marked = _marked(result.domain, [] if evenly else goals)
+        _require_room(discrete, worst, tolerance, 1 if missed else needs(what))
         try:
             domain = refined(result.domain, marked)
             discrete = discrete.on(domain)
@@ -143,39 +160,41 @@ def _pilot(discrete: Discrete, steady: bool, solves: float, poll: Poll) -> Solut
     return recorded(discrete, stepper.scheme, stepper.advance, grid.end, poll)
 
 
-def _goals(
-    base: Solution, fine: Solution, error: errors.Part, tolerance: float
-) -> tuple[str, float, list[tuple[np.ndarray, float]]]:
-    """The worst error's name and size; and for each that is too large, its indicator and the
-    share of that to divide."""
+def _relative(
+    base: Solution, fine: Solution, error: errors.Part
+) -> tuple[dict[str, float], dict[str, int]]:
+    """The relative error of u and of each column that counts; and the node of each column's."""
     names, size = base.discrete.observables.names, sizes(base, error.columns, error.scales)
     level, node = levels(base, error.columns / size, _PART)
-    level[np.isin(names, EXEMPT)] = 0
     of_u = error.u / (fine.norm(fine.U) or np.inf) if np.isfinite(size[-1, 1]) else 0.0
-    what, worst = max([("u", of_u), *zip(names, level.tolist(), strict=True)], key=lambda e: e[1])
-    if worst <= tolerance:
-        return what, worst, []
+    found = {n: e for n, e in zip(names, level.tolist(), strict=True) if n not in EXEMPT}
+    return {"u": of_u} | found, dict(zip(names, node.tolist(), strict=True))
 
+
+def _goals(
+    base: Solution, fine: Solution, found: dict[str, float], nodes: dict[str, int], tolerance: float
+) -> list[tuple[np.ndarray, float]]:
+    """For each error that is too large, its indicator and the share of that to divide."""
     dim = base.discrete.setup.system.space.mesh.topology.dim
 
-    def share(found: float, power: int) -> float:
+    def share(error: float, power: int) -> float:
         """Dividing a cell takes all but 2^-(degree + 1) off its error, to this power."""
         left = 2.0 ** (-power * (base.discrete.setup.method.degree + 1))
-        needed = (1 - (_AIM * tolerance / found) ** power) / (1 - left)
+        needed = (1 - (_AIM * tolerance / error) ** power) / (1 - left)
         return float(np.clip(needed, _LEAST_SHARE, _MOST_SHARE[dim - 1]))
 
     # What is far better than the worst may well come right with it.
-    limit, indicators, goals = max(tolerance, worst / 4), Indicators(base, fine), []
-    if of_u > limit:
+    limit = max(tolerance, max(found.values()) / 4)
+    indicators, goals = Indicators(base, fine), []
+    if (of_u := found.get("u", 0)) > limit:
         inside, within, at_nodes = indicators.of_u()
         goals.append((within, share(of_u, 2)) if inside > 1 / 4 else (at_nodes, share(of_u, 1)))
-    for i in np.argsort(-level)[:_MOST_GOALS].tolist():
-        if level[i] > limit:
-            w = fine.discrete.observables.sensitivity(
-                names[i], fine.t[node[i]], fine.table[node[i]]
-            )
-            goals.append((indicators.of_column(w, int(node[i])), share(level[i], 1)))
-    return what, worst, goals
+    for name in sorted(found.keys() - {"u"}, key=lambda n: (-found[n], n))[:_MOST_GOALS]:
+        if found[name] > limit:
+            node = nodes[name]
+            w = fine.discrete.observables.sensitivity(name, fine.t[node], fine.table[node])
+            goals.append((indicators.of_column(w, node), share(found[name], 1)))
+    return goals
 
 
 def _marked(domain: Domain, goals: list[tuple[np.ndarray, float]]) -> np.ndarray | None:
@@ -193,23 +212,34 @@ def _marked(domain: Domain, goals: list[tuple[np.ndarray, float]]) -> np.ndarray
     return marked
 
 
-def _require_room(
-    discrete: Discrete, error: float, tolerance: float, optimism: float = np.inf
-) -> None:
-    """Refuse to go on if the next check cannot fit, or if the last one clearly never will."""
-    setup: Setup = discrete.setup
-    space, dim, degree = (
-        setup.system.space,
-        setup.system.space.mesh.topology.dim,
-        setup.method.degree,
-    )
-    growth = 2.0**dim
-    if optimism < np.inf:
-        growth *= max(1, (error / tolerance) ** (dim / (2 * degree)) / optimism)
-    cells = space.mesh.topology.index_map(dim).size_global
-    size = ram.needed(cells * (1 + growth), space.unknowns * (1 + growth), dim, degree)
-    reached = f" (the error is {error:.1e} with {space.unknowns:,} unknowns)" * bool(error < np.inf)
+def _growth(
+    discrete: Discrete,
+    tolerance: float,
+    found: dict[str, float],
+    before: dict[str, float],
+    evenly: bool,
+    rounds: int,
+    name: str,
+) -> float:
+    """At the least, how many times more unknowns it takes to bring this error to the tolerance."""
+    dim, order = discrete.setup.system.space.mesh.topology.dim, 2.0 * discrete.setup.method.degree
+    optimism = _OPTIMISM[min(rounds, len(_OPTIMISM) - 1)]
+    if evenly and rounds > 1 and before[name] > found[name] > tolerance:
+        observed = _HOPE * np.log2(before[name] / found[name])
+        order, optimism = min(order, max(observed, _LEAST_ORDER)), 1
+    return max(1.0, float(found[name] / tolerance) ** (dim / order) / optimism)
+
+
+def _size(discrete: Discrete, growth: float) -> float:
+    """The bytes that a round takes on a mesh this many times as large."""
+    space = discrete.setup.system.space
+    dim = space.mesh.topology.dim
+    cells, both = space.mesh.topology.index_map(dim).size_global, 1 + growth * 2.0**dim
+    return ram.needed(cells * both, space.unknowns * both, dim, space.degree)
+
+
+def _require_room(discrete: Discrete, error: float, tolerance: float, growth: float) -> None:
+    unknowns, limit = discrete.setup.system.space.unknowns, ram.available(discrete.setup.comm)
+    reached = f" (the error is {error:.1e} with {unknowns:,} unknowns)" * bool(error < np.inf)
     mend = f"ask for less, or raise mesh.degree{reached}"
-    ram.require(
-        "mesh.tolerance", f"a mesh for {tolerance:g}", size, ram.available(setup.comm), mend
-    )
+    ram.require("mesh.tolerance", f"a mesh for {tolerance:g}", _size(discrete, growth), limit, mend)

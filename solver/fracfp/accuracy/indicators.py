@@ -18,7 +18,7 @@ from fracfp.domain.domain import owned_cells
 from fracfp.domain.measures import cell_sizes
 from fracfp.scheme.solves import solve_once
 from fracfp.space.elements import Elements
-from fracfp.space.symmetry import POWERS
+from fracfp.space.symmetry import weight_at
 
 _CURVATURE = 0.1  # of z's slope over the domain's width, so that a straight z still has weight
 _LUMPING = 0.03  # of the product of two ranges: lumping's error, on the scale of the surpluses
@@ -44,8 +44,7 @@ class Indicators:
 
         self._sizes, self._kappa = cell_sizes(mesh), setup.samples.kappa
         radii = mesh.geometry.x[mesh.geometry.dofmaps[0][owned_cells(mesh)], 0].mean(axis=1)
-        if power := POWERS[space.symmetry]:
-            self._sizes *= 2 * np.pi * power * radii**power
+        self._sizes *= weight_at(radii, space.symmetry)
         self._h = mesh.h(mesh.topology.dim, owned_cells(mesh))
         self._width = setup.system.width
         self._surpluses = {

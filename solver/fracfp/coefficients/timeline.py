@@ -14,6 +14,7 @@ _PANELS, _SAMPLED_PANELS = 64, 1000  # to start from; with no bounds, a shorter 
 _HALVINGS = 54  # of the first panel, towards t = 0
 _BEND = 0.004  # of a signal's size: how far it may leave its chord over a panel
 _EXCESS = 0.05  # and how far its bounds may pass its samples, which overstate by O(width)
+_SWING = 1.5  # the length of a signal's path, over its range
 _EASING = (2, 6, 18, 54)  # widths of the narrow panel
 _MOST_VALUES, _MOST_CALLS = 4_000_000, 100_000  # in a trace; and of a function that has no bounds
 
@@ -78,6 +79,12 @@ class Trace:
         else:
             away = abs(inside - v0 - ((self.t[i:j, None] - t0) / (t1 - t0)) * (v1 - v0))
         return float(away.max(initial=0) / max(self._sizes[j - 1], self._height[i:j].max()))
+
+    @property
+    def swings(self) -> bool:
+        """Whether it goes a good way back somewhere."""
+        path = abs(np.diff(self.values, axis=0)).sum(axis=0)
+        return bool(path.max(initial=0) > _SWING * np.ptp(self.values, axis=0).max(initial=0))
 
     def at(self, t: np.ndarray) -> np.ndarray:
         j = self.t.searchsorted(t).clip(1, len(self.t) - 1)

@@ -64,7 +64,8 @@ class AdaptiveStepper:
         self._coarse = self._companion()
         self._control = Controller(mean_exponent(system.kernel, grid.end), _FIRST_STEP * grid.end)
         self._W = np.zeros_like(self.scheme.U)
-        self._gauge = Gauge(self._companion(), columns, grid.end, grid.tolerance)
+        swinging = any(trace.swings for trace in self._traces)
+        self._gauge = Gauge(self._companion(), columns, grid.end, grid.tolerance, swinging)
         self._behind, self._error, self._rejected, self._missed = 0, 0.0, 0, False
         self._unresolved: float | None = None  # when even the shortest step was first too long
 

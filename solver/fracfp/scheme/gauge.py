@@ -12,6 +12,8 @@ _ROUNDOFF = 1e-13  # of the greatest size of U: the noise that stays when U deca
 _EMPTY = 1e-3  # of the size that a fed solution will reach: the least size that counts before
 _RISING = 0.3  # of what a column will reach, or of its scale: the least size that counts before
 _AHEAD = 0.1  # of the scale that a column will reach: the least scale that counts before
+# Data that swing may bring a mean back towards 0, while its error stays. So each step is held to
+_RETURNING = 0.2  # this share of the size of such a column
 _PER_DECADE = 0.25  # tolerances
 # A rate's error grows whenever the steps change their length, so it is remembered, and they change
 # slowly: the share that is left after each measurement, and the most tolerances that are kept.
@@ -41,7 +43,10 @@ class Gauge:
         leeway: The accumulated error that it may have by now, in tolerances.
     """
 
-    def __init__(self, pilot: Scheme, columns: Columns, end: float, tolerance: float) -> None:
+    def __init__(
+        self, pilot: Scheme, columns: Columns, end: float, tolerance: float, swinging: bool
+    ) -> None:
+        self._strictness = np.where(columns.signed & swinging, 1 / _RETURNING, 1)
         self._system, self._columns, self._floor = pilot.system, columns, _ROUNDOFF / tolerance
         corners = sorted(self._system.jumps)
         self._times = np.union1d(end * _PILOT_NODES, corners[:: 1 + len(corners) // _PILOT_CORNERS])
@@ -93,7 +98,9 @@ class Gauge:
             sizes = np.maximum.reduce([abs(values), floor, swing]) * max(1, least / amount)
             changes = abs(columns.values(t, U + error, flows + flow_errors) - values) / sizes
         changes[~np.isfinite(changes)] = 0
-        if keep:
+        if not keep:
+            changes *= self._strictness
+        else:
             recent = min(
                 _JITTER * changes[columns.rates].max(initial=0), self._most_held * self.leeway
             )

@@ -1,6 +1,7 @@
 """Axial and spherical symmetry: x is the radius, and every integral carries a weight."""
 
 from math import pi
+from typing import Any
 
 import numpy as np
 import ufl
@@ -24,7 +25,12 @@ def weight(mesh: Mesh, symmetry: str) -> Expr:
     if low < -_ON_AXIS * high:
         reason = f"makes x the radius, which must not be negative, but the mesh reaches {low:.6g}"
         raise InputError("symmetry", reason)
-    return 2 * pi * power * ufl.SpatialCoordinate(mesh)[0] ** power
+    return weight_at(ufl.SpatialCoordinate(mesh)[0], symmetry)
+
+
+def weight_at(radii: Any, symmetry: str | None) -> Any:
+    """For numbers or for UFL; 1 with no symmetry."""
+    return (2 * pi * POWERS[symmetry] or 1) * radii ** POWERS[symmetry]
 
 
 def on_axis(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
