@@ -1,13 +1,15 @@
-"""Time to a time error of 1e-5, in fracfp and in pycaputo, start-up aside. Prints JSON.
+"""Time to a total error of 1e-5, in fracfp and in pycaputo. Prints JSON.
 
-With a steady force the equation is the Caputo equation ∂t^α u = u_xx − (F u)_x. pycaputo has no
-discretisation in space, so it gets fracfp's: M ∂t^α U = −G U on (0, 1), with F = 1 − 2x, absorbing
-ends and its exact Jacobian. The error is the largest L2 error over the nodes, against that
-system's solution by eigenvectors. Each code takes the fewest steps that reach it.
+With a steady force the equation is the Caputo equation ∂t^α u = u_xx − (F u)_x; here on (0, 1),
+with F = 1 − 2x and absorbing ends. The error is the largest L2 error over the nodes, against the
+eigenfunctions of a fine collocation. Each code takes the quickest of its discretisations that
+reaches it: fracfp elements of degree 2 or 3; pycaputo, which has none in space, differences or
+Chebyshev collocation with the exact Jacobian. Imports are left out, and set-up is not.
 """
 
 import json
 import time
+from itertools import product
 
 import numpy as np
 from pycaputo.controller import make_graded_controller
@@ -16,84 +18,84 @@ from pycaputo.events import StepCompleted
 from pycaputo.fode import caputo
 from pycaputo.stepping import evolve
 from pymittagleffler import mittag_leffler
+from scipy.interpolate import BarycentricInterpolator
 
 import fracfp
 
 ALPHA, GRADING, GOAL = 0.6, 3.3, 1e-5
+STEPS = 128, 160, 192, 256
 
 
-class System:
-    """∂t^α U = A U at the interior nodes x, from U = x (1 − x)."""
-
-    def __init__(self, cells):
-        self.cells, h, nodes = cells, 1 / cells, np.linspace(0, 1, cells + 1)
-        M, G = np.zeros((2, cells + 1, cells + 1))
-        local = h / 6 * np.array([[2, 1], [1, 2]])
-        for i in range(cells):
-            cell, F = np.s_[i : i + 2, i : i + 2], 1 - 2 * nodes[i : i + 2]
-            M[cell] += local
-            G[cell] += np.array([[1, -1], [-1, 1]]) / h - np.outer([-1 / h, 1 / h], local @ F)
-        self.A = -np.linalg.solve(M[1:-1, 1:-1], G[1:-1, 1:-1])
-        self.U0 = (nodes * (1 - nodes))[1:-1]
-        self.rates, self.modes = (part.real for part in np.linalg.eig(self.A))
-
-    def error(self, t, values):
-        z = np.outer(np.array(t) ** ALPHA, self.rates)
-        decay = mittag_leffler(z.ravel(), ALPHA, 1).real.reshape(z.shape)
-        exact = (decay * np.linalg.solve(self.modes, self.U0)) @ self.modes.T
-        return np.sqrt(((values - exact) ** 2).sum(axis=1) / self.cells).max()
+def differences(n):
+    """The inner points, and the matrix of u_xx − (F u)_x there."""
+    x, up, down = np.arange(1, n) / n, np.eye(n - 1, k=1), np.eye(n - 1, k=-1)
+    return x, n**2 * (up + down - 2 * np.eye(n - 1)) - n / 2 * (up - down) * (1 - 2 * x)
 
 
-def ours(system, steps):
+def collocation(n):
+    x = (1 - np.cos(np.pi * np.arange(n + 1) / n)) / 2
+    D = BarycentricInterpolator(x, np.eye(n + 1)).derivative(x)
+    return x[1:-1], (D @ D - D * (1 - 2 * x))[1:-1, 1:-1]
+
+
+def error(t, x, values):
+    """Of values at the points x, by the trapezoid rule."""
+    fine, A = collocation(60)
+    rates, modes = (part.real for part in np.linalg.eig(A))
+    z = np.outer(np.array(t) ** ALPHA, rates)
+    decay = mittag_leffler(z.ravel(), ALPHA, 1).real.reshape(z.shape)
+    exact = np.pad((decay * np.linalg.solve(modes, fine * (1 - fine))) @ modes.T, [(0, 0), (1, 1)])
+    squares = (values - BarycentricInterpolator([0, *fine, 1], exact, axis=1)(x)) ** 2
+    return np.sqrt(np.trapezoid(squares, x) / np.ptp(x)).max()
+
+
+def ours(degree, cells, steps, checked):
+    start = time.perf_counter()
     problem = fracfp.Problem(
-        fracfp.interval(0, 1, system.cells),
+        fracfp.interval(0, 1, cells),
         ALPHA,
         force=lambda x: 1 - 2 * x[0],
         initial=lambda x: x[0] * (1 - x[0]),
         boundary={"default": fracfp.Absorbing()},
     )
-    method = fracfp.Method(projection="interpolate")
-    march = fracfp.march(problem, fracfp.Graded(1, steps, GRADING), method)
-    inner = np.argsort(next(march).u.function_space.tabulate_dof_coordinates()[:, 0])[1:-1]
+    run = problem, fracfp.Graded(1, steps, GRADING), fracfp.Method(degree=degree, estimate="never")
+    if not checked:
+        fracfp.solve(*run)
+        return time.perf_counter() - start
+    states = list(fracfp.march(*run))
+    x = states[0].u.function_space.tabulate_dof_coordinates()[:, 0]
+    return error([s.t for s in states], np.sort(x), [s.u.x.array[x.argsort()] for s in states])
+
+
+def theirs(space, n, steps, checked):
     start = time.perf_counter()
-    states = list(march)
-    seconds = time.perf_counter() - start
-    return seconds, system.error([s.t for s in states], [s.u.x.array[inner] for s in states])
+    x, A = space(n)
+    control = make_graded_controller(0.0, 1.0, nsteps=steps, r=GRADING)
+    method = caputo.Trapezoidal(  # its L1 and Euler methods need several times the steps
+        ds=(CaputoDerivative(ALPHA),) * len(x),
+        control=control,
+        source=lambda t, y: A @ y,
+        source_jac=lambda t, y: A,
+        y0=(x * (1 - x),),
+    )
+    done = [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
+    if not checked:
+        return time.perf_counter() - start
+    return error([e.t for e in done], x, [e.y for e in done])
 
 
-def theirs(kind):
-    def run(system, steps):
-        control = make_graded_controller(0.0, 1.0, nsteps=steps, r=GRADING)
-        method = kind(
-            ds=(CaputoDerivative(ALPHA),) * len(system.U0),
-            control=control,
-            source=lambda t, y: system.A @ y,
-            source_jac=lambda t, y: system.A,
-            y0=(system.U0,),
-        )
-        start = time.perf_counter()
-        done = [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
-        seconds = time.perf_counter() - start
-        return seconds, system.error([e.t for e in done], [e.y for e in done])
-
-    return run
-
-
-def fewest_steps(run, system):
-    counts = (64, 96, 128, 160, 192, 256, 384, 512)
-    return next((steps for steps in counts if run(system, steps)[1] <= GOAL), np.inf)
+def quickest(run, kind, sizes):
+    for steps, size in product(STEPS, sizes):
+        if (found := run(kind, size, steps, checked=True)) <= GOAL:
+            seconds = min(run(kind, size, steps, checked=False) for _ in range(5))
+            name = getattr(kind, "__name__", f"degree {kind}")
+            return {"seconds": seconds, "space": name, "size": size, "steps": steps, "error": found}
+    return {"seconds": np.inf}
 
 
 if __name__ == "__main__":
-    # The number of steps does not depend on the mesh, so the methods compete on the smallest.
-    small, results = System(64), {}
-    kinds = caputo.Trapezoidal, caputo.L1, caputo.BackwardEuler
-    needs = {kind: fewest_steps(theirs(kind), small) for kind in kinds}
-    best = min(kinds, key=needs.get)
-    rivals = {"fracfp": (ours, fewest_steps(ours, small)), "pycaputo": (theirs(best), needs[best])}
-    for cells in (64, 128, 256, 512):
-        system, results[cells] = System(cells), {"method": best.__name__}
-        for name, (run, steps) in rivals.items():
-            seconds, error = min(run(system, steps) for _ in range(3 if cells < 512 else 1))
-            results[cells][name] = {"seconds": seconds, "steps": steps, "error": error}
-    print(json.dumps(results))
+    rivals = {
+        "fracfp": [quickest(ours, 2, (16, 32)), quickest(ours, 3, (8, 16))],
+        "pycaputo": [quickest(theirs, differences, (64,)), quickest(theirs, collocation, (12, 20))],
+    }
+    print(json.dumps({name: sorted(r, key=lambda r: r["seconds"]) for name, r in rivals.items()}))

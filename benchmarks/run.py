@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: heat estimates literal pycaputo steps size ranks million
+The parts are: release estimates heat pycaputo ranks million literal
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -22,77 +23,141 @@ import fracfp
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 WORK = tempfile.TemporaryDirectory()
-BIG_2D, BIG_3D = "mesh.cells=[812,812]", "mesh.cells=[87,87,87]"
+RELEASE = "fa46b95"  # 1.0.0
+# `fracfp`, which also prints its peak memory in kB: one line for each rank.
+COMMAND = (
+    "import resource, sys, _fracfp_launcher as fracfp; status = fracfp.main();"
+    "sys.stdout.write(f'{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}\\n'); sys.exit(status)"
+)
 
 
 @dataclass
 class Timing:
     seconds: float
-    gigabytes: float  # of the largest process
     text: str
     stored: fracfp.Stored | None = None
 
+    @property
+    def gigabytes(self):
+        """The sum of the ranks' peaks."""
+        return sum(map(int, self.text.split())) * 1024 / 1e9
 
-def timed(*command):
+
+def timed(*command, **environment):
     start = time.perf_counter()
-    with subprocess.Popen(
-        map(str, command), stdout=subprocess.PIPE, env=ENVIRONMENT, text=True
-    ) as p:
-        text = p.stdout.read()
-        _, status, usage = os.wait4(p.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return Timing(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, text)
+    text = subprocess.check_output(map(str, command), env=ENVIRONMENT | environment, text=True)
+    return Timing(time.perf_counter() - start, text)
 
 
 def case(name):
     return HERE / "cases" / f"{name}.toml"
 
 
-def ours(name, *settings, ranks=1, estimate="never"):
-    out = Path(WORK.name) / "out"
-    launcher = [BIN / "mpirun", "-n", ranks] * (ranks > 1)
-    run = [BIN / "fracfp", "run", case(name), "--quiet", "--overwrite", "--out", out]
-    warm(name)
-    timing = timed(*launcher, *run, "--set", f"solver.estimate={estimate}", *settings)
+@cache
+def released():
+    """The folder of the release's package."""
+    archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", RELEASE, "solver"])
+    subprocess.run(["tar", "-x", "-C", WORK.name], input=archive, check=True)
+    return f"{WORK.name}/solver"
+
+
+def run(name, settings, ranks=1, **environment):
+    out, launcher = tempfile.mkdtemp(dir=WORK.name), [BIN / "mpirun", "-n", ranks] * (ranks > 1)
+    words = ["run", case(name), "--quiet", "--out", out, *(f"--set={s}" for s in settings)]
+    timing = timed(*launcher, sys.executable, "-c", COMMAND, *words, **environment)
+    Path(out, "checkpoint.bin").unlink()
     timing.stored = fracfp.load(out)
-    summary = timing.stored.summary
-    print(f"  # {name} {' '.join(settings)} on {ranks}: {summary['seconds']} {summary['solver']}")
     return timing
 
 
 @cache
-def warm(name):
-    timed(BIN / "fracfp", "check", case(name))
+def warm(name, **environment):
+    cells = {"line": "64", "cube": "[12,12,12]"}.get(name, "[52,52]")
+    run(name, [f"mesh.cells={cells}", "time.steps=2"], **environment)
+
+
+def noted(timing, *words):
+    summary = timing.stored.summary
+    print("  #", *words, summary["steps"], summary["seconds"], summary["solver"], flush=True)
+    return timing
+
+
+def ours(name, *settings, ranks=1, estimate="never"):
+    warm(name)
+    return noted(run(name, [f"solver.estimate={estimate}", *settings], ranks), name, *settings)
+
+
+def then(name, *settings):
+    warm(name, PYTHONPATH=released())
+    return noted(run(name, settings, PYTHONPATH=released()), "1.0.0:", name, *settings)
 
 
 @cache
 def usual(name):
-    """The median of three runs, for the cases that are short."""
-    return median([ours(name) for _ in range(1 if name == "moving-trap" else 3)])
-
-
-def median(timings):
-    return sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2]
+    """The median of three runs."""
+    return sorted((ours(name) for _ in range(3)), key=lambda timing: timing.seconds)[1]
 
 
 def report(measure, a, b, unit="s"):
-    print(f"{measure:44} {a:8.4g} / {b:<8.4g} {unit:3} = {a / b:7.3g}", flush=True)
+    print(f"{measure:50} {a:8.4g} / {b:<8.4g} {unit:3} = {a / b:7.3g}", flush=True)
 
 
-def heat():
-    """In turns, so that a slow spell of the machine falls on both."""
-    for name, solver, turns in (("square", "lu", 3), ("cube", "icc", 1), ("drain", "lu", 3)):
-        command = sys.executable, HERE / "heat.py", case(name), solver
-        fast, plain = zip(*((ours(name), timed(*command)) for _ in range(turns)), strict=True)
-        report(f"{name}: fracfp / heat ({solver})", median(fast).seconds, median(plain).seconds)
+def difference(timing, last):
+    """The greatest relative difference from these columns at the end."""
+    table = timing.stored.observables
+    return max(abs(table[name][-1] / last[name] - 1) for name in ("mass", "max", "mean_x", "var_x"))
+
+
+def release():
+    runs = [(name,) for name in ("square", "cube", "drain", "moving-trap", "front", "rocked")]
+    runs += [("square", "time.steps=10240"), ("square", "time.tolerance=1e-6")]
+    for words in runs:
+        old, title = then(*words), " ".join(words)
+        new = usual(*words) if words[0] in ("square", "cube") and len(words) == 1 else ours(*words)
+        report(f"{title}: 1.0.0 / now", old.seconds, new.seconds)
+        report(f"{title}: the same, memory", old.gigabytes, new.gigabytes, "GB")
+        last = {name: values[-1] for name, values in old.stored.observables.items()}
+        report(f"{title}: relative difference", difference(new, last), 1, "")
+    steps = []
+    for code in (then, ours):
+        long, short = code("line"), code("line", "time.steps=1000")
+        steps.append(1e6 * (long.seconds - short.seconds) / 39_000)
+    report("line, a step: 1.0.0 / now", *steps, "µs")
 
 
 def estimates():
     for name in ("square", "cube", "moving-trap"):
-        checked, plain = ours(name, estimate="auto"), ours(name)
+        checked, plain = ours(name, estimate="auto"), usual(name)
         report(f"{name}: with / without estimates", checked.seconds, plain.seconds)
         report(f"{name}: the same, memory", checked.gigabytes, plain.gigabytes, "GB")
+        print("  #", checked.stored.summary.get("unmeasured", "all errors were measured"))
+
+
+def heat():
+    for name, solver in (("square", "lu"), ("cube", "icc")):
+        plain = timed(sys.executable, HERE / "heat.py", case(name), solver)
+        report(f"{name}: fracfp / heat ({solver})", usual(name).seconds, plain.seconds)
+
+
+def pycaputo():
+    found = json.loads(timed(sys.executable, HERE / "one_dimension.py").text)
+    print(f"  # {found}")
+    report("1D: pycaputo / fracfp", *(found[name][0]["seconds"] for name in ("pycaputo", "fracfp")))
+
+
+def ranks():
+    """Two separate runs of half the size show what the machine's two cores can gain at best."""
+    for name, whole, half in (("square", [706] * 2, [499] * 2), ("cube", [78] * 3, [62] * 3)):
+        one, two = (ours(name, f"mesh.cells={whole}", ranks=n) for n in (1, 2))
+        with ThreadPoolExecutor() as pool:
+            pair = max(t.seconds for t in pool.map(ours, [name] * 2, [f"mesh.cells={half}"] * 2))
+        report(f"{name}, 500,000 unknowns: 1 / 2 ranks", one.seconds, two.seconds)
+        report(f"{name}: two half-size runs / 2 ranks", pair, two.seconds)
+
+
+def million():
+    big = ours("cube", "mesh.cells=[99,99,99]", ranks=2, estimate="auto")
+    report(f"a million unknowns on 2 ranks ({big.seconds:.0f} s): memory", big.gigabytes, 1, "GB")
 
 
 def literal():
@@ -103,56 +168,10 @@ def literal():
         solver = min(trials, key=trials.get)
         slow, fast = timed(*command, solver), usual(name)
         report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds)
-        table = fast.stored.observables
-        difference = max(
-            abs(table[k][-1] / value - 1) for k, value in json.loads(slow.text).items()
-        )
-        report(f"{name}: relative difference", difference, 1, "")
+        report(f"{name}: relative difference", difference(fast, json.loads(slow.text)), 1, "")
 
 
-def pycaputo():
-    for cells, found in json.loads(timed(sys.executable, HERE / "one_dimension.py").text).items():
-        print(f"  # {found}")
-        seconds = found["pycaputo"]["seconds"], found["fracfp"]["seconds"]
-        report(f"1D, {cells} cells: pycaputo / fracfp", *seconds)
-
-
-def steps():
-    short, long = usual("square"), ours("square", "time.steps=10240")
-    report("square: 10,240 / 1,024 steps", long.seconds, short.seconds)
-    report("square: 10,240 / 1,024 steps, memory", long.gigabytes, short.gigabytes, "GB")
-    most = ours("square", "time.steps=16384", "time.grading=1", "mesh.cells=[32,32]")
-    report("history vectors at 16,384 steps", most.stored.summary["history_vectors"], 1, "")
-
-
-big = cache(ours)
-
-
-def size():
-    for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
-        small, large = usual(name), big(name, cells)
-        report(f"{name}: 10x the unknowns", large.seconds, small.seconds)
-        report(f"{name}: 10x the unknowns, memory", large.gigabytes, small.gigabytes, "GB")
-
-
-def ranks():
-    stream = sys.executable, HERE / "bandwidth.py"
-    rates = [float(timed(BIN / "mpirun", "-n", n, *stream).text) / 1e9 for n in (1, 2)]
-    print(f"  # memory bandwidth on 1 and 2 ranks: {rates[0]:.1f} and {rates[1]:.1f} GB/s")
-    for name, cells in (("square", BIG_2D), ("cube", BIG_3D)):
-        one, two = big(name, cells), ours(name, cells, ranks=2)
-        report(f"{name}: 1 / 2 ranks, 10x the unknowns", one.seconds, two.seconds)
-
-
-def million():
-    run = ours("cube", "mesh.cells=[99,99,99]")
-    report(f"a million unknowns in 3D ({run.seconds:.0f} s): memory", run.gigabytes, 1, "GB")
-
-
-PARTS = {
-    part.__name__: part
-    for part in (heat, estimates, pycaputo, steps, size, ranks, million, literal)
-}
+PARTS = {p.__name__: p for p in (release, estimates, heat, pycaputo, ranks, million, literal)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -12,16 +12,17 @@ from fracfp.base import ram
 from fracfp.linear.krylov import is_small
 from fracfp.time.kernel import PowerLaw
 
-_ALLOWANCE = 2.0  # seconds that checks may add to even the shortest run
-_MARGIN = 0.85  # of the budget, since the model is rough
-_MORE_RAM = 0.5  # of the run's own, at most
+_ALLOWANCE = 1.7  # seconds that checks may add to even the shortest run; 2, with the model's error
+_MORE_TIME, _MORE_RAM = 0.6, 0.5  # of the run's own, at most; the first allows for a rough model
+_START = 2.0  # seconds of a run that go to start-up and the report
 
-_SETUP, _SETUP_PER_CELL = 0.05, 4e-6  # with making the mesh, and locating points in it
-_STEP = 5.5e-4  # in Python, whatever the size
-_PER_ENTRY = {"guess": 1.8e-8, "iterate": 1.7e-7, "assemble": 4e-8}  # of G
-_FACTORISE = (4e-8, 1e-7, 1.5e-7)  # the same, by dimension
-_ITERATING_STEPS = 45  # about as many iterate, however many there are; thrice if the data vary
-_ADAPTIVE = 1.7  # the cost of an adaptive step over that of a fixed one
+_SETUP, _SETUP_PER_CELL = 0.05, 2.5e-6  # with making the mesh, and locating points in it
+_STEP = {"band": 1.2e-4, "direct": 3.5e-4, "iterative": 4e-4}  # in Python, whatever the size
+_PER_ENTRY = {"read": 5e-10, "visit": 1.3e-7, "assemble": 4e-8}  # of G
+_FACTORISE = (2e-8, 1e-7, 1.5e-7)  # the same, by dimension
+_VISITS = 55  # of the mesh, by a run of any length; twice as many with a force that is interpolated
+_INHERITED = 0.3  # of those, by a check that has the run's basis
+_ADAPTIVE = 3  # the cost of an adaptive step over that of a fixed one
 
 MORE, FEWER, FEWEST = 1.618, 0.618, 0.382  # steps of a check over the run's: in no simple ratio
 _LEAST_STEPS = 16  # of a check with fewer than the run, below which the order does not show
@@ -55,13 +56,11 @@ def plans(run: Solution, always: bool) -> list[Plan]:
     spaces = [c for c in in_space if c.ratio >= 1 or c.ratio * run.steps >= least - 1e-9]
     times = times if run.steps else [None]
 
-    own = _seconds(run, Check(0, 1)) * (
-        _ADAPTIVE if hasattr(run.discrete.setup.grid, "tolerance") else 1
+    own = _seconds(
+        run, Check(0, 1), _ADAPTIVE if hasattr(run.discrete.setup.grid, "tolerance") else 1
     )
-    budget, used = (
-        _MARGIN * max(own + _seconds(run, Check(1, 0)) / 2 ** _dim(run), _ALLOWANCE),
-        _bytes(run, 0),
-    )
+    budget = max(_MORE_TIME * (_START + _seconds(run, Check(0, 0)) + own), _ALLOWANCE)
+    used = _bytes(run, 0)
     limit = ram.available(run.discrete.setup.comm)
 
     def cost(time: Check | None, space: Check | None) -> float:
@@ -69,7 +68,8 @@ def plans(run: Solution, always: bool) -> list[Plan]:
         checks |= {Check(time.halvings, 1)} if time else set()
         checks |= {Check(0, space.ratio)} if space else set()
         meshes = {Check(c.halvings, 0) for c in checks if c.halvings}
-        return sum(_seconds(run, c) for c in (checks - {Check(0, 1)}) | meshes)
+        heir = time if run.discrete.setup.spare and time and not time.halvings else None
+        return sum(_seconds(run, c, 1, c == heir) for c in (checks - {Check(0, 1)}) | meshes)
 
     def fits(space: Check | None, most: float) -> bool:
         return not space or space.halvings < 1 or _bytes(run, 1) - ram.LIBRARIES <= most
@@ -105,27 +105,33 @@ def _bytes(run: Solution, halvings: int) -> float:
     return ram.needed(*_size(run, halvings), _dim(run), run.discrete.setup.method.degree)
 
 
-def _seconds(run: Solution, check: Check) -> float:
-    """Of its steps; or, with a ratio of 0, of its set-up."""
+def _seconds(run: Solution, check: Check, effort: float = 1, inherits: bool = False) -> float:
+    """Of its steps, each with this `effort`; or, with a ratio of 0, of its set-up."""
     setup, dim, (cells, unknowns) = run.discrete.setup, _dim(run), _size(run, check.halvings)
     if not check.ratio:
         return _SETUP + _SETUP_PER_CELL * cells * dim * setup.method.degree
-    entries, steps = unknowns * ram.row_length(dim, setup.method.degree), check.ratio * run.steps
-    steps = steps or _ITERATING_STEPS / 3  # a steady state takes a few long solves
+    data, fitted = setup.system.data, bool(setup.system.fitted)
+    steps = (
+        effort * check.ratio * run.steps or _VISITS / 4
+    )  # a steady state takes a few long solves
     varying = [sampler.field for sampler in setup.samples.varying.values()]
-    assembled = sum(field.separated()[1] is not None for field in varying)
-    assembled += 3 * bool(setup.system.fitted and varying)
-    each = (
-        _STEP * (1 + (len(varying) + assembled) / 4) + entries * _PER_ENTRY["assemble"] * assembled
-    )
-    data = setup.system.data
-    each += _STEP * (len(data.baths) + len(data.axes) + (not isinstance(data.kernel, PowerLaw))) / 3
+    inseparable = [field for field in varying if field.separated()[1] is not None]
+    small = is_small(unknowns, dim)
+    interpolated = not (small or fitted) and data.drive in inseparable
+    assembled = len(inseparable) - interpolated + 3 * (fitted and bool(varying))
+    extras = len(data.baths) + len(data.axes) + (not isinstance(data.kernel, PowerLaw))
+
+    entries = unknowns * ram.row_length(dim, setup.method.degree)
+    each = _STEP["band" if dim == 1 else "direct" if small else "iterative"]
+    each += _STEP["direct"] * (len(data.loads) + len(inseparable) + extras) / 3
+    each += entries * _PER_ENTRY["assemble"] * assembled
     entries *= 1 + len(data.axes) * (not data.conserves)  # each displacement is one more solve
-    if is_small(unknowns, dim):
+    if small:
         return steps * (each + entries * _FACTORISE[dim - 1])
-    iterating = (
-        steps if setup.system.fitted else min(steps, _ITERATING_STEPS * (3 if varying else 1))
+    visits = (
+        _VISITS * check.ratio**0.5 * (2 if interpolated else 1) * (_INHERITED if inherits else 1)
     )
-    return (
-        steps * (each + entries * _PER_ENTRY["guess"]) + iterating * entries * _PER_ENTRY["iterate"]
-    )
+    visits = steps / 2 if fitted or assembled else min(steps, visits)
+    return steps * (each + entries * _PER_ENTRY["read"]) + visits * entries * _PER_ENTRY[
+        "visit"
+    ] * (1 + interpolated)

@@ -43,6 +43,7 @@ def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) 
                 checks.discrete(in_space.halvings)  # which may fail, before any step is spent
             if in_time and not time:
                 time = checks.in_time(in_time)
+            run.discrete.setup.spare = None
             if in_space and not space:
                 space = checks.in_space(in_space)
         except _NoSuchMesh:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from dolfinx import fem
 
-from fracfp.base.parallel import extremes, total
+from fracfp.base.parallel import total
 from fracfp.coefficients.transfer import Transfer
 from fracfp.domain.domain import Domain
+from fracfp.linear.coordinates import Nodal
 from fracfp.results.observables import Observables
 from fracfp.results.output import Output
 from fracfp.scheme.fixed import FixedStepper
+from fracfp.scheme.logbook import Logbook
+from fracfp.scheme.scout import Scout
 from fracfp.scheme.setup import Setup
 from fracfp.scheme.steady_state import steady_state
 from fracfp.scheme.step import Scheme
@@ -99,15 +102,15 @@ class Solution:
 def steady_solution(discrete: Discrete) -> Solution:
     setup, observables = discrete.setup, discrete.observables
     U, flows = steady_state(setup.system, setup.samples, setup.initial.project(constrain=False))
-    row = np.array(observables.row(np.inf, U, flows, extremes(setup.comm, U)))
-    return Solution(
-        discrete, row[None], U, [], observables.scales(np.inf, U, flows, row)[None], {0: U}
-    )
+    nodal, state = Nodal(setup.comm), (U[None], flows[None])
+    table = observables.table(nodal, np.array([np.inf]), *state, extremes=True)
+    return Solution(discrete, table, U, [], observables.scales(nodal, *state, table), {0: U})
 
 
 def on_nodes(discrete: Discrete, like: Solution, nodes: np.ndarray, poll: Poll) -> Solution:
     """With the start of `like`, and with steps that are constant where they need to be."""
-    stepper = FixedStepper(discrete.setup, nodes, like.constant_steps[:1] == [0], checking=True)
+    constant = like.constant_steps[:1] == [0]
+    stepper = FixedStepper(discrete.setup, nodes, constant, discrete.observables, checking=True)
     return recorded(discrete, stepper.scheme, stepper.advance, nodes[-1], poll)
 
 
@@ -125,9 +128,14 @@ def replayed(
     if not like.steps:
         return steady_solution(discrete)
     nodes, constant = like.t, set(like.constant_steps)
-    scheme = discrete.setup.scheme(0 in constant, nodes, tolerance, checking=True)
+    scheme = discrete.setup.scheme(
+        0 in constant, nodes, discrete.observables, tolerance, checking=True
+    )
+    scheme.system.foresee(nodes)
+    scout = Scout(scheme, discrete.setup.samples)
 
     def advance() -> None:
+        scout.along(nodes)
         scheme.accept(Scheme.attempt(scheme, float(nodes[scheme.n + 1]), scheme.n in constant))
 
     kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round()
@@ -142,17 +150,15 @@ def recorded(
     poll: Poll,
     kept: set[int] | None = None,
 ) -> Solution:
-    rows, scales, snapshots = [], [], {}
+    logbook, snapshots = Logbook(scheme, discrete.observables, scaled=True), {}
     while True:
-        state = scheme.t, scheme.U, scheme.flows
-        rows.append(np.array(discrete.observables.row(*state, scheme.extent)))
-        scales.append(discrete.observables.scales(*state, rows[-1]))
+        logbook.note()
         if kept and scheme.n in kept:
-            snapshots[scheme.n] = scheme.U
+            snapshots[scheme.n] = scheme.nodal()
         if scheme.t >= end:
-            table = np.array(rows)
-            return Solution(
-                discrete, table, scheme.U, scheme.constant_steps, np.array(scales), snapshots
-            )
+            break
         advance()
         poll()
+    logbook.catch_up()
+    table, scales = np.vstack(logbook.tables), np.vstack(logbook.scales)
+    return Solution(discrete, table, scheme.nodal(), scheme.constant_steps, scales, snapshots)

@@ -1,10 +1,12 @@
 """Operators and vectors as the scheme sees them.
 
-A vector is a NumPy array of the entries that this rank owns. An operator is a linear combination
-of PETSc matrices with one sparsity pattern; it is summed only when a solver asks for that.
+A *nodal* vector is a NumPy array of the entries that this rank owns. An operator is a linear
+combination of PETSc matrices with one sparsity pattern, and a load is one of vectors and products.
+Neither is summed until a solver asks for that, in whatever coordinates it works in.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,14 +14,22 @@ from petsc4py import PETSc
 
 
 class Matrix:
-    """A square PETSc matrix that acts on vectors. `version` counts changes of its entries."""
+    """A square PETSc matrix that acts on nodal vectors.
+
+    Attributes:
+        version: Counts changes of its entries.
+        fleeting: Whether they change at every step.
+        origins: The accounts of the mass balance that it feeds. Each has the column sums of its
+            part, or None if that is the whole.
+    """
 
     _x: PETSc.Vec
     _y: PETSc.Vec
 
     def __init__(self, mat: PETSc.Mat, pattern_owner: "Matrix | None" = None) -> None:
         self.mat, self._pattern_owner = mat, pattern_owner
-        self.version = 0
+        self.version, self.fleeting = 0, False
+        self.origins: dict[str, np.ndarray | None] = {}
         self._x, self._y = (
             (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
         )
@@ -45,6 +55,11 @@ class Matrix:
             self._diagonal = self.mat.getDiagonal(self._y).array_r.copy()
         return self._diagonal
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry that this rank has."""
+        offsets, columns, _ = self.mat.getValuesCSR()
+        return np.repeat(np.arange(*self.mat.owner_range), np.diff(offsets)), columns.astype(int)
+
     def apply(self, x: np.ndarray, *, transpose: bool = False) -> np.ndarray:
         y = np.empty(len(x))
         self._x.placeArray(x)
@@ -59,6 +74,14 @@ class Matrix:
     __matmul__ = apply
 
 
+@dataclass(eq=False)
+class Vector:
+    """Nodal values that never change, and the account of the mass balance that they feed."""
+
+    values: np.ndarray
+    origin: str = ""
+
+
 class Operator:
     """Σ cₖ Aₖ, for numbers cₖ and matrices Aₖ."""
 
@@ -71,7 +94,11 @@ class Operator:
         return Operator(self.terms + other.terms)
 
     def __rmul__(self, factor: float) -> "Operator":
-        return Operator((factor * c, A) for c, A in self.terms)
+        return Operator([(factor * c, A) for c, A in self.terms])
+
+    def __mul__(self, x: np.ndarray) -> "Load":
+        """The product with x in any coordinates, which `@` would need at the nodes."""
+        return Load([], [(1.0, self, x)])
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         result = None
@@ -89,3 +116,78 @@ class Operator:
         target.zeroEntries()
         for c, A in self.terms:
             target.axpy(c, A.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+
+@dataclass(slots=True)
+class Load:
+    """Σ cₖ vₖ + Σ cₖ Aₖ xₖ, for numbers cₖ, vectors vₖ, operators Aₖ and coordinates xₖ."""
+
+    vectors: list[tuple[float, Vector]]
+    products: list[tuple[float, Operator, np.ndarray]]
+
+    @classmethod
+    def of(cls, values: np.ndarray, origin: str = "") -> "Load":
+        return cls([(1.0, Vector(values, origin))], [])
+
+    def __add__(self, other: Self) -> "Load":
+        return Load(self.vectors + other.vectors, self.products + other.products)
+
+    def __sub__(self, other: Self) -> "Load":
+        return Load(
+            self.vectors + [(-c, v) for c, v in other.vectors],
+            self.products + [(-c, A, x) for c, A, x in other.products],
+        )
+
+    def nodal(self, size: int) -> np.ndarray:
+        """Of one whose products are nodal. Each matrix is applied once."""
+        result, factors = np.zeros(size), dict[Matrix, list[tuple[float, np.ndarray]]]()
+        for c, vector in self.vectors:
+            result += c * vector.values
+        for factor, operator, x in self.products:
+            for c, A in operator.terms:
+                factors.setdefault(A, []).append((factor * c, x))
+        for A, ((c, x), *others) in factors.items():
+            result += A @ sum((c * x for c, x in others), c * x)
+        return result
+
+
+class Functionals:
+    """`count` linear functions of a nodal vector. Each part adds to one, or to a slice of them."""
+
+    _SPARSE = 0.1  # of the nodes: weights on fewer are stored with their places
+
+    def __init__(self, count: int, parts: Sequence[tuple[int | slice, np.ndarray]]) -> None:
+        self.count = count
+        self.parts: list[tuple[int | slice, np.ndarray | slice, np.ndarray]] = []
+        for place, w in parts:
+            if w.ndim == 1 and len(near := np.flatnonzero(w)) < self._SPARSE * w.size:
+                self.parts.append((place, near, w[near]))
+            else:
+                self.parts.append((place, slice(None), w.T))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's shares, for each row."""
+        result = np.zeros((len(rows), self.count))
+        for place, near, w in self.parts:
+            result[:, place] += rows[:, near] @ w
+        return result
+
+
+class Sums:
+    """Sums operators through an array for each matrix, which `block` makes once."""
+
+    def __init__(self, block: Callable[[Matrix], np.ndarray]) -> None:
+        self._block = block
+        self._stacks: dict[tuple[Matrix, ...], tuple[list[int], tuple[int, ...], np.ndarray]] = {}
+
+    def forget(self) -> None:
+        self._stacks.clear()
+
+    def __call__(self, operator: Operator) -> np.ndarray:
+        coefficients, matrices = zip(*operator.terms, strict=True)
+        versions, held = [A.version for A in matrices], self._stacks.get(matrices)
+        if held is None or held[0] != versions:
+            stack = np.array([self._block(A) for A in matrices])
+            held = versions, stack.shape[1:], stack.reshape(len(stack), -1)
+            self._stacks[matrices] = held
+        return np.dot(coefficients, held[2]).reshape(held[1])

@@ -3,7 +3,7 @@
 import gc
 import itertools
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
@@ -37,6 +37,13 @@ def largest(comm: Comm, values: ArrayLike) -> np.ndarray:
     return _reduce(comm, values, MPI.MAX)
 
 
+def agreed(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Rank 0's values, in place. Ranks that compute alike may still round differently."""
+    if comm.size > 1:
+        comm.Bcast(values)
+    return values
+
+
 def extremes(comm: Comm, values: np.ndarray) -> tuple[float, float]:
     """The least and the greatest entry of a distributed array."""
     low, high = largest(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
@@ -44,7 +51,11 @@ def extremes(comm: Comm, values: np.ndarray) -> tuple[float, float]:
 
 
 def anywhere(comm: Comm, condition: object) -> bool:
-    return bool(largest(comm, bool(condition)))
+    return bool(largest(comm, bool(condition)) if comm.size > 1 else condition)
+
+
+def anywhere_each(comm: Comm, *conditions: bool) -> Sequence[bool]:
+    return (largest(comm, conditions) > 0).tolist() if comm.size > 1 else conditions
 
 
 @contextmanager
@@ -61,7 +72,7 @@ def together(comm: Comm) -> Iterator[None]:
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
-    """TransientRun `task` on rank 0, and give every rank its result or its error."""
+    """Run `task` on rank 0, and give every rank its result or its error."""
     with together(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)

@@ -1,6 +1,9 @@
 """Warnings: what may make an answer poor, and the mend for each."""
 
 import logging
+from typing import Any
+
+import numpy as np
 
 from fracfp.base.parallel import Comm, anywhere
 from fracfp.checks.landscape import doubtful_tilt, jumps
@@ -58,17 +61,22 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
         )
 
 
+def undershoots(low: Any, high: Any, peak: Any) -> Any:
+    """Whether a U with these extremes is too negative, after this `peak`."""
+    return low < -_UNDERSHOOT * np.maximum(high, _DECAYED * peak)
+
+
 def inspect_sign(
     warnings: WarningLog,
     system: Discretisation,
     t: float,
-    extent: tuple[float, float],
+    extent: Any,
     peak: float,
     undamped: bool = False,
 ) -> None:
     """Warn if a solution that should be non-negative is not. `undamped` tells of a rough start."""
     low, size = extent[0], max(extent[1], _DECAYED * peak)
-    if low >= -_UNDERSHOOT * size:
+    if not undershoots(low, extent[1], peak):
         return
     mend = "set mesh.tolerance = 0.003 and time.tolerance = 0.001"
     if undamped:

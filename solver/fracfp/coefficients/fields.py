@@ -64,11 +64,12 @@ class Field:
         """Whether it depends on time."""
         return depends_on(self.expr, [self.clock, *self.moving])
 
-    def at(self, t: float) -> None:
-        """Collective."""
-        if t != self.clock.value:
-            self.clock.value = t
-            for interpolant in self.moving:
+    def at(self, t: float, lazily: bool = False) -> None:
+        """`lazily` leaves the interpolants behind, for one who reads past them. Collective."""
+        self.clock.value = t
+        for interpolant in self.moving:
+            interpolant.t = float(t)
+            if not lazily and t != interpolant.updated:
                 interpolant.update(float(t))
 
     def ingredients(self) -> list[np.ndarray]:

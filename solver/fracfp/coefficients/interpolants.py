@@ -60,7 +60,7 @@ class Interpolant(fem.Function):
             return np.log(np.maximum(values, 0)) if self._logarithmic else values
 
     def update(self, t: float) -> None:
-        self.t, mesh = t, self.function_space.mesh
+        self.t, self.updated, mesh = t, t, self.function_space.mesh
         with together(mesh.comm):
             if len(owned_cells(mesh)):
                 self.interpolate(lambda x: self.at_points(x, t).reshape(-1, x.shape[1]))

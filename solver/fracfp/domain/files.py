@@ -13,6 +13,7 @@ from fracfp.base.parallel import Comm, together
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain
 from fracfp.domain.lattice import children
+from fracfp.domain.refinement import halved
 
 
 def read_mesh(
@@ -26,7 +27,7 @@ def read_mesh(
     """Read a mesh file, and refine it uniformly. Collective.
 
     `facets` is a second file with the tagged facets. `tags` names the cell arrays that hold the
-    groups, where a file has several. Rank 0 holds the whole mesh until it is distributed.
+    groups, where a file has several. Rank 0 holds the file's mesh, but no refined one.
     """
     names = [tags] if isinstance(tags, str) else tags
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
@@ -47,7 +48,10 @@ def read_mesh(
             else None
         )
 
-    return replace(distribute(comm, arrays), _rescaled=rescaled)
+    domain = distribute(comm, arrays)
+    for _ in range(refine):
+        domain = halved(domain)
+    return replace(domain, _rescaled=rescaled)
 
 
 def _read(
@@ -68,6 +72,4 @@ def _read(
     size = ram.needed(cells, min(nodes / arrays.degree**dim, cells), dim, 1)
     key = "refine" if refine else "file"
     ram.require(key, f"a mesh of {cells:,} cells", size, limit, "use fewer cells")
-    for _ in range(refine):
-        arrays = arrays.refined()
     return arrays

@@ -49,6 +49,14 @@ def child_nodes(cell_type: str, n: int, degree: int) -> np.ndarray:
     return np.abs(points[:, :, None] - lattice).sum(axis=-1).argmin(axis=-1)
 
 
+def child_sides(cell_type: str) -> np.ndarray:
+    """For each facet of a cell, the sides of the cell's children that lie in it."""
+    facets = facet_vertices(cell_type)
+    centres = children(cell_type, 2)[:, facets].mean(axis=2)
+    shape = lagrange(cell_type, 1).tabulate(0, centres.reshape(-1, centres.shape[-1]))[0, :, :, 0]
+    return np.array([np.flatnonzero(np.isclose(shape[:, f].sum(axis=1), 1)) for f in facets])
+
+
 def facet_vertices(cell_type: str) -> np.ndarray:
     """The vertices of each facet of the reference cell."""
     return np.array(basix.topology(basix.CellType[cell_type])[-2])

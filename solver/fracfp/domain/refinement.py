@@ -1,6 +1,8 @@
 """Other meshes of the same domain, with the same named groups."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,19 +13,58 @@ import numpy as np
 from fracfp.base.parallel import together
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain, cell_numbers, owned_cells
-from fracfp.domain.lattice import facet_vertices, lagrange
+from fracfp.domain.lattice import child_nodes, child_sides, facet_vertices, lagrange
 
+_EVEN, _SMALL = 0.9, 100_000  # ranks with less even shares, of fewer cells, divide them anew
 _ON_FACET = 1e-3  # a barycentric coordinate of a child's vertex is 0, 1/2 or 1
 
 
 def finer(domain: Domain) -> Domain:
     """With every edge halved. Collective."""
-    if domain._rescaled and (made := domain._rescaled(1)):
-        return replace(made, _derived=True)
-    arrays = gather(domain)
-    with together(domain.comm):
-        arrays = arrays and arrays.refined()
-    return replace(distribute(domain.comm, arrays), _derived=True)
+    made = domain._rescaled and domain._rescaled(1)
+    return replace(made or halved(domain), _derived=True)
+
+
+def halved(domain: Domain) -> Domain:
+    """Each rank divides its own cells, following curved ones. Collective.
+
+    The children of cell i are numbered from i × their count, whatever the partition.
+    """
+    mesh, comm, mine = domain.mesh, domain.comm, owned_cells(domain.mesh)
+    kind, degree = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
+    element, pattern, inner = (
+        lagrange(kind, 2 * degree),
+        child_nodes(kind, 2, degree),
+        child_sides(kind),
+    )
+    dofmap = dolfinx.fem.functionspace(mesh, basix.ufl.wrap_element(element)).dofmap
+    dofs, count, each = dofmap.list[mine], len(pattern), len(inner)
+    nodes = dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+    sides, cells = _groups(domain)
+    arrays = MeshArrays(
+        kind,
+        degree,
+        _places(mesh, element, dofmap),
+        nodes[:, pattern].reshape(-1, pattern.shape[1]),
+        {
+            name: ((s // each * count * each)[:, None] + inner[s % each]).ravel()
+            for name, s in _positions(sides).items()
+        },
+        {n: (c[:, None] * count + np.arange(count)).ravel() for n, c in _positions(cells).items()},
+        domain._notes,
+    )
+
+    def stay(*_: object) -> object:
+        ranks = np.full((len(arrays.cells), 1), comm.rank, dtype=np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+
+    new, counts = arrays.mesh(comm, stay), comm.allgather(len(arrays.cells))
+    children = np.asarray(new.topology.original_cell_index) - sum(counts[: comm.rank])
+    numbers = cell_numbers(mesh)[children // count] * count + children % count
+    new.topology._cpp_object.original_cell_index = numbers
+    made = arrays.grouped(new, children)
+    uneven = min(counts) < _EVEN * max(counts) and sum(counts) < _SMALL
+    return distribute(comm, gather(made)) if uneven else made
 
 
 def coarser(domain: Domain) -> Domain | None:
@@ -57,7 +98,7 @@ def gather_by_cell(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> np.ndarray | 
 
 def gather(domain: Domain) -> MeshArrays | None:
     """The whole mesh on rank 0, numbered in a way that no partition changes. Collective."""
-    mesh, topology, dim = domain.mesh, domain.mesh.topology, domain.mesh.topology.dim
+    mesh, topology = domain.mesh, domain.mesh.topology
     cell_type, degree, mine = topology.cell_name(), mesh.geometry.cmaps[0].degree, owned_cells(mesh)
     element = lagrange(cell_type, degree)
     V = dolfinx.fem.functionspace(mesh, basix.ufl.wrap_element(element))
@@ -69,28 +110,39 @@ def gather(domain: Domain) -> MeshArrays | None:
     weights = given.tabulate(0, element.points)[0, :, :, 0].round(14)
     x = gather_by_cell(mesh, weights @ mesh.geometry.x[mesh.geometry.dofmaps[0][mine]])
 
-    topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, len(facet_vertices(cell_type)))
-    sides = {
-        n: gather_by_cell(mesh, np.isin(facets[mine], f)) for n, f in domain.boundaries.items()
-    }
-    cells = {n: gather_by_cell(mesh, np.isin(mine, c)) for n, c in domain.regions.items()}
+    sides, cells = ({n: gather_by_cell(mesh, m) for n, m in g.items()} for g in _groups(domain))
     if nodes is None or x is None:
         return None
-    groups = (
-        {name: np.flatnonzero(m) for name, m in g.items() if m is not None} for g in (sides, cells)
-    )
     points, numbers = _numbered(nodes, x[..., : mesh.geometry.dim])
-    boundaries, regions = groups
-    return MeshArrays(
-        cell_type,
-        degree,
-        points,
-        numbers,
-        boundaries,
-        regions,
-        domain._notes,
+    groups = _positions(sides), _positions(cells)
+    return MeshArrays(cell_type, degree, points, numbers, *groups, domain._notes)
+
+
+def _groups(domain: Domain) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """For each boundary, which sides of each owned cell it has; for each region, which cells."""
+    topology, mine = domain.mesh.topology, owned_cells(domain.mesh)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    facets = topology.connectivity(topology.dim, topology.dim - 1).array
+    facets = facets.reshape(-1, len(facet_vertices(topology.cell_name())))[mine]
+    return (
+        {name: np.isin(facets, some) for name, some in domain.boundaries.items()},
+        {name: np.isin(mine, some) for name, some in domain.regions.items()},
     )
+
+
+def _positions(masks: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
+    return {name: np.flatnonzero(mask) for name, mask in masks.items() if mask is not None}
+
+
+def _places(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: dolfinx.fem.DofMap) -> np.ndarray:
+    """Of the owned nodes. Terms are summed by size, so that every cell of a node rounds alike."""
+    given = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    weights = given.tabulate(0, element.points)[0, :, :, 0].round(14)
+    first = np.empty(dofmap.list.max(initial=-1) + 1, dtype=np.int64)
+    first[dofmap.list.ravel()] = np.arange(dofmap.list.size)
+    cells, nodes = np.divmod(first[: dofmap.index_map.size_local], element.dim)
+    x, corners = mesh.geometry.x.T[: mesh.geometry.dim], mesh.geometry.dofmaps[0][cells]
+    return np.column_stack([np.sort(weights[nodes] * axis[corners]).cumsum(1)[:, -1] for axis in x])
 
 
 def _numbered(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The sequence of linear systems Sⁿ Wⁿ = bⁿ, solved with PETSc."""
+"""The sequence of linear systems Sⁿ Wⁿ = bⁿ, and the coordinates that they are solved in."""

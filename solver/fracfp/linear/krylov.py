@@ -11,6 +11,7 @@ from fracfp.linear.options import Options, configured, factorisation, preconditi
 
 _SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
 _LARGE = {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}  # and up to which LU is a last resort
+_WIDEST_BAND = 8  # entries on either side of the diagonal
 _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
 _MANY_ITERATIONS, _SLOWDOWN = 10, 2  # and a solve this long, this much slower than at first
 _MOST_ITERATIONS = 500  # a sound preconditioner needs a tenth of these
@@ -32,13 +33,14 @@ class Krylov:
         unused: Those of them that PETSc did not read.
         direct: Whether each new S is factorised afresh.
         can_pivot: Whether `pivot` is open: the user chose no solver, and the size allows it.
+        system: The latest S, with the fixed rows and columns cut off from the others.
         reason: PETSc's word on the latest solve.
     """
 
     def __init__(
         self, mass: Matrix, fixed: np.ndarray | None, dim: int, options: Mapping[str, object]
     ) -> None:
-        self._mass, self._dim = mass, dim
+        self.mass, self._dim = mass, dim
         self._comm = mass.mat.comm.tompi4py()
         self._fixed = (
             fixed if fixed is None else (fixed + mass.mat.owner_range[0]).astype(PETSc.IntType)
@@ -51,7 +53,8 @@ class Krylov:
         self._factorise |= preonly
         self._pivot = False
         self.can_pivot = not options and mass.mat.size[0] <= _LARGE[dim]
-        self._S = mass.like().mat
+        self.system = mass.like()
+        self._S = self.system.mat
         self._S.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._frozen = self._S if self.direct else mass.like().mat
         self._x, self._r = mass.mat.createVecs()
@@ -64,6 +67,14 @@ class Krylov:
             Operator([(1.0, mass)]).sum_into(self._S)
             self._set_up().destroy()
             self.unused, self.setups = [], 0
+
+    @property
+    def banded(self) -> bool:
+        """Whether the user chose no solver, and the matrices are a narrow band on one rank."""
+        if self.options or self._dim > 1 or self._comm.size > 1 or not self.direct:
+            return False
+        rows, columns = self.mass.places()
+        return bool(abs(rows - columns).max() <= min(_WIDEST_BAND, rows[-1] // 3))
 
     def solve(self, S: Operator, r: np.ndarray, reduction: float) -> np.ndarray:
         """Try to reduce the residual by this factor. The caller checks what came of it."""
@@ -90,7 +101,7 @@ class Krylov:
 
     def _follow(self, S: Operator) -> None:
         """Bring the preconditioner up to date, if S has moved far from it."""
-        ratio = abs(S.diagonal() / self._mass.diagonal()).sum()
+        ratio = abs(S.diagonal() / self.mass.diagonal()).sum()
         stiffness = float(total(self._comm, ratio)) / self._S.size[0]
         if self._ksp and self._stiffness / _AGEING < stiffness < self._stiffness * _AGEING:
             return

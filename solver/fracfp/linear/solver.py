@@ -1,21 +1,19 @@
-"""Each step's system: guess, check the true residual, and iterate only if that is too large."""
+"""Systems on the mesh: iterate until the true residual passes."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.algebra import Load, Matrix, Operator
 from fracfp.base.errors import SolverError
 from fracfp.base.parallel import anywhere, total
-from fracfp.linear.basis import Basis
 from fracfp.linear.krylov import Krylov
 
 TOLERANCE = 3e-9  # of each step, so that a thousand steps stay well within 1e-6
-_MARGIN = 0.1  # iterate this far below the tolerance, so that the result serves later guesses
+_MARGIN = 0.3  # iterate this far below the goal, so that one call seldom falls just short
 _ROUNDOFF = 50 * np.finfo(float).eps  # of the terms of S W: a row has up to some 50 of them
 _DECAYED = 1e-6  # of its greatest norm: the least size that counts for a solution that dies away
 _REDUCTIONS = (1e-12, 0.1)  # what one KSP solve may be asked for: within reach, and worth a call
-_SWEEPS = 3  # of corrections with outdated projections; the last one projects anew
 
 
 class LinearSolver:
@@ -24,6 +22,10 @@ class LinearSolver:
     A solution is accepted when ‖M⁻¹(b − S W)‖ ≤ tolerance · ‖U + W‖ in (lumped) L2 norms, or when
     the residual is down to round-off. As S ≥ M, this bounds the relative error that the step
     adds to U. With the option `ksp_rtol`, the test is ‖b − S W‖ ≤ ksp_rtol · ‖b‖ instead.
+
+    Attributes:
+        weights: The diagonal of M, which weights those norms.
+        constrained: Whether any rank has fixed rows.
     """
 
     def __init__(
@@ -34,79 +36,76 @@ class LinearSolver:
         options: Mapping[str, object],
         tolerance: float = TOLERANCE,
     ) -> None:
-        self._comm = mass.mat.comm.tompi4py()
-        self._fixed, self._constrained = fixed, anywhere(self._comm, fixed.size)
-        self.krylov = Krylov(mass, fixed if self._constrained else None, dim, options)
-        self._basis = None if self.krylov.direct else Basis(self._comm, len(mass.diagonal()))
-        self._weight = np.sqrt(mass.diagonal())
-        self._inverse_weight = 1 / self._weight
-        self._tolerance, self._size = tolerance, 0.0
-        self._solves = self._iterated = 0
+        self.comm, self.weights = mass.mat.comm.tompi4py(), mass.diagonal()
+        self.fixed, self.constrained = fixed, anywhere(self.comm, fixed.size)
+        self.krylov = Krylov(mass, fixed if self.constrained else None, dim, options)
+        self.rtol: float | None = self.krylov.options.get("ksp_rtol")
+        self.tolerance, self.iterated = tolerance, 0
+        self._inverse, self._greatest = 1 / self.weights, 0.0
 
     def solve(
-        self, S: Operator, b: np.ndarray, values: np.ndarray, U: np.ndarray | float = 0.0
+        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        self._solves += 1
-        W = np.zeros(len(b))
-        W[self._fixed] = values
-        lifted = self._constrained and anywhere(self._comm, values.any())
-        basis = self._basis
-        if basis is None:
-            self._iterate(S, b, U, W, self._residual(S, b, W) if lifted else self._free(b.copy()))
-            return W
+        W = np.zeros(len(self.weights))
+        W[self.fixed] = values
+        lifted = self.constrained and anywhere(self.comm, values.any())
+        load = self.dual_norm(b.nodal(len(W))) if self.rtol else 0.0
+        return W + self.correction(S, self.residual(b - S * W if lifted else b), W, U, load)
 
-        # The projection of a matrix that is assembled anew lags behind it. Starting from an
-        # extrapolation, and correcting more than once, makes up for that.
-        lagging = basis.size > 0 and not basis.is_current(S)
-        if lagging:
-            W += basis.extrapolate()
-        else:
-            basis.begin()
-        r = self._residual(S, b, W) if lifted or lagging else self._free(b.copy())
-        error = np.inf
-        for sweep in range(_SWEEPS if lagging else min(basis.size, 1)):
-            if sweep == _SWEEPS - 1:
-                basis.drop_outdated()
-            W += basis.correction(S, r)
-            r, before = self._residual(S, b, W), error
-            error, goal = self._measure(r, b, U + W)
-            if error <= goal:
-                return W
-            if not error < before / 2:
-                break
-        basis.enrich(self._iterate(S, b, U, W, r))
-        return W
+    def goal(self, size: float, load: float = 0.0, error: float = np.inf) -> float:
+        """For a solution of this size, whose `error` tells whether to believe that."""
+        if self.rtol:
+            return self.rtol * load
+        if error <= size < np.inf:
+            self._greatest = max(self._greatest, size)
+        return self.tolerance * max(size, _DECAYED * self._greatest)
 
-    def counts(self) -> dict[str, int]:
-        return {
-            "solves": self._solves,
-            "iterated_solves": self._iterated,
-            "iterations": self.krylov.iterations,
-            "setups": self.krylov.setups,
-            "basis_vectors": self._basis.most_held if self._basis else 0,
-        }
+    def residual(self, load: Load) -> np.ndarray:
+        """A load of nodal products, on the free rows."""
+        return self._free(load.nodal(len(self.weights)))
 
-    def _iterate(
-        self, S: Operator, b: np.ndarray, U: np.ndarray | float, W: np.ndarray, r: np.ndarray
+    def norm(self, x: np.ndarray) -> float:
+        return float(total(self.comm, (self.weights * x) @ x)) ** 0.5
+
+    def dual_norm(self, r: np.ndarray) -> float:
+        return float(total(self.comm, (self._inverse * r) @ r)) ** 0.5
+
+    def roundoff(self, A: Operator, x: np.ndarray) -> float:
+        """What may be left of the terms that cancel in A x."""
+        return _ROUNDOFF * self.dual_norm(A.diagonal() * x)
+
+    def correction(
+        self,
+        S: Operator,
+        r: np.ndarray,
+        W: np.ndarray,
+        U: np.ndarray | float,
+        load: float,
+        most: float = np.inf,
     ) -> np.ndarray:
-        """Improve W in place until its residual passes; return what was added."""
-        start, diagonal = W.copy(), S.diagonal()
-        error, goal = self._measure(r, b, U + W, diagonal * W)
-        if error <= goal and not self.krylov.direct:
-            return W - start
-        self._iterated += 1
-        krylov = self.krylov
+        """What W must gain for its residual r to pass, and to be at `most` this. `load` is ‖b‖."""
+
+        def judged(x: np.ndarray, r: np.ndarray) -> tuple[float, float]:
+            error = self.dual_norm(r)
+            goal = min(self.goal(self.norm(U + W + x), load, error), most)
+            return error, goal + (self.roundoff(S, W + x) if error > goal else 0)
+
+        x, krylov = np.zeros(len(W)), self.krylov
+        error, goal = judged(x, r)
+        if error <= goal and not krylov.direct:
+            return x
+        self.iterated += 1
         remedies = [krylov.refresh, *[krylov.pivot] * krylov.can_pivot]
         while np.isfinite(error):
             reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), *_REDUCTIONS))
-            trial = W + self._free(krylov.solve(S, r, reduction))
+            more = self._free(krylov.solve(S, r, reduction))
             with np.errstate(all="ignore"):
-                residual = self._residual(S, b, trial)
-                new, new_goal = self._measure(residual, b, U + trial, diagonal * trial)
+                residual = r - krylov.system @ more
+                new, new_goal = judged(x + more, residual)
             if krylov.reason.startswith("CONVERGED") and new <= max(error / 2, new_goal) < np.inf:
-                W[:], r, error, goal = trial, residual, new, new_goal
+                x, r, error, goal = x + more, residual, new, new_goal
                 if error <= goal:
-                    return W - start
+                    return x
             elif remedies:
                 remedies.pop(0)()
             else:
@@ -122,25 +121,5 @@ class LinearSolver:
         )
 
     def _free(self, r: np.ndarray) -> np.ndarray:
-        r[self._fixed] = 0
+        r[self.fixed] = 0
         return r
-
-    def _residual(self, S: Operator, b: np.ndarray, W: np.ndarray) -> np.ndarray:
-        r = S @ W
-        return self._free(np.subtract(b, r, out=r))
-
-    def _measure(
-        self, r: np.ndarray, b: np.ndarray, U: np.ndarray, terms: np.ndarray | None = None
-    ) -> tuple[float, float]:
-        """The residual's norm and its goal; `terms` gives the size of what cancels in S W."""
-        rtol = self.krylov.options.get("ksp_rtol")
-        scale = U * self._weight if rtol is None else b * self._inverse_weight
-        vectors = [r * self._inverse_weight, scale]
-        if terms is not None:
-            vectors.append(terms * self._inverse_weight)
-        error, size, *noise = np.sqrt(total(self._comm, [v @ v for v in vectors]))
-        if rtol is not None:
-            return error, float(rtol) * size + _ROUNDOFF * sum(noise)
-        if error <= size < np.inf:
-            self._size = max(self._size, size)
-        return error, self._tolerance * max(size, _DECAYED * self._size) + _ROUNDOFF * sum(noise)

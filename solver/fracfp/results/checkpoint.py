@@ -8,6 +8,7 @@ import json
 import re
 import struct
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,11 @@ _TRAILER = struct.Struct("<QQ")
 
 
 def write_checkpoint(
-    comm: Comm, path: Path, ordering: Ordering, numbers: dict[str, Any], vectors: list[np.ndarray]
+    comm: Comm,
+    path: Path,
+    ordering: Ordering,
+    numbers: dict[str, Any],
+    vectors: Iterable[np.ndarray],
 ) -> None:
     """One vector at a time, into a draft that then replaces the file. Collective."""
     with replacing(comm, path) as draft:
@@ -41,7 +46,7 @@ def write_checkpoint(
             if comm.rank == 0:
                 text = json.dumps(numbers | {"checksums": checksums}).encode()
                 tail = np.frombuffer(text + _TRAILER.pack(len(text), zlib.crc32(text)), np.uint8)
-                write_at(draft, _offset(ordering, len(vectors)), tail)
+                write_at(draft, _offset(ordering, len(checksums)), tail)
 
 
 def read_numbers(comm: Comm, path: Path) -> dict[str, Any]:

@@ -38,6 +38,11 @@ class Column:
     weights: Callable[[float], np.ndarray] | None = None
     integrand: Field | None = None
 
+    @property
+    def steady(self) -> bool:
+        """Whether it is w · U for one w at all times."""
+        return bool(self.weights) and not (self.integrand and self.integrand.varies)
+
 
 class UserColumns(dict[str, Column]):
     """By name. Making them is collective. `error_l2` is the square of that error."""

@@ -21,7 +21,8 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
     else:
         constant = list(range(min(scheme["n"], stepper["constant_until"])))
     state = {
-        "scheme": _scheme(scheme, constant),
+        "scheme": _scheme(scheme, constant) | {"peak": state["peak"]},
+        "terms": [],
         "stepper": stepper,
         "peak": state["peak"],
         "warnings": state["advice"],
@@ -32,4 +33,4 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
 def _scheme(numbers: dict[str, Any], constant: list[int]) -> dict[str, Any]:
     """It has the totals of the flows, and no column reads their rates."""
     flows = [numbers["flows"], [0.0] * len(numbers["flows"])]
-    return numbers | {"flows": flows, "constant": constant, "rates": [0.0, []], "terms": []}
+    return numbers | {"flows": flows, "constant": constant, "rates": [0.0, []]}

@@ -1,16 +1,19 @@
 """The numbers recorded at each node. Whatever is linear in u is one dot product."""
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from fracfp.base.algebra import Functionals
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import extremes, total
 from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
+from fracfp.linear.coordinates import Nodal, Readable
 from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
@@ -37,7 +40,6 @@ class Observables:
         self._centre = np.array(
             [np.mean(extremes(system.comm, x)) for x in system.space.mesh.geometry.x.T[:d]]
         )
-        self._moments = self._moment_weights()
         self._user = UserColumns(system, output, samples.end)
         self._has_source = bool(system.data.sources or system.data.weak_source)
         self._flows = [f"outflow_{wall.part.name}" for wall in system.walls]
@@ -51,77 +53,128 @@ class Observables:
         self._removed = ["removed"] * bool(system.removal)
         self._travels = [f"displacement_{'xyz'[axis]}" for axis in system.data.axes]
         self._fluxes = _fluxes(system, output)
-        system.rated |= bool(self._fluxes)
-        self._older = len(self._user) - len(output.averages)
-        asked = list(self._user)
-        self.names += [*asked[: self._older], *self._removed, *self._travels, *self._fluxes]
-        self.names += asked[self._older :]
+        asked, older = list(self._user), len(self._user) - len(output.averages)
+        self.names += [
+            *asked[:older],
+            *self._removed,
+            *self._travels,
+            *self._fluxes,
+            *asked[older:],
+        ]
+
+        self._moments = self._moment_weights()
+        steady = {n: c.weights(0.0) for n, c in self._user.items() if c.steady and c.weights}
+        self._unsteady = [name for name in self._user if name not in steady]
+        count, weights = len(self._moments), self._view.weights
+        parts: list[tuple[int | slice, np.ndarray]] = [(slice(count), self._moments)]
+        parts += enumerate(map(weights, steady.values()), count)
+        self._linear = Functionals(count + len(steady), parts)
+        # Where each flow stands among the totals, and then among the rates.
+        places = [*self._flows[: len(system.walls)], *self._removed, *self._travels]
+        flows = {"source": 0} if self._has_source else {}
+        flows |= {name: place for place, name in enumerate(places, 1)}
+        flows |= {name: len(places) + 1 + place for name, place in self._fluxes.items()}
+        self._flow_places, self._pair_axes = (
+            np.array([*flows.values()], int),
+            np.array(self._pairs).T,
+        )
+        self._at = {
+            "flows": self._columns(flows),
+            "steady": self._columns(steady),
+            "unsteady": self._columns(self._unsteady),
+            "travels": self._columns(self._travels),
+            "totals": self._columns([*self._flows, *self._removed]),
+            "fluxes": self._columns(self._fluxes),
+            "exempt": self._columns(name for name in EXEMPT if name in self.names),
+        }
 
         # For each linear column of the user's: Σ|w|, and whether its weight changes sign.
-        self._gross, mixed = {}, set()
+        gross, mixed = {}, []
         for name, column in self._user.items():
             if column.weights:
                 w = column.weights(samples.end)
-                net, self._gross[name] = total(system.comm, [w.sum(), abs(w).sum()])
-                mixed |= {name} if abs(net) < _ONE_SIGNED * self._gross[name] else set()
-        self._mixed = mixed
+                net, gross[name] = total(system.comm, [w.sum(), abs(w).sum()])
+                mixed += [name] * bool(abs(net) < _ONE_SIGNED * gross[name])
+        self._mixed, self._gross = mixed, np.array([*gross.values()]) / system.volume
+        self._at |= {"gross": self._columns(gross), "mixed": self._columns(mixed)}
         least = dict.fromkeys(self.names, _NOISE if samples.nonnegative else _NEAR_ZERO)
         least |= dict.fromkeys([*self._means, *self._travels, *mixed], _NEAR_ZERO)
         self.least = np.array([*(least | dict.fromkeys(self._spreads[d:], _CORRELATION)).values()])
         self.signed, self.rates = self.least > _NOISE, np.isin(self.names, list(self._fluxes))
 
-    def row(
-        self, t: float, U: np.ndarray, flows: np.ndarray, extent: tuple[float, float]
-    ) -> list[float]:
-        U = self._view.values(U)
-        if self._view.factors is not None:  # the unknowns lie between the sides of a jump
-            extent = extremes(self._system.comm, U)
-        local = [column.local(t, U) for column in self._user.values()]
-        mass, *sums = total(self._system.comm, [*self._moments @ U, *local]).tolist()
-        d, count = len(self._centre), len(self._moments) - 1
-        moments, asked = [s / mass if mass else np.nan for s in sums[:count]], sums[count:]
-        mean = moments[:d]
-        spread = [m - mean[i] * mean[j] for m, (i, j) in zip(moments[d:], self._pairs, strict=True)]
-        if "error_l2" in self._user:
-            asked[self._older - 1] = abs(asked[self._older - 1]) ** 0.5
-        (source, *totals), rates = flows.tolist()
-        walls, outlets = len(self._system.walls), len(self._system.outlets)
-        row = [t, mass, *extent, *(self._centre + mean).tolist(), *spread, *totals[:walls]]
-        row += [*[source] * self._has_source, *asked[: self._older], *totals[walls:outlets]]
-        row += [distance / mass if mass else np.nan for distance in totals[outlets:]]
-        return [*row, *(rates[i] for i in self._fluxes.values()), *asked[self._older :]]
+    def table(
+        self, coordinates: Readable, t: np.ndarray, U: np.ndarray, flows: np.ndarray, extremes: bool
+    ) -> np.ndarray:
+        d, count, at = len(self._centre), len(self._moments), self._at
+        table, sums = np.zeros((len(t), len(self.names))), coordinates.values(self._linear, U)
+        mass = np.where(sums[:, :1], sums[:, :1], np.nan)
+        moments, (i, j) = sums[:, 1:count] / mass, self._pair_axes
+        table[:, 0], table[:, 1], table[:, at["steady"]] = t, sums[:, 0], sums[:, count:]
+        table[:, 4 : 4 + d] = self._centre + moments[:, :d]
+        table[:, 4 + d : 3 + count] = moments[:, d:] - moments[:, i] * moments[:, j]
+        table[:, at["flows"]] = flows.reshape(len(t), -1)[:, self._flow_places]
+        if self._travels:
+            table[:, at["travels"]] /= mass
+        if self._unsteady:
+            table[:, at["unsteady"]] = self._unsteady_columns(coordinates, t, U)
+        if extremes and self._view.factors is None:
+            table[:, 2:4] = coordinates.extremes(U)
+        elif extremes:  # the unknowns lie between the sides of a jump
+            shown = np.array([self._view.values(x) for x in coordinates.nodal(U)])
+            table[:, 2:4] = Nodal(self._system.comm).extremes(shown)
+        return table
 
-    def values(self, t: float, U: np.ndarray, flows: np.ndarray) -> np.ndarray:
-        return np.array(self.row(t, U, flows, (0, 0)))
-
-    def scales(self, t: float, U: np.ndarray, flows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def scales(
+        self, coordinates: Readable, U: np.ndarray, flows: np.ndarray, table: np.ndarray
+    ) -> np.ndarray:
         """∫|u| for the mass, the width of u for its mean, and so on."""
-        system, size, d = self._system, abs(self._view.values(U)), len(self._centre)
-        weights = [c.weights(t) for n, c in self._user.items() if n in self._mixed and c.weights]
-        amount, *gross = total(system.comm, [abs(w) @ size for w in (self._moments[0], *weights)])
-        widths = np.sqrt(abs(values[4 + d : 4 + 2 * d]))
-        if not abs(values[1]) > _CANCELLED * amount:
-            widths[:] = np.inf
-        scales = dict(zip(self.names, abs(values).tolist(), strict=True))
-        scales |= {name: w * amount / system.volume for name, w in self._gross.items()}
-        scales |= zip((name for name in self._user if name in self._mixed), gross, strict=True)
-        scales |= zip(self._means, widths, strict=True)
-        scales |= zip(self._spreads, (widths[i] * widths[j] for i, j in self._pairs), strict=True)
-        scales |= zip(self._travels, widths[system.data.axes], strict=True)
-        passed = np.nansum(abs(flows[:, : 1 + len(system.outlets)]), axis=1)
-        scales |= dict.fromkeys([*self._flows, *self._removed], amount + passed[0])
-        scales |= dict.fromkeys(self._fluxes, amount / t + passed[1] if t else np.inf)
-        scales |= {"mass": amount} | dict.fromkeys(EXEMPT, np.inf)
-        return np.array([scales[name] for name in self.names])
+        d, at, t, scales = len(self._centre), self._at, table[:, :1], abs(table)
+        magnitudes = coordinates.roughly(self._magnitudes, table[:, 0], U)
+        amount, (i, j) = magnitudes[:, :1], self._pair_axes
+        massive = scales[:, 1:2] > _CANCELLED * amount
+        widths = np.where(massive, np.sqrt(scales[:, 4 + d : 4 + 2 * d]), np.inf)
+        passed = np.fmax(abs(flows[..., : 1 + len(self._system.outlets)]), 0).sum(axis=2)
+        scales[:, 1:2], scales[:, 4 : 4 + d] = amount, widths
+        scales[:, 4 + d : 4 + d + len(i)] = widths[:, i] * widths[:, j]
+        scales[:, at["gross"]], scales[:, at["mixed"]] = amount * self._gross, magnitudes[:, 1:]
+        scales[:, at["totals"]], scales[:, at["exempt"]] = amount + passed[:, :1], np.inf
+        if self._travels:
+            scales[:, at["travels"]] = widths[:, self._system.data.axes]
+        if self._fluxes:
+            rate = np.divide(amount, t, out=np.full(t.shape, np.inf), where=t > 0)
+            scales[:, at["fluxes"]] = rate + passed[:, 1:]
+        return scales
+
+    def _columns(self, names: Iterable[str]) -> np.ndarray:
+        return np.array([self.names.index(name) for name in names], dtype=np.int64)
+
+    def _magnitudes(self, t: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """This rank's share of ∫|u|, and of ∫|w u| for each weight w that changes sign."""
+        sums = np.empty((len(t), 1 + len(self._mixed)))
+        sums[:, 0] = abs(U) @ abs(self._system.masses)
+        for k, name in enumerate(self._mixed, 1):
+            weights = self._user[name].weights
+            assert weights
+            for i, x in enumerate(U):
+                sums[i, k] = abs(weights(float(t[i]))) @ abs(self._view.values(x))
+        return sums
+
+    def _unsteady_columns(self, coordinates: Readable, t: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """Those that are not linear, or whose weights vary. Each needs u at the nodes."""
+        rows = []
+        for time, x in zip(t.tolist(), U, strict=True):
+            u = self._view.values(coordinates.nodal(x))
+            rows.append([self._user[name].local(time, u) for name in self._unsteady])
+        values, squared = total(self._system.comm, rows), np.equal(self._unsteady, "error_l2")
+        return np.where(squared, np.sqrt(abs(values)), values)
 
     def sensitivity(self, name: str, t: float, values: np.ndarray) -> np.ndarray | None:
         """A vector w such that w · e is about what an error e of U does to this column."""
-        w = None if name in self._travels else self._sensitivity(name, t, values)
-        return None if w is None else self._view.weights(w)
-
-    def _sensitivity(self, name: str, t: float, values: np.ndarray) -> np.ndarray | None:
+        if name in self._travels:
+            return None
         if name in self._user:
-            return weights(t) if (weights := self._user[name].weights) else None
+            weights = self._user[name].weights
+            return self._view.weights(weights(t)) if weights else None
         mass, d = self._moments[0], len(self._centre)
         mean = values[4 : 4 + d] - self._centre
         if name in self._means:
@@ -152,12 +205,11 @@ class Observables:
         factors = np.eye(d + 1)
         factors[1:, 0] = -self._centre
         pairs = [(0, i + 1) for i in range(d)] + [(i + 1, j + 1) for i, j in self._pairs]
-        weights = np.empty((1 + len(pairs), space.size))
-        plain = space is self._system.space
-        weights[0] = self._system.masses if plain else space.vector(space.integral(space.v))
+        weights = np.empty((1 + len(pairs), self._system.space.size))
+        weights[0] = self._system.masses
         for row, (i, j) in zip(weights[1:], pairs, strict=True):
             a.value, b.value = factors[i], factors[j]
-            row[:] = space.vector(form)
+            row[:] = self._view.weights(space.vector(form))
         return weights
 
 

@@ -73,8 +73,3 @@ def times_within(times: Sequence[float], end: float) -> list[float]:
     if outside := [t for t in ordered if not 0 <= t <= end]:
         raise InputError("times", f"{outside[0]:.15g} is outside the run; keep within 0 to {end:g}")
     return ordered
-
-
-def between(t: float, t0: float, U0: np.ndarray, t1: float, U1: np.ndarray) -> np.ndarray:
-    """U at a time within a step, over which it is linear."""
-    return U1 if t == t1 else U0 + (t - t0) / (t1 - t0) * (U1 - U0)

@@ -11,7 +11,7 @@ from fracfp.results.disk import writing
 from fracfp.results.folder import CHECKPOINT, ERRORS, FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
 from fracfp.results.ordering import unknown_ordering
-from fracfp.results.output import Output, between
+from fracfp.results.output import Output
 from fracfp.results.table import Table, rows_up_to
 from fracfp.scheme.simulation import Simulation
 
@@ -75,7 +75,6 @@ class Recorder:
         shown = self._view.shown
         ordering = self._ordering if shown is space else unknown_ordering(shown)
         self._frames = Frames(folder.path / FIELDS, shown, ordering, times, len(written))
-        self._before = simulation.scheme.t, simulation.scheme.U
 
     def open(self, stats: dict[str, Any]) -> None:
         folder = self._folder
@@ -85,20 +84,29 @@ class Recorder:
             if self._comm.rank == 0:
                 self._table = Table(folder.path / TABLE, self._mark)
                 if not folder.resumable:
-                    self._table.append(self._names)
+                    self._table.name(self._names)
         if self._case.text:
             folder.write_case(self._case.text)
         self._frames.open()
 
-    def record(self, row: list[float]) -> None:
-        """Write the row of the latest node, and the frames up to it."""
-        frames, scheme = self._frames, self._simulation.scheme
+    def add_rows(self, rows: np.ndarray) -> None:
         with writing(self._comm, self._folder.path / TABLE):
             if self._table:
-                self._table.append(row)
-        while frames.count < len(frames.times) and (t := frames.times[frames.count]) <= scheme.t:
-            frames.append(self._view.values(between(t, *self._before, scheme.t, scheme.U)))
-        self._before = scheme.t, scheme.U
+                self._table.append(rows)
+
+    @property
+    def frame_is_due(self) -> bool:
+        frames = self._frames
+        return (
+            frames.count < len(frames.times)
+            and frames.times[frames.count] <= self._simulation.scheme.t
+        )
+
+    def add_frames(self) -> None:
+        """Those up to the latest node."""
+        frames, scheme = self._frames, self._simulation.scheme
+        while self.frame_is_due:
+            frames.append(self._view.values(scheme.nodal(frames.times[frames.count])))
 
     def checkpoint(self) -> None:
         with writing(self._comm, self._folder.path / TABLE):

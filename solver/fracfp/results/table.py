@@ -20,18 +20,24 @@ class Table:
         self._file = path.open("ab", buffering=0)
         self._file.truncate(mark[0])
 
-    def append(self, row: Iterable[object]) -> None:
+    def name(self, names: Iterable[str]) -> None:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(row)
-        line, (length, crc) = text.getvalue().encode(), self.mark
+        csv.writer(text, lineterminator="\n").writerow(names)
+        self._write(text.getvalue().encode())
+
+    def append(self, rows: np.ndarray) -> None:
+        self._write("".join([",".join(map(repr, row)) + "\n" for row in rows.tolist()]).encode())
+
+    def _write(self, lines: bytes) -> None:
+        length, crc = self.mark
         try:
-            left = line
+            left = lines
             while left:
                 left = left[self._file.write(left) :]
         except OSError:
             self._file.truncate(length)
             raise
-        self.mark = length + len(line), zlib.crc32(line, crc)
+        self.mark = length + len(lines), zlib.crc32(lines, crc)
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())

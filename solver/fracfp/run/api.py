@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere, single_threaded
+from fracfp.base.parallel import anywhere, extremes, single_threaded
 from fracfp.model.problem import Method, Problem
 from fracfp.results.folder import Folder
-from fracfp.results.output import Output, between, times_within
+from fracfp.results.output import Output, times_within
 from fracfp.results.recorder import CaseRecord
 from fracfp.run.preparing import prepare
 from fracfp.run.steady import SteadyRun
@@ -90,17 +90,17 @@ def march(
         simulation = Simulation(discrete.setup, discrete.observables)
         scheme, view = simulation.scheme, simulation.system.view
         wanted = deque(times_within(() if times is None else times, grid.end))
-        before, require_unchanged = (scheme.t, scheme.U), _guard(simulation)
+        require_unchanged = _guard(simulation)
         while True:
             if times is None:
                 wanted.append(scheme.t)
             while wanted and wanted[0] <= scheme.t:
-                t = wanted.popleft()
-                yield State(t, view.function(between(t, *before, scheme.t, scheme.U)))
+                U = scheme.nodal(t := wanted.popleft())
+                simulation.inspect(np.array([t]), np.array([extremes(simulation.comm, U)]))
+                yield State(t, view.function(U))
             if simulation.finished or not (wanted or times is None):
                 return
             require_unchanged()
-            before = scheme.t, scheme.U
             simulation.advance()
 
 

@@ -64,8 +64,8 @@ class SteadyRun:
         with writing(space.comm, folder.path / TABLE):
             if space.comm.rank == 0:
                 with contextlib.closing(Table(folder.path / TABLE)) as table:
-                    table.append(self._row)
-                    table.append(self._row.values())
+                    table.name(self._row)
+                    table.append(self.solution.table)
         if case.text:
             folder.write_case(case.text)
         if self._output.frames:

@@ -12,7 +12,7 @@ from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.solutions import Solution
 from fracfp.accuracy.verdict import Verdict
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
-from fracfp.base.parallel import anywhere, largest
+from fracfp.base.parallel import anywhere, anywhere_each, largest
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import ERRORS, REPORT, Folder
@@ -21,10 +21,13 @@ from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord, Recorder, saved_run
 from fracfp.run.preparing import prepare
 from fracfp.run.stopping import Stop
+from fracfp.scheme.logbook import Logbook
 from fracfp.scheme.simulation import Simulation
 from fracfp.time.grids import Grid, known_steps
 
 type Progress = Callable[[Simulation], None]
+
+_LATEST = 2.0  # seconds that a row may wait to be written
 
 
 class TransientRun:
@@ -56,14 +59,18 @@ class TransientRun:
             )
             self.discrete = self._prepared.discrete
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
-        self._rows: list[list[float]] = []
+        self._logbook = Logbook(self.simulation.scheme, self.discrete.observables)
+        self._rows: list[np.ndarray] = []
         self._final: dict[str, Any] = {}
         self.verdict: Verdict | None = None
 
     def in_memory(self) -> None:
-        self._observe()
+        self._logbook.note()
         while not self.simulation.finished:
             self._step()
+            if self._logbook.tables:
+                self._take_rows()
+        self._take_rows()
         self._judge()
 
     def to_folder(self, case: CaseRecord, progress: Progress | None = None) -> None:
@@ -76,7 +83,7 @@ class TransientRun:
             verdict = self._judge()
         except Interrupted:
             folder.write_summary("interrupted", self.stats())
-            t = self._rows[-1][0]
+            t = self._rows[-1][-1, 0]
             cause = self._stop.cause(folder.comm)
             reason = f"stopped by {cause} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
@@ -86,7 +93,7 @@ class TransientRun:
 
     def observables(self) -> dict[str, np.ndarray]:
         return dict(
-            zip(self.discrete.observables.names, np.array(self._rows).T.copy(), strict=True)
+            zip(self.discrete.observables.names, np.vstack(self._rows).T.copy(), strict=True)
         )
 
     def stats(self) -> dict[str, Any]:
@@ -101,9 +108,10 @@ class TransientRun:
         with self._timed("estimates"):
             scheme, self._final = self.simulation.scheme, self.simulation.stats()
             self.solution = Solution(
-                self.discrete, np.array(self._rows), scheme.U, scheme.constant_steps
+                self.discrete, np.vstack(self._rows), scheme.nodal(), scheme.constant_steps
             )
-            del scheme, self.simulation  # so that the checks can use its RAM
+            self.discrete.setup.spare = scheme.keeper.handed_on()
+            del scheme, self.simulation, self._logbook  # so that the checks can use its RAM
             try:
                 self.verdict = self._prepared.judge(self.solution, self._poll)
             except Interrupted:
@@ -112,6 +120,7 @@ class TransientRun:
                 # A job that stopped here would be queued again and again, and never end.
                 gap = "the errors were not measured: the wall time ran out; resume to measure them"
                 self.verdict = Verdict(self.solution, Estimate(gap=gap))
+            self.discrete.setup.spare = None
         return self.verdict
 
     def _poll(self) -> None:
@@ -126,47 +135,65 @@ class TransientRun:
             recorder = Recorder(
                 folder, self.simulation, self._output, names, case, refinements, self._saved
             )
-        self._rows = recorder.earlier_rows.tolist()
+        self._rows = [recorder.earlier_rows] if self._saved else []
         with contextlib.closing(recorder):
             try:
                 self._record_steps(recorder, progress)
             except FracfpError as error:
+                with contextlib.suppress(FracfpError):
+                    if not isinstance(error, OutputError):
+                        self._take_rows(recorder)
                 with contextlib.suppress(OutputError):
                     folder.write_summary("failed", self.stats() | {"error": str(error)})
                 raise
 
     def _record_steps(self, recorder: Recorder, progress: Progress) -> None:
-        simulation, saved = self.simulation, time.monotonic()
-        first = [] if self._rows else [self._observe()]
+        simulation, logbook = self.simulation, self._logbook
+        saved = written = time.monotonic()
+        if not self._saved:
+            logbook.note()
+            logbook.catch_up()  # a faulty column must show before the folder changes
         with self._timed("output"):
             recorder.open(self.stats())
-            for row in first:
-                recorder.record(row)
         while True:
             progress(simulation)
-            due = time.monotonic() - saved >= self._output.checkpoint_seconds
-            due, stop = largest(simulation.comm, [due, self._stop.due() or simulation.finished])
+            now = time.monotonic()
+            flags = now - written > _LATEST, now - saved >= self._output.checkpoint_seconds
+            late, due, stop = anywhere_each(
+                simulation.comm, *flags, self._stop.due() or simulation.finished
+            )
+            if logbook.tables or late or due or stop:
+                self._take_rows(recorder)
+                written = now
+            if recorder.frame_is_due:
+                with self._timed("output"):
+                    recorder.add_frames()
             if due or stop:
                 with self._timed("output"):
                     recorder.checkpoint()
                 saved = time.monotonic()
             if stop:
                 return
-            row = self._step()
-            with self._timed("output"):
-                recorder.record(row)
+            self._step()
 
-    def _step(self) -> list[float]:
-        with self._timed("stepping"):
-            self.simulation.advance()
-        return self._observe()
+    def _step(self) -> None:
+        start = time.perf_counter()
+        self.simulation.advance()
+        stepped = time.perf_counter()
+        self._logbook.note()
+        self._seconds["stepping"] += stepped - start
+        self._seconds["observables"] += time.perf_counter() - stepped
 
-    def _observe(self) -> list[float]:
-        scheme = self.simulation.scheme
+    def _take_rows(self, recorder: Recorder | None = None) -> None:
+        """Bring the rows up to the latest node."""
         with self._timed("observables"):
-            row = self.discrete.observables.row(scheme.t, scheme.U, scheme.flows, scheme.extent)
-        self._rows.append(row)
-        return row
+            self._logbook.catch_up()
+        while self._logbook.tables:
+            self._rows.append(rows := self._logbook.tables.pop(0))
+            self.simulation.inspect(rows[:, 0], rows[:, 2:4])
+            if recorder:
+                with self._timed("output"):
+                    recorder.add_rows(rows)
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, SolverError
-from fracfp.base.parallel import total
 from fracfp.checks.warnings import WarningLog, warn_of_roundoff
 from fracfp.coefficients.switches import distinct
 from fracfp.scheme.choices import undeclared_jumps
 from fracfp.scheme.gauge import Gauge
+from fracfp.scheme.scout import Scout
 from fracfp.scheme.setup import Setup
 from fracfp.scheme.step import Scheme, Step
 from fracfp.scheme.stepper import Columns
@@ -59,11 +59,16 @@ class AdaptiveStepper:
         # No tolerance can be met in a linear step from rough data.
         self.constant = setup.method.start == "constant" or setup.rough
         self.scheme = setup.scheme(
-            self.constant, np.zeros(1), solves or _SOLVE_SHARE * grid.tolerance, checking
+            self.constant,
+            np.zeros(1),
+            columns,
+            solves or _SOLVE_SHARE * grid.tolerance,
+            checking,
         )
         self._coarse = self._companion()
+        self._scout = Scout(self.scheme, setup.samples)
+        self.companions = [self._coarse]
         self._control = Controller(mean_exponent(system.kernel, grid.end), _FIRST_STEP * grid.end)
-        self._W = np.zeros_like(self.scheme.U)
         swinging = any(trace.swings for trace in self._traces)
         self._gauge = Gauge(self._companion(), columns, grid.end, grid.tolerance, swinging)
         self._behind, self._error, self._rejected, self._missed = 0, 0.0, 0, False
@@ -77,6 +82,7 @@ class AdaptiveStepper:
     def advance(self) -> None:
         scheme, control, t = self.scheme, self._control, self.scheme.t
         self._require_room()
+        self._scout.towards(self._grid.end, control.exponent / 2)
         stop = self._stops[bisect_right(self._stops, t)]
         if t in self._system.jumps:
             control.previous = 0.0
@@ -87,7 +93,6 @@ class AdaptiveStepper:
             step = self._controlled(stop)
             control.previous = step.t - t
         scheme.accept(step)
-        self._W = step.W
 
         self._behind += 1
         if self._behind == 2 or jump or step.t == stop:
@@ -112,7 +117,7 @@ class AdaptiveStepper:
             "progress": [self._behind, self._error, self._rejected, self._unresolved],
             "breakpoints": sorted(t for t in self._system.jumps if t < self.scheme.t),
         }
-        return numbers, [self._W, *vectors]
+        return numbers, [self.scheme.W, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         if (t := self.scheme.t) > self._grid.end:
@@ -126,7 +131,7 @@ class AdaptiveStepper:
         self._control = Controller(**numbers["control"])
         self._gauge.restore(numbers["gauge"])
         self._behind, self._error, self._rejected, self._unresolved = numbers["progress"]
-        return [self._W, *self._coarse.restore(numbers["coarse"])]
+        return [self.scheme.W, *self._coarse.restore(numbers["coarse"])]
 
     def _follow(self, constant: bool) -> None:
         """Bring the coarse solution up to the present, and heed the accumulated error."""
@@ -144,9 +149,8 @@ class AdaptiveStepper:
         self._control.tighten(max(errors) / (self.tolerance * self._gauge.leeway))
         self._behind = 0
         if errors[0] > self.tolerance:
-            stiffness, mass = total(
-                system.comm, [distance @ (A @ distance) for A in (system.G(*ends), system.M)]
-            )
+            energy = scheme.keeper.coordinates.energies
+            stiffness, mass = (energy(A, distance[None])[0] for A in (system.G(*ends), system.M))
             if weight * stiffness > _RINGING * mass:  # its long steps ring, which says nothing of U
                 coarse.history.append(distance, scheme.t, scheme.t)
                 coarse.U = scheme.U
@@ -175,7 +179,7 @@ class AdaptiveStepper:
                 control.tau = tau * _UNBENDING
                 continue
             step = scheme.attempt(t)
-            deviation = control.deviation(tau, step.W, self._W)
+            deviation = control.deviation(tau, step.W, scheme.W)
             U, flows = scheme.U + step.W, scheme.flows + step.flows
             in_norm, in_columns = self._gauge.measure(t, U, flows, deviation, 0.0)
             error = max(in_norm, in_columns / _COLUMN_SLACK)
@@ -194,8 +198,9 @@ class AdaptiveStepper:
 
     def _companion(self) -> Scheme:
         """A second solution from t = 0, to judge the first by."""
-        system, U0 = self._system, self.scheme.U
-        return Scheme(system, self.scheme.solver, CompressedHistory(system.kernel, len(U0)), U0)
+        system, first = self._system, self.scheme
+        history = CompressedHistory(system.kernel, len(first.U))
+        return Scheme(system, first.keeper, history, first.U, first.rated)
 
     def _require_room(self) -> None:
         if self.scheme.n >= MOST_STEPS:

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
+from fracfp.scheme.scout import Scout
 from fracfp.scheme.setup import Setup
+from fracfp.scheme.step import Scheme
 from fracfp.scheme.stepper import Columns
 from fracfp.time.control import constant_steps
 from fracfp.time.grids import BESIDE, Graded, Nodes, graded_nodes
 from fracfp.time.kernel import mean_exponent
 
 _ONE_STEP_SUFFICES = 0.7  # up to this exponent, a requested constant start is the paper's one step
+_FORESEEN = 256  # steps whose data are evaluated together
 _SKIPPED = 2e-3  # of a datum's integral: pulses between the nodes that are worth a warning
 
 
@@ -21,11 +24,18 @@ class FixedStepper:
     tolerance = None
 
     def __init__(
-        self, setup: Setup, nodes: np.ndarray, constant: bool, checking: bool = False
+        self,
+        setup: Setup,
+        nodes: np.ndarray,
+        constant: bool,
+        columns: Columns,
+        checking: bool = False,
     ) -> None:
         exponent = setup.system.kernel.first_exponent
         self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
-        self.scheme = setup.scheme(constant, nodes, checking=checking)
+        self.scheme = setup.scheme(constant, nodes, columns, checking=checking)
+        self._scout = Scout(self.scheme, setup.samples)
+        self.companions: list[Scheme] = []
         as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
         count = 1 if as_in_paper else constant_steps(exponent, nodes)
         self._constant_until = count if constant else 0
@@ -41,7 +51,7 @@ class FixedStepper:
         setup.system.jumps.update(choices.jumps)
         _warn_of_pulses(setup, nodes)
         rough = setup.rough or setup.problem.decay * nodes[1] > 1  # a linear step would ring
-        return cls(setup, nodes, start == "constant" or (start == "auto" and rough))
+        return cls(setup, nodes, start == "constant" or (start == "auto" and rough), columns)
 
     @property
     def progress(self) -> float:
@@ -50,6 +60,9 @@ class FixedStepper:
     def advance(self) -> None:
         scheme, n = self.scheme, self.scheme.n
         t = float(self._nodes[n + 1])
+        if n % _FORESEEN == 0:
+            scheme.system.foresee(self._nodes[n : n + _FORESEEN + 1])
+        self._scout.along(self._nodes)
         if scheme.system.boundary_jumps(scheme.t, t):
             exponent = scheme.system.kernel.first_exponent
             self._constant_until = n + constant_steps(exponent, self._nodes[n:])

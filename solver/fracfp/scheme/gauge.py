@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.base.parallel import total
 from fracfp.scheme.step import Scheme
 from fracfp.scheme.stepper import Columns
 
@@ -47,14 +46,15 @@ class Gauge:
         self, pilot: Scheme, columns: Columns, end: float, tolerance: float, swinging: bool
     ) -> None:
         self._strictness = np.where(columns.signed & swinging, 1 / _RETURNING, 1)
-        self._system, self._columns, self._floor = pilot.system, columns, _ROUNDOFF / tolerance
+        self._system, self._keeper, self._columns = pilot.system, pilot.keeper, columns
+        self._floor = _ROUNDOFF / tolerance
         corners = sorted(self._system.jumps)
         self._times = np.union1d(end * _PILOT_NODES, corners[:: 1 + len(corners) // _PILOT_CORNERS])
         rows = []
         for t in self._times.tolist():
             pilot.accept(pilot.attempt(t, constant=True))
-            values = columns.values(t, pilot.U, pilot.flows)
-            rows.append([abs(values), columns.scales(t, pilot.U, pilot.flows, values)])
+            (values,), scales = self._read(t, pilot.U[None], pilot.flows[None])
+            rows.append([abs(values), scales])
         ahead = np.maximum.accumulate(np.nan_to_num(rows, posinf=0)[::-1])[::-1]
         self._reach, self._scales = ahead[:, 0], _AHEAD * ahead[:, 1]
         self._fed = _EMPTY * ahead[:, 1, 1]  # the scale of the mass is ∫|u|
@@ -74,15 +74,16 @@ class Gauge:
     ) -> tuple[float, float]:
         """The relative error of U in L2, and the greatest of any column. `keep` records U."""
         system, columns = self._system, self._columns
-        sums = [error @ (system.M @ error), U @ (system.M @ U), abs(system.masses) @ abs(U)]
-        squared, norm, amount = abs(total(system.comm, sums))
+        squared, norm = abs(self._keeper.coordinates.energies(system.M, np.array([error, U])))
+        states = np.array([U, U + error]), np.array([flows, flows + flow_errors])
+        (values, others), scales = self._read(t, *states)
+        amount = scales[1]
         when = min(int(self._times.searchsorted(t)), len(self._times) - 1)
         greatest = max(self._greatest, amount)
         least = max(self._floor * greatest, self._fed[when] * self._rising, np.finfo(float).tiny)
         in_norm = float(squared**0.5 / max(norm**0.5, least / system.volume**0.5))
 
-        values = columns.values(t, U, flows)
-        scales = np.maximum(columns.scales(t, U, flows, values), self._scales[when])
+        scales = np.maximum(scales, self._scales[when])
         low, high = np.fmin(self._range[0], values), np.fmax(self._range[1], values)
         if keep:
             self._greatest, self._range = greatest, np.array([low, high])
@@ -96,7 +97,7 @@ class Gauge:
             )
             swing = np.where(columns.signed, 2 * np.minimum(-low, high), 0)
             sizes = np.maximum.reduce([abs(values), floor, swing]) * max(1, least / amount)
-            changes = abs(columns.values(t, U + error, flows + flow_errors) - values) / sizes
+            changes = abs(others - values) / sizes
         changes[~np.isfinite(changes)] = 0
         if not keep:
             changes *= self._strictness
@@ -106,6 +107,12 @@ class Gauge:
             )
             self._held = max(float(recent), _FADING * self._held)
         return in_norm, max(float(changes.max()), self._held * keep)
+
+    def _read(self, t: float, U: np.ndarray, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of some states at one time, and the scales of the first."""
+        coordinates = self._keeper.coordinates
+        table = self._columns.table(coordinates, np.full(len(U), t), U, flows, extremes=False)
+        return table, self._columns.scales(coordinates, U[:1], flows[:1], table[:1])[0]
 
     def save(self) -> dict[str, Any]:
         return {"greatest": self._greatest, "range": self._range.tolist(), "held": self._held}

@@ -1,5 +1,9 @@
 """The scheme for a system that keeps u non-negative, which a long linear step would spoil."""
 
+from typing import Any
+
+import numpy as np
+
 from fracfp.base.parallel import extremes
 from fracfp.scheme.step import Scheme, Step
 
@@ -9,9 +13,16 @@ _CURE = 100  # how many times smaller damping must make an undershoot, to be wor
 
 
 class PositiveScheme(Scheme):
-    """Takes a constant step where only that stays non-negative."""
+    """Takes a constant step where only that stays non-negative. Its vectors stay nodal.
+
+    Attributes:
+        peak: The greatest value that U has had.
+    """
+
+    peak = 0.0
 
     def attempt(self, t: float, constant: bool = False) -> Step:
+        self.peak = max(self.peak, extremes(self.system.comm, self.U)[1])
         step = super().attempt(t, constant)
         if constant:
             return step
@@ -20,3 +31,11 @@ class PositiveScheme(Scheme):
             return step
         damped = super().attempt(t, constant=True)
         return step if extremes(self.system.comm, self.U + damped.W)[0] < low / _CURE else damped
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        numbers, vectors = super().save()
+        return numbers | {"peak": self.peak}, vectors
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        self.peak = numbers["peak"]
+        return super().restore(numbers)

@@ -14,19 +14,24 @@ class Rates:
     """
 
     def __init__(self, exponent: float, wanted: bool) -> None:
-        """Rates that are not `wanted` stay 0, which spares a small problem 5% of its time."""
+        """Rates that are not `wanted` stay 0, which spares a small problem some time."""
         self._exponent, self._wanted = exponent, wanted
         self._length, self._slopes = 0.0, np.zeros(0)
 
-    def at_end(self, t0: float, t1: float, amounts: np.ndarray, afresh: bool) -> np.ndarray:
-        """For a step in which these `amounts` flow. Changes nothing."""
+    def with_rates(
+        self, t0: float, t1: float, amounts: np.ndarray, flows: np.ndarray, afresh: bool
+    ) -> np.ndarray:
+        """What the `flows` gain in a step in which these `amounts` flow. Changes nothing."""
+        gained = np.zeros(flows.shape)
+        gained[0] = amounts
         if not self._wanted:
-            return np.zeros(len(amounts))
+            return gained
         length = self._in_s(t0, t1)
         slopes = amounts / length
         if self._length and not afresh:
             slopes += (slopes - self._slopes) * (length / (length + self._length))
-        return slopes * (self._exponent * t1**self._exponent / t1)
+        gained[1] = slopes * (self._exponent * t1**self._exponent / t1) - flows[1]
+        return gained
 
     def accept(self, t0: float, t1: float, amounts: np.ndarray, constant: bool) -> None:
         if self._wanted:

@@ -7,6 +7,8 @@ from fracfp.base.errors import InputError
 from fracfp.checks.landscape import jumps, view_of
 from fracfp.checks.samples import DataSamples
 from fracfp.checks.warnings import WarningLog
+from fracfp.linear.keeper import Keeper
+from fracfp.linear.krylov import is_small
 from fracfp.linear.options import user_options
 from fracfp.linear.solver import TOLERANCE, LinearSolver
 from fracfp.model.problem import Method, Problem
@@ -14,12 +16,13 @@ from fracfp.scheme.choices import Choices, choose
 from fracfp.scheme.initial import InitialData, is_rough
 from fracfp.scheme.positivity import PositiveScheme
 from fracfp.scheme.step import Scheme
+from fracfp.scheme.stepper import Columns
 from fracfp.space.data import Data
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.elements import Elements
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.grids import Grid, known_steps
-from fracfp.time.history import FullHistory, History
+from fracfp.time.history import FullHistory
 
 _FITTED_TOLERANCE = 1e-12  # fitting promises a sign and an equilibrium, which need a tight solve
 
@@ -29,6 +32,9 @@ class Setup:
 
     A resumed run gives the `choices` that it began with. A run that checks another on a second
     mesh gives that one as `like`, and takes over from it what does not depend on the mesh.
+
+    Attributes:
+        spare: The keeper of a finished run, whose basis serves the next scheme.
     """
 
     def __init__(
@@ -53,6 +59,8 @@ class Setup:
         )
         corners = like.system.jumps if like else {*grid.breakpoints, grid.end}
         lump = self.choices.lump or (data.initial is None and method.degree == 1)
+        small = is_small(data.space.unknowns, data.space.mesh.topology.dim)
+        literal = small or method.history == "full"
         self.system: Discretisation = Discretisation(
             data,
             view_of(data, samples, self._stepped),
@@ -60,9 +68,11 @@ class Setup:
             lump,
             corners,
             samples.timelines,
+            0.0 if literal else grid.end,
         )
         self.initial = InitialData(self.system, samples, method.projection)
         self.warnings = WarningLog(self.comm)
+        self.spare: Keeper | None = None
 
     def _is_stepped(self, data: Data) -> bool:
         """Whether the energy jumps, or a potential where that bears on a period."""
@@ -72,26 +82,30 @@ class Setup:
         self,
         constant: bool,
         nodes: np.ndarray,
+        columns: Columns,
         tolerance: float | None = None,
         checking: bool = False,
     ) -> Scheme:
         """The scheme at t = 0, for a constant start or a linear one.
 
-        `nodes` are those that are known ahead, and `tolerance` is that of the linear solves. A
-        scheme for `checking` a run has the default history and solver, whatever the run has, and
-        may have looser solves.
+        `nodes` are those that are known ahead, the `columns` may read the rates of the flows, and
+        `tolerance` is that of the linear solves. A scheme for `checking` a run has the default
+        history and solver, whatever the run has, and may have looser solves.
         """
         system, U0 = self.system, self.initial.project(constrain=not constant)
         usual = _FITTED_TOLERANCE if system.fitted else TOLERANCE
         tolerance = tolerance if checking and tolerance else min(tolerance or usual, usual)
         dim, options = system.space.mesh.topology.dim, user_options(self.method.petsc)
         options = {} if checking else options
-        solver = LinearSolver(system.mass, system.fixed, dim, options, tolerance)
-        history: History = CompressedHistory(system.kernel, len(U0), nodes)
-        if self.method.history == "full" and not checking:
-            history = FullHistory(system.kernel, len(U0))
+        full = self.method.history == "full" and not checking
+        keeper, self.spare = self.spare, None
+        if not keeper:
+            solver = LinearSolver(system.mass, system.fixed, dim, options, tolerance)
+            keeper = Keeper(solver, system.ledger, guess=not full, reduce=not system.fitted)
+        kernel, size = system.kernel, len(U0)
+        history = FullHistory(kernel, size) if full else CompressedHistory(kernel, size, nodes)
         kind = PositiveScheme if system.fitted and self.samples.nonnegative else Scheme
-        return kind(system, solver, history, U0)
+        return kind(system, keeper, history, U0, rated=bool(columns.rates.any()))
 
 
 def require_kinds(problem: Problem, method: Method) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfp.base.algebra import Operator
+from fracfp.base.algebra import Load, Operator
 from fracfp.base.parallel import total
 from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation
@@ -24,7 +24,7 @@ def solve_once(
     size = total(system.comm, [abs(system.M.diagonal()).sum(), abs(S.diagonal()).sum()])
     # Scaled so that its lowest modes are about as large as those of M, like a step's system.
     scale = system.space.cells_across**2 * size[0] / size[1] if stiff else 1
-    return solver.solve(scale * S, scale * b, values + np.zeros(len(fixed)))
+    return solver.solve(scale * S, Load.of(scale * b), values + np.zeros(len(fixed)))
 
 
 def solve_pinned(system: Discretisation, K: Operator, b: np.ndarray) -> np.ndarray:

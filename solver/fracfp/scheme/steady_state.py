@@ -43,28 +43,30 @@ def _at_rest(
 ) -> tuple[np.ndarray, np.ndarray]:
     data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
     weight = limit or 1.0  # where K fades, so do all the terms alike
+    inflows = {}
     for wall in system.data.baths:
-        data = data.with_load(wall, weight * (wall.inflow(data) @ wall.outside_values(1)))
+        inflows[wall] = wall.inflow(data.after, data.before, weight * wall.outside_values(1))
+    f = sum(inflows.values(), data.f)
     flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
     flows[0] = np.nan
     flows[0, [i for i, wall in enumerate(system.walls, 1) if wall.reflects]] = 0
     sink = system.data.sink and samples.ranges["sink"][1] > 0
-    absorbing = [wall.absorbs(data) for wall in system.walls]
+    absorbing = [wall.absorbs(data.before) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
-        A = decay * system.M + weight * data.G if decay else weight * data.G
+        A = (
+            decay * system.removal.M + weight * data.G
+            if system.removal and decay
+            else weight * data.G
+        )
         if samples.degenerate and not decay and _stranded(system, A):
             raise InputError("kappa", _CUT)
-        U = solve_once(system, A, data.f + 0 * U0, system.fixed, data.boundary_values)
+        U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
         _require_accuracy(system, A, U, system.fixed)
-        if decay:
-            data = data.with_load(system.removal, -decay * (system.M @ U))
-        for i, outlet in enumerate(system.outlets if limit else (), 1):
-            given, response = outlet.outflow(data)
-            flows[1, i] = total(
-                system.comm, given + (response(0 * U, weight * U) if response else 0)
-            )
+        if limit:
+            rates = system.ledger.flows(system.ledger.of_load(f - A * U))
+            flows[1, 1 : len(rates)] = rates[1:]
         return U, flows
-    fed = [w.outside for w in system.data.baths if anywhere(system.comm, data.loads[w].any())]
+    fed = [w.outside for w, q in inflows.items() if anywhere(system.comm, q.nodal(len(U0)).any())]
     for field in filter(None, [*system.data.loads, *fed]):
         reason = "changes the mass for ever, with no wall to take it up; use a run"
         raise InputError(field.key, reason)

@@ -5,24 +5,25 @@
 The bracket is the history's `memory`. U is linear in t over a step; in a *constant* step it jumps
 to Uⁿ at the start instead, which damps what the step cannot resolve. Decay and baths amend the
 step's data as `terms`; the plain equation has none.
+
+U, W and the history are in the coordinates that the `keeper` chooses: nodal values, or those of a
+small basis. The step is the same in either.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracfp.base.parallel import extremes
-from fracfp.linear.solver import LinearSolver
-from fracfp.scheme.balance import close_balance
+from fracfp.linear.keeper import Keeper
 from fracfp.scheme.rates import Rates
-from fracfp.scheme.terms import Gain, Span, terms_of
+from fracfp.scheme.terms import Gain, Idle, Span, terms_of
 from fracfp.space.discretisation import Discretisation
+from fracfp.time.compressed import CompressedHistory
 from fracfp.time.history import History
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     """An increment W up to time t. `flows` and `gains` are those of the flows and the terms."""
 
     t: float
@@ -35,30 +36,30 @@ class Step:
 class Scheme:
     """The solution U at time t, after n steps, and the flows so far. All is collective.
 
+    It must be made, from a nodal U⁰, before any scheme of its keeper takes a step.
+
     Attributes:
-        flows: The totals, and under them their rates: the source's mass, each outlet's outflow,
-            and the distance gone along each periodic axis.
-        extent: The least and the greatest value of U.
-        peak: The greatest value that U has had.
+        W, tau: The increment and the length of the latest step.
+        flows: The totals, and under them their rates if those are `rated`: the source's mass, each
+            outlet's outflow, and the distance gone along each periodic axis.
         constant_steps: Which of the steps so far were constant, counting from 0.
     """
 
     def __init__(
-        self, system: Discretisation, solver: LinearSolver, history: History, U0: np.ndarray
+        self, system: Discretisation, keeper: Keeper, history: History, U0: np.ndarray, rated: bool
     ) -> None:
-        self.system, self.solver, self.history = system, solver, history
-        self.n, self.t, self.U = 0, 0.0, U0
+        self.system, self.keeper, self.history, self.rated = system, keeper, history, rated
+        self.n, self.t, self.tau, self.U, self.W = 0, 0.0, 0.0, U0, np.zeros(len(U0))
         self.terms = terms_of(system, history)
-        self._rates = Rates(system.kernel.exponent, system.rated)
+        self._rates = Rates(system.kernel.exponent, rated)
         self.flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
-        self.extent = extremes(system.comm, U0)
-        self.peak = max(0.0, self.extent[1])
         self.constant_steps: list[int] = []
         history.append(U0, 0.0, 0.0)
+        keeper.serve(self)
 
     def attempt(self, t: float, constant: bool = False) -> Step:
         """Solve for the step to time `t`, and change nothing."""
-        system = self.system
+        system, coordinates = self.system, self.keeper.ready()
         memory = self.history.memory(self.t, t)
         weight = system.kernel.own_weight(t - self.t, constant)
         data, span = system.step(self.t, t), Span(self.t, t, constant, weight)
@@ -66,14 +67,14 @@ class Scheme:
             data = term.amend(data, span, self.U)
 
         S = data.M + weight * data.G
-        b = data.f - data.G @ memory
-        W = self.solver.solve(S, b, data.boundary_values - self.U[system.fixed], self.U)
+        b = data.f - data.G * memory
+        W, amounts = coordinates.solve(S, b, data.boundary_values, self.U)
 
-        amounts = close_balance(system, data, weight, memory, self.U, W)
-        gains = [term.follow(data, span, memory, W) for term in self.terms]
-        amounts = np.concatenate([amounts, *(gain.flows for gain in gains)])
-        rates = self._rates.at_end(self.t, t, amounts, self.t in system.jumps)
-        return Step(t, W, np.array([amounts, rates - self.flows[1]]), gains, constant)
+        gains = [term.follow(data, span, memory + weight * W, coordinates) for term in self.terms]
+        for gain in gains:
+            amounts = np.append(amounts, gain.flows)
+        flows = self._rates.with_rates(self.t, t, amounts, self.flows, self.t in system.jumps)
+        return Step(t, W, flows, gains, constant)
 
     def accept(self, step: Step) -> None:
         over = self.t, self.t if step.constant else step.t
@@ -81,26 +82,43 @@ class Scheme:
         for term, gain in zip(self.terms, step.gains, strict=True):
             term.accept(gain, *over)
         self._rates.accept(self.t, step.t, step.flows[0], step.constant)
-        self.constant_steps += [self.n] * step.constant
-        self.n, self.t, self.U = self.n + 1, step.t, self.U + step.W
-        self.flows = self.flows + step.flows
-        self.extent = extremes(self.system.comm, self.U)
-        self.peak = max(self.peak, self.extent[1])
+        if step.constant:
+            self.constant_steps.append(self.n)
+        self.n, self.t, self.tau = self.n + 1, step.t, step.t - self.t
+        self.U, self.W, self.flows = self.U + step.W, step.W, self.flows + step.flows
+
+    def branch(self) -> "Scheme":
+        """A copy that goes on by itself. Its terms act on it, and follow it no further."""
+        other = copy(self)
+        other.history, other.terms = copy(self.history), list(map(Idle, self.terms))
+        other.flows, other.constant_steps = self.flows[:, : 1 + len(self.system.outlets)], []
+        other._rates = Rates(self.system.kernel.exponent, wanted=False)
+        self.keeper.serve(other)
+        return other
+
+    def nodal(self, t: float | None = None) -> np.ndarray:
+        """U at the nodes: now, or at a time within the latest step, over which it is linear."""
+        U = self.U if t is None or t == self.t else self.U - (self.t - t) / self.tau * self.W
+        return self.keeper.coordinates.nodal(U)
+
+    def held(self) -> list[np.ndarray]:
+        assert isinstance(self.history, CompressedHistory)
+        return [self.U, self.W, self.history.rows]
+
+    def recast(self, arrays: list[np.ndarray]) -> None:
+        assert isinstance(self.history, CompressedHistory)
+        self.U, self.W, self.history.rows = arrays
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """Its vectors are in the keeper's coordinates, and leave out those of the terms."""
         history, vectors = self.history.save()
         numbers = {"n": self.n, "t": self.t, "flows": self.flows.tolist(), "history": history}
-        terms = [term.save() for term in self.terms]
         numbers |= {"constant": self.constant_steps, "rates": self._rates.save()}
-        numbers["terms"] = [own for own, _ in terms]
-        return numbers, [self.U, *vectors, *(vector for _, more in terms for vector in more)]
+        return numbers, [self.U, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
         self.n, self.t, self.flows = numbers["n"], numbers["t"], np.array(numbers["flows"])
         self.U, self.constant_steps = np.empty_like(self.U), numbers["constant"]
         self._rates.restore(numbers["rates"])
-        vectors = [self.U, *self.history.restore(numbers["history"])]
-        for term, own in zip(self.terms, numbers["terms"], strict=True):
-            vectors += term.restore(own)
-        return vectors
+        return [self.U, *self.history.restore(numbers["history"])]

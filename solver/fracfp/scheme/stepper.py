@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fracfp.linear.coordinates import Readable
 from fracfp.scheme.step import Scheme
 
 
@@ -22,10 +23,14 @@ class Columns(Protocol):
     def rates(self) -> np.ndarray:
         """Which are rates of a flow."""
 
-    def values(self, t: float, U: np.ndarray, flows: np.ndarray) -> np.ndarray:
-        """Each column."""
+    def table(
+        self, coordinates: Readable, t: np.ndarray, U: np.ndarray, flows: np.ndarray, extremes: bool
+    ) -> np.ndarray:
+        """A row for each of these states; with `min` and `max` as 0, unless `extremes`."""
 
-    def scales(self, t: float, U: np.ndarray, flows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def scales(
+        self, coordinates: Readable, U: np.ndarray, flows: np.ndarray, table: np.ndarray
+    ) -> np.ndarray:
         """What each is small beside, if it is small; infinite where its error does not count."""
 
 
@@ -33,11 +38,13 @@ class Stepper(Protocol):
     """Chooses each step, and takes it. Every method is collective.
 
     Attributes:
+        companions: Other solutions that it follows.
         constant: Whether the start is constant.
         steps: How many steps there will be; 0 if that is not known.
     """
 
     scheme: Scheme
+    companions: list[Scheme]
     constant: bool
     steps: int
 

@@ -3,24 +3,23 @@
 A new one is a subclass of `Term`, and a line in `terms_of`. Every method is collective.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fracfp.base.algebra import Matrix, Operator
+from fracfp.base.algebra import Functionals, Matrix, Operator
 from fracfp.base.parallel import total
+from fracfp.linear.coordinates import Coordinates
+from fracfp.linear.keeper import Keeper
 from fracfp.linear.solver import LinearSolver
-from fracfp.space.discretisation import Discretisation
+from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.space.exchange import ExchangeWall
-from fracfp.space.walls import StepData
 from fracfp.time.grids import JUST_AFTER_ZERO
 from fracfp.time.history import FullHistory, History
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(NamedTuple):
     """A step in time. `weight` is that of its own increment in the integral of DU."""
 
     t0: float
@@ -29,16 +28,15 @@ class Span:
     weight: float
 
 
-@dataclass(frozen=True)
-class Gain:
+class Gain(NamedTuple):
     """What a step adds to a term's own vector, and to the flows that it keeps."""
 
     vector: np.ndarray | None = None
-    flows: Sequence[float] = ()
+    flows: ArrayLike = ()
 
 
 class Term:
-    """One that does nothing. It may follow a `vector` of its own, with a `history` of it."""
+    """One that does nothing. It may follow a nodal `vector` of its own, with its `history`."""
 
     vector: np.ndarray
     history: History | None = None
@@ -47,8 +45,8 @@ class Term:
         """The step's data with this term in them."""
         return data
 
-    def follow(self, data: StepData, span: Span, memory: np.ndarray, W: np.ndarray) -> Gain:
-        """Its own step, once U's is known. Changes nothing."""
+    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
+        """Its own step, once the integral of DU over the step is known. Changes nothing."""
         return Gain()
 
     def accept(self, gain: Gain, a: float, b: float) -> None:
@@ -76,17 +74,26 @@ def terms_of(system: Discretisation, like: History) -> list[Term]:
     return terms + [Travel(system, axis, like) for axis in system.data.axes]
 
 
+class Idle(Term):
+    """Acts as another term does, and leaves that one as it is."""
+
+    def __init__(self, term: Term) -> None:
+        self._term = term
+
+    def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
+        return self._term.amend(data, span, U)
+
+
 class Decay(Term):
     """−k u. Over a step U has the integral τ (Uⁿ⁻¹ + Wⁿ/2), or τ Uⁿ if the step is constant."""
 
     def __init__(self, system: Discretisation) -> None:
-        self._system, self._rate = system, system.data.problem.decay
+        assert system.removal
+        self._M, self._rate = system.removal.M, system.data.problem.decay
 
     def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
-        k_tau, M = self._rate * (span.t1 - span.t0), self._system.M
-        decayed = k_tau if span.constant else k_tau / 2
-        data = data.with_load(self._system.removal, -k_tau * (M @ U))
-        return replace(data, M=(1 + decayed) * M, decayed=decayed)
+        decay = self._rate * (span.t1 - span.t0) * self._M
+        return data._replace(M=data.M + (1 if span.constant else 0.5) * decay, f=data.f - decay * U)
 
 
 class Bath(Term):
@@ -104,9 +111,9 @@ class Bath(Term):
         integral = self.history.memory(span.t0, span.t1)
         if self._varies:
             integral += span.weight * self._change(data)
-        return data.with_load(self._wall, self._wall.inflow(data) @ integral)
+        return data._replace(f=data.f + self._wall.inflow(data.after, data.before, integral))
 
-    def follow(self, data: StepData, span: Span, memory: np.ndarray, W: np.ndarray) -> Gain:
+    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
         return Gain(self._change(data) if self._varies else None)
 
     def _change(self, data: StepData) -> np.ndarray:
@@ -124,29 +131,32 @@ class Travel(Term):
     def __init__(self, system: Discretisation, axis: int, like: History) -> None:
         assert system.data.period
         self._system, self._offsets = system, system.data.period.offsets(system.mass, axis)
-        self._moved: dict[Matrix, tuple[int, Matrix]] = {}
+        self._moved: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
         if not system.data.conserves:
             self._start(np.zeros(system.space.size), like.like())
             dim = system.space.mesh.topology.dim
-            self._solver = LinearSolver(system.mass, system.fixed, dim, {})
+            solver = LinearSolver(system.mass, system.fixed, dim, {})
+            self._mesh = Keeper(solver, system.ledger, guess=True, reduce=False).mesh
 
-    def follow(self, data: StepData, span: Span, memory: np.ndarray, W: np.ndarray) -> Gain:
-        system = self._system
-        jumps = Operator((-c, self._times_offsets(A)) for c, A in data.G.terms)
-        f = jumps @ (memory + span.weight * W)
+    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
+        system, jumps = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
         if not self.history:
-            return Gain(None, [float(total(system.comm, f.sum()))])
-        f -= system.data.problem.decay * (span.t1 - span.t0) * (system.M @ self.vector)
-        b = f - data.G @ self.history.memory(span.t0, span.t1)
+            return Gain(None, sum(c * coordinates.values(sums, DU[None]) for c, _, sums in jumps))
+        decay = system.data.problem.decay * (span.t1 - span.t0) * system.M
+        f = Operator((c, A) for c, A, _ in jumps) * coordinates.nodal(DU) - decay * self.vector
+        b = f - data.G * self.history.memory(span.t0, span.t1)
         S, zeros = data.M + span.weight * data.G, np.zeros(len(system.fixed))
-        gain = self._solver.solve(S, b, zeros, self.vector)
+        gain = self._mesh.increment(S, b, zeros, self.vector)
         return Gain(gain, [float(total(system.comm, system.masses @ gain))])
 
-    def _times_offsets(self, A: Matrix) -> Matrix:
-        version, moved = self._moved.get(A) or (-1, self._system.mass.like())
-        if version != A.version:
+    def _times_offsets(self, A: Matrix) -> tuple[Matrix, Functionals]:
+        """And the sum of its rows."""
+        held = self._moved.get(A)
+        if held is None or held[0] != A.version:
+            moved = held[1] if held else self._system.mass.like()
             rows, columns, values = A.mat.getValuesCSR()
             moved.mat.setValuesCSR(rows, columns, values * self._offsets)
             moved.mat.assemble()
-            self._moved[A] = A.version, moved
-        return moved
+            sums = moved.apply(np.ones(len(rows) - 1), transpose=True)
+            held = self._moved[A] = A.version, moved, Functionals(1, [(0, sums)])
+        return held[1:]

@@ -21,7 +21,7 @@ from fracfp.space.exchange import ExchangeWall
 from fracfp.space.parts import resolve_parts
 from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
-from fracfp.space.walls import Wall
+from fracfp.space.walls import ValueWall, Wall
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,16 @@ class Data:
             wall.fix(self.fixed)
             self.fixed = np.append(self.fixed, wall.fixed)
         self.constrained = anywhere(space.comm, self.fixed.size)
+        self._values: np.ndarray | None = None
 
     def boundary_values(self, t: float) -> np.ndarray:
-        """The values of the `fixed` unknowns. Collective."""
-        return np.concatenate([[], *(wall.values(t) for wall in self.walls)])
+        """The values of the `fixed` unknowns: the same array, unless they vary. Collective."""
+        if self._values is not None:
+            return self._values
+        values = np.concatenate([[], *(wall.values(t) for wall in self.walls)])
+        if not any(isinstance(w, ValueWall) and w.field and w.field.varies for w in self.walls):
+            self._values = values
+        return values
 
     @cached_property
     def initial_load(self) -> np.ndarray:

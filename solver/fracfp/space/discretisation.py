@@ -7,28 +7,42 @@ fⁿ = ∫ over Iₙ of ⟨f, v⟩ + the walls' loads
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl import dot, grad
 
-from fracfp.base.algebra import Operator
+from fracfp.base.algebra import Load, Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.measures import volume
+from fracfp.linear.ledger import MASS, SOURCE, Ledger
 from fracfp.space.data import Data
 from fracfp.space.fitted import FittedFlux
 from fracfp.space.points import basis_at
-from fracfp.space.removal import Removal
+from fracfp.space.removal import LumpedSink, Removal
 from fracfp.space.terms import Assembly, MatrixTerm, PointTerm, VectorTerm
 from fracfp.space.view import View
-from fracfp.space.walls import StepData, Wall
+from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
 
 _LEAST_JUMP = 1e-6  # of the boundary values, relative to their size: less may be a steep slope
 _RATE_OVER_DIAGONAL = 4  # bounds the largest eigenvalue of M⁻¹G, over the ratio of the diagonals
+
+
+class StepData(NamedTuple):
+    """What the data give to one step, from `after` its start to `before` its end."""
+
+    after: float
+    before: float
+    M: Operator
+    G: Operator
+    f: Load
+    boundary_values: np.ndarray
 
 
 class Discretisation:
@@ -38,7 +52,7 @@ class Discretisation:
         masses: The integral of each basis function.
         outlets: All that mass leaves by: the walls, and then the `removal` if there is one.
         fixed: The owned unknowns that walls give values to.
-        rated: Whether a column reads the rates of the flows.
+        ledger: Their accounts.
         jumps: The times at which the data are taken one-sidedly, from within each step.
     """
 
@@ -50,10 +64,12 @@ class Discretisation:
         lump: bool,
         jumps: Collection[float],
         timelines: Mapping[str, Timeline],
+        horizon: float,
     ) -> None:
+        """Up to the `horizon`, matrices may be interpolated in t."""
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
         self.view, self.fixed, self.jumps, self._timelines = view, data.fixed, set(jumps), timelines
-        space, self.comm, self.rated = data.space, data.space.comm, False
+        space, self.comm = data.space, data.space.comm
 
         mass = space.matrix(space.integral(space.u * space.v))
         self.masses = mass @ np.ones(space.size)
@@ -68,43 +84,57 @@ class Discretisation:
         self.lumped = bool(self.fitted) or lump
         if self.lumped:
             mass.set_diagonal(self.masses)
-        self.mass = mass
+        self.mass, mass.origins = mass, {MASS: self.masses}
         self.M = Operator([(1.0, mass)])
 
-        assembly = Assembly(mass, self.lumped, view, data.drive, data.force)
+        assembly = Assembly(mass, self.lumped, view, data.drive, data.force, horizon)
         for wall in self.walls:
             wall.assemble(assembly)
         self.removal = None
         if data.sink or data.problem.decay:
-            self.removal = Removal(space, data.sink, self.masses, assembly)
+            self.removal = Removal(space, data.sink, assembly)
         self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
-        self._terms = [term for outlet in self.outlets for term in outlet.matrices]
+        rows = {w.account: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
+        self.ledger = Ledger(self.comm, [o.account for o in self.outlets], rows, self.masses)
+        terms = [term for outlet in self.outlets for term in outlet.matrices]
         if not self.fitted:
-            diffusion = MatrixTerm(space, mass, data.kappa, data.kappa.expr, self._diffusion)
-            self._terms.insert(0, diffusion)
-            if data.drive:
-                self._terms.append(MatrixTerm(space, mass, data.drive, data.force, self._drift))
-        steady = [form for term in self._terms for form in term.steady]
-        self._steady = Operator([(1.0, space.matrix(*steady, like=mass))] if steady else [])
-        self._terms = [term for term in self._terms if term.unsteady]
+            parts = (
+                (data.kappa, data.kappa.expr, self._diffusion),
+                (data.drive, data.force, self._drift),
+            )
+            terms += [
+                MatrixTerm(space, mass, f, e, form, horizon=horizon) for f, e, form in parts if f
+            ]
+        self._steady = self._summed(terms)
+        self._terms = [term for term in terms if term.unsteady]
         self._require_finite_drift()
 
-        self._loads: list[tuple[object, VectorTerm]] = [(w, w.load) for w in self.walls if w.load]
-        self._loads += [(None, self._source(*source)) for source in data.sources.items()]
+        self._loads = [wall.load for wall in self.walls if wall.load]
+        self._loads += [self._source(*source) for source in data.sources.items()]
 
     def step(self, t0: float, t1: float) -> StepData:
-        after, before = self.within(t0, t1)
-        loads: dict[object, np.ndarray] = {}
-        for origin, term in self._loads:
-            load = self._integral(term, t0, t1)
-            loads[origin] = loads[origin] + load if origin in loads else load
+        (after, before), f = self.within(t0, t1), Load([], [])
+        for term in self._loads:
+            f += self._integral(term, t0, t1)
         if self.data.weak_source:
-            loads[None] = self.data.weak_source.load(t0, t1)
+            f += Load.of(self.data.weak_source.load(t0, t1), SOURCE)
         G, values = self.G(after, before), self.data.boundary_values(before)
-        return StepData(after, before, self.M, G, sum(loads.values()), loads, values)
+        return StepData(after, before, self.M, G, f, values)
+
+    def foresee(self, nodes: np.ndarray) -> None:
+        """Prepare for steps between these nodes, which is quicker than one at a time."""
+        for term in self._terms:
+            term.foresee(nodes)
+
+    def foreseeable(self, t: float) -> float:
+        """Up to when the data go on from t with no jump, and with the matrices that are at hand."""
+        jump = min(time for time in self.jumps if time > t)
+        return max(t, min([jump, *(term.until for term in self._terms)]))
 
     def G(self, t0: float, t1: float) -> Operator:
-        G = sum((term.mean(t0, t1) for term in self._terms), self._steady)
+        G = self._steady
+        for term in self._terms:
+            G += term.mean(t0, t1)
         return G + Operator([(1.0, self.fitted.mean(t0, t1))]) if self.fitted else G
 
     def stiffness(self) -> Operator:
@@ -142,14 +172,26 @@ class Discretisation:
         ratio = max(abs(self.G(t, t).diagonal() / self.M.diagonal()).max(initial=0) for t in times)
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
 
+    def _summed(self, terms: Sequence[MatrixTerm | LumpedSink]) -> Operator:
+        """Their steady parts in one matrix, which keeps the column sums of each outlet's."""
+        if not any(term.steady for term in terms):
+            return Operator([])
+        steady, ones = self.mass.like(), np.ones(self.space.size)
+        for term in (term for term in terms if term.steady):
+            part = self.space.matrix(*term.steady, like=self.mass)
+            steady.origins |= {origin: part.apply(ones, transpose=True) for origin in term.origins}
+            steady.mat.axpy(1.0, part.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            part.mat.destroy()
+        return Operator([(1.0, steady)])
+
     def _source(self, field: Field, point: Sequence[float] | None) -> VectorTerm:
         space = self.space
         if point is None:
-            return VectorTerm(space, field, lambda f: space.integral(f * space.v))
+            return VectorTerm(space, field, lambda f: space.integral(f * space.v), origin=SOURCE)
         basis = basis_at(space, point, field.key.removesuffix("rate") + "point")
-        return PointTerm(space, field, basis, self.volume)
+        return PointTerm(space, field, basis, self.volume, SOURCE)
 
-    def _integral(self, load: VectorTerm, t0: float, t1: float) -> np.ndarray:
+    def _integral(self, load: VectorTerm, t0: float, t1: float) -> Load:
         line = self._timelines.get(load.field.key)
         return load.integral(self.kernel.exponent, t0, t1, line.knots if line else np.zeros(0))
 

@@ -6,29 +6,25 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fracfp.base.algebra import Operator
+from fracfp.base.algebra import Load
 from fracfp.base.errors import InputError
 from fracfp.coefficients.fields import Field, is_zero
 from fracfp.coefficients.sampling import AtNodes
 from fracfp.domain.domain import Domain
-from fracfp.model.boundary import (
-    Open,
-    Reactive,
-)
+from fracfp.model.boundary import Open, Reactive
 from fracfp.space.elements import Elements
 from fracfp.space.parts import Part
-from fracfp.space.terms import Assembly, Linear, MatrixTerm, VectorTerm
-from fracfp.space.walls import Response, StepData, Wall
+from fracfp.space.terms import Assembly, Linear, MatrixTerm
+from fracfp.space.walls import Wall
 
 
 class ExchangeWall(Wall, conditions=()):
     """J·n = a Du − b Dg, with g the value outside. It adds ⟨a u, v⟩ to G, and ⟨b Dg, v⟩ to f."""
 
-    _rates: VectorTerm | None = None
     _inflow: MatrixTerm | None = None
 
-    def absorbs(self, step: StepData) -> bool:
-        return bool(self._rates and self._rates.mean(step.after, step.before).sum() > 0)
+    def absorbs(self, t: float) -> bool:
+        return any(np.any(term.whole(t, t).diagonal() > 0) for term in self.matrices)
 
     def outside_values(self, t: float) -> np.ndarray:
         """g at the wall's nodes, and 0 at the others."""
@@ -36,16 +32,11 @@ class ExchangeWall(Wall, conditions=()):
         g[self.dofs] = self._outside_nodes.finite(t)
         return g
 
-    def inflow(self, step: StepData) -> Operator:
-        """⟨b u, v⟩."""
-        return self._inflow.whole(step.after, step.before) if self._inflow else Operator([])
-
-    def outflow(self, step: StepData) -> tuple[float, Response | None]:
-        if not self._rates:
-            return 0.0, None
-        rates = self._rates.mean(step.after, step.before)
-        given = -step.loads[self].sum() if self in step.loads else 0.0
-        return given, lambda W, integral: rates @ integral
+    def inflow(self, t0: float, t1: float, x: np.ndarray) -> Load:
+        """⟨b x, v⟩, with the mean of b at two times."""
+        return (
+            Load.of(self._inflow.whole(t0, t1) @ x, self.account) if self._inflow else Load([], [])
+        )
 
     @cached_property
     def _outside_nodes(self) -> AtNodes:
@@ -60,11 +51,12 @@ class ExchangeWall(Wall, conditions=()):
         else:
             ds = ds(domain=space.mesh, degree=space.order())
 
-        def times(u: Expr | int) -> Linear:
+        def times(u: Expr) -> Linear:
             return lambda rate: space.by_rule(rate * u * space.v, ds)
 
-        self.matrices = [MatrixTerm(space, assembly.mass, field, a, times(side * space.u))]
-        self._rates = VectorTerm(space, field, times(side), a)
+        self.matrices = [
+            MatrixTerm(space, assembly.mass, field, a, times(side * space.u), self.account)
+        ]
         if self.outside:
             self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u))
 

@@ -42,6 +42,7 @@ class FittedFlux:
         self._space, self._drive, self._matrix = space, data.drive, like.like()
         self._cells, self._kappa, self._factors = owned_cells(mesh), data.kappa, factors
         self._varies = data.kappa.varies or bool(data.drive and data.drive.varies)
+        self._matrix.fleeting = self._varies
         self._i, self._j = np.array(list(combinations(range(dim + 1), 2))).T
         vertices = basix.geometry(mesh.basix_cell())
         start, along = vertices[self._i], vertices[self._j] - vertices[self._i]

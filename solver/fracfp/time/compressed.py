@@ -1,5 +1,6 @@
 """A history whose size does not grow with the number of steps."""
 
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from fracfp.base.rows import recombine
 from fracfp.time.exponentials import Window
 from fracfp.time.kernel import Kernel, mean_decay
+
+_triangle = cache(np.tril_indices)
 
 
 class CompressedHistory:
@@ -29,32 +32,50 @@ class CompressedHistory:
     def __init__(self, kernel: Kernel, size: int, nodes: ArrayLike = ()) -> None:
         self._kernel, self._nodes = kernel, np.asarray(nodes)
         self._ahead: list[tuple[float, float]] = []  # the steps whose terms are computed ahead
+        self._planned: list[np.ndarray] = []  # and their weights, while the steps are linear
         self._rows = np.empty((self._FIRST_ROWS, size))  # the modes, then the increments
         self._window: Window | None = None
+        self._modes = 0
         self._time = 0.0  # of the modes
         self._spans: list[tuple[float, float]] = []
         self.most_held = 0
 
     @property
-    def _modes(self) -> int:
-        return len(self._window.rates) if self._window else 0
-
-    @property
     def _held(self) -> int:
         return self._modes + len(self._spans)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Its vectors. They may be replaced by the same in other coordinates, and rows to spare."""
+        return self._rows[: self._held + len(self._ahead)]
+
+    @rows.setter
+    def rows(self, rows: np.ndarray) -> None:
+        self._rows = rows
+
+    def __copy__(self) -> "CompressedHistory":
+        """One that goes on by itself, with steps that are not known ahead."""
+        other = CompressedHistory(self._kernel, self._rows.shape[1])
+        other._window, other._modes, other._time = self._window, self._modes, self._time
+        other._rows, other._spans = self._rows[: self._held].copy(), list(self._spans)
+        return other
 
     def like(self) -> "CompressedHistory":
         return CompressedHistory(self._kernel, self._rows.shape[1], self._nodes)
 
     def append(self, W: np.ndarray, a: float, b: float) -> None:
-        self._reserve(self._held + 1)
-        self._rows[self._held] = W
+        held = self._held
+        self._reserve(held + 1)
+        self._rows[held] = W
         self._spans.append((a, b))
+        del self._planned[: 1 if self._ahead[:1] == [(a, b)] else None]
         del self._ahead[:1]
         if len(self._spans) > self._BLOCK and b > self._spans[-2][1] > 0:
             self._fold()
 
     def memory(self, t0: float, t1: float) -> np.ndarray:
+        if self._planned and self._ahead[0] == (t0, t1):
+            return np.dot(self._planned[0], self._rows[self._modes : self._held + 1])
         weights = self._kernel.past_weights(t0, t1, *np.array(self._spans).T)
         if self._ahead[:1] == [(t0, t1)]:
             return np.append(weights, 1) @ self._rows[self._modes : self._held + 1]
@@ -71,14 +92,16 @@ class CompressedHistory:
             "ahead": list(self._ahead),
             "most_held": self.most_held,
         }
-        return numbers, list(self._rows[: self._held + len(self._ahead)])
+        return numbers, list(self.rows)
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         self._window = numbers["window"] and Window(self._kernel, *numbers["window"])
+        self._modes = len(self._window.rates) if self._window else 0
         self._time, self.most_held = numbers["time"], numbers["most_held"]
         self._spans = [(a, b) for a, b in numbers["spans"]]
         self._ahead = [(t0, t1) for t0, t1 in numbers["ahead"]]
         self._reserve(self._held + len(self._ahead))
+        self._planned = []
         return self.save()[1]
 
     def _fold(self) -> None:
@@ -96,15 +119,25 @@ class CompressedHistory:
         update[-1, -1] = 1
         update[np.abs(update) < self._NEGLIGIBLE] = 0
 
-        self._ahead = list(
-            pairwise(self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1].tolist())
-        )
-        ahead = [window.weights(t0 - time, t1 - t0, t1) for t0, t1 in self._ahead]
-        update = np.vstack([update, *(weights @ update[:-1] for weights in ahead)])
+        nodes = self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1]
+        self._ahead, self._planned = list(pairwise(nodes.tolist())), []
+        if self._ahead:
+            older = window.weights(nodes[:-1, None] - time, np.diff(nodes)[:, None], nodes[-1])
+            update = np.vstack([update, older @ update[:-1]])
+            if nodes[0] == kept[1]:
+                self._plan(kept[0], nodes)
 
         self._reserve(len(update))
         recombine(self._rows, update)
-        self._window, self._time, self._spans = window, time, [kept]
+        self._window, self._modes, self._time, self._spans = window, len(s), time, [kept]
+
+    def _plan(self, start: float, nodes: np.ndarray) -> None:
+        """For each step between the nodes: the weights of the increments since `start`, and a 1."""
+        count, starts = len(nodes) - 1, np.append(start, nodes)
+        n, j = _triangle(count)
+        weights = np.eye(count, count + 1, 1)
+        weights[n, j] = self._kernel.past_weights(nodes[n], nodes[n + 1], starts[j], nodes[j])
+        self._planned = [row[: i + 2] for i, row in enumerate(weights)]
 
     def _reserve(self, count: int) -> None:
         self.most_held = max(self.most_held, count)

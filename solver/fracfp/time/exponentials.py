@@ -13,6 +13,7 @@ A kernel with a `shift` has that added to every rate, and one more mode, at s = 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import ceil, floor, log
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2, chebvander
@@ -33,11 +34,11 @@ class Window:
     slow: int
     fast: int
 
-    @classmethod
-    def covering(cls, kernel: Kernel, past: float, lag: float) -> "Window":
+    @staticmethod
+    def covering(kernel: Kernel, past: float, lag: float) -> "Window":
         """The window for a past of length `past`, which is never closer than `lag`."""
         slow = floor(-log(past) / kernel.spacing)
-        return cls(kernel, slow, max(slow, floor((log(_DEAD) - log(lag)) / kernel.spacing)))
+        return _window(kernel, slow, max(slow, floor((log(_DEAD) - log(lag)) / kernel.spacing)))
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -47,17 +48,17 @@ class Window:
 
     def modes_of(self, later: "Window") -> np.ndarray:
         """The matrix from the stored modes to those of a later window."""
-        return self._modes_at(later._unshifted)
+        return _transfer(self, later)
 
-    def weights(self, lag: float, tau: float, t: float) -> np.ndarray:
+    def weights(self, lag: Any, tau: Any, t: float) -> np.ndarray:
         """The weights of the stored modes in a step of length `tau`, `lag` after their time.
 
-        `t` is the end of that step.
+        `t` is the end of that step. For several steps, give columns, and the last end.
         """
         # The first rate moves seldom, so `_rule` is cached.
         first = 8 * ceil((log(_STILL) - log(t)) / self.kernel.spacing / 8) - 8
         s, terms = _rule(self, first)
-        return tau * (np.exp(-s * lag) * mean_decay(s * tau)) @ terms
+        return (tau * np.exp(-s * lag) * mean_decay(s * tau)) @ terms
 
     @cached_property
     def _unshifted(self) -> np.ndarray:
@@ -77,6 +78,14 @@ class Window:
             matrix = np.pad(matrix, (0, 1))
             matrix[-1, -1] = 1
         return matrix
+
+
+_window = lru_cache(maxsize=8)(Window)  # a window lasts for many folds, and so do its properties
+
+
+@lru_cache(maxsize=8)
+def _transfer(earlier: Window, later: Window) -> np.ndarray:
+    return earlier._modes_at(later._unshifted)
 
 
 @lru_cache(maxsize=8)

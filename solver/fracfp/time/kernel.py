@@ -18,6 +18,7 @@ import numpy as np
 
 SPACING = 0.44  # in log s: the trapezoid rule's relative error is at most 4e-9, for every α
 _DECADES = 1e-6
+_TINY = np.finfo(float).tiny
 
 
 class Kernel(Protocol):
@@ -52,8 +53,8 @@ class Kernel(Protocol):
     def own_weight(self, tau: float, constant: bool) -> float:
         """The weight of an increment in its own step, over which U is linear or constant."""
 
-    def past_weights(self, t0: float, t1: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The weights ωₙⱼ / τⱼ, in the step [t0, t1], of the increments over [aⱼ, bⱼ]."""
+    def past_weights(self, t0: Any, t1: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The weights ωₙⱼ / τⱼ of the increments over [aⱼ, bⱼ]: in one step, or each in its own."""
 
     def exponentials(self, rates: np.ndarray, spacing: float) -> np.ndarray:
         """The weights in K(t) ≈ e^(−shift t) (w₀ + Σₖ wₖ e^(−sₖ t)), for `rates` this far apart.
@@ -88,7 +89,7 @@ class PowerLaw:
     def own_weight(self, tau: float, constant: bool) -> float:
         return tau**self.alpha / gamma(self.alpha + (1 if constant else 2))
 
-    def past_weights(self, t0: float, t1: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def past_weights(self, t0: Any, t1: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Mixed second differences of x^(α+1) at the gap t0 − b, with spacings τ and b − a.
 
         The four-term formula cancels to nothing on graded grids, so they are written in chords.
@@ -129,8 +130,8 @@ def mean_exponent(kernel: Kernel, end: float) -> float:
 
 def mean_decay(z: np.ndarray) -> np.ndarray:
     """The mean of e^(−x) over [0, z]."""
-    z = np.maximum(z, np.finfo(float).tiny)
-    return -np.expm1(-z) / z
+    z = -np.maximum(z, _TINY)
+    return np.expm1(z) / z
 
 
 def _chord_slope(p: float, z: np.ndarray) -> np.ndarray:

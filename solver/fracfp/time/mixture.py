@@ -67,16 +67,17 @@ class Mixture:
         s, w, instant = self._rule(tau, tau)
         return float(tau * (w @ (mean_decay if constant else _ramp_decay)(s * tau)) + instant)
 
-    def past_weights(self, t0: float, t1: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        tau, width, gap = t1 - t0, b - a, t0 - b
-        lengths = np.concatenate([[tau], width, gap])
-        s, w, instant = self._rule(lengths[lengths > 0].min(), t1)
+    def past_weights(self, t0: Any, t1: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        tau, width, gap = t1 - t0 + 0 * a, b - a, t0 - b
+        lengths = np.concatenate([tau, width, gap])
+        s, w, instant = self._rule(lengths[lengths > 0].min(), np.max(t1))
         result = np.where((width == 0) & (gap == 0), instant, 0.0)
         with np.errstate(over="ignore"):
-            w = tau * w * mean_decay(s * tau)
-            for i in range(0, len(a), _CHUNK):
-                lag, span = np.outer(gap[i : i + _CHUNK], s), np.outer(width[i : i + _CHUNK], s)
-                result[i : i + _CHUNK] += (np.exp(-lag) * mean_decay(span)) @ w
+            for some in (slice(i, i + _CHUNK) for i in range(0, len(a), _CHUNK)):
+                steps, which = np.unique(tau[some], return_inverse=True)
+                own = (steps[:, None] * mean_decay(np.outer(steps, s)))[which]
+                lag, span = np.outer(gap[some], s), np.outer(width[some], s)
+                result[some] += (own * np.exp(-lag) * mean_decay(span)) @ w
         return result
 
     def exponentials(self, rates: np.ndarray, spacing: float) -> np.ndarray:
