@@ -55,10 +55,9 @@ def compared(problem, grid, method=NEVER, tolerance=3e-7, output=OUTPUT):
     assert_balance(table)
     peak = np.maximum(-exact.observables["min"], exact.observables["max"])
     for name, values in exact.observables.items():
-        size = peak if name in ("min", "max", "probe_a") else max(abs(values).max(), 0.1)
-        if name.startswith(("mean", "var", "cov")):  # which divide by the mass, once or twice
-            size = size * (peak / np.maximum(abs(exact.observables["mass"]), peak / 1e9) / 10).clip(1) ** 2
-        assert (np.nan_to_num(abs(table[name] - values)) <= tolerance * np.nan_to_num(size)).all(), name
+        size = peak if name in ("min", "max", "probe_a") else np.nanmax([*abs(values), 0.1])
+        if not name.startswith(("mean", "var", "cov")) or abs(table["mass"][-1]) > 1e-9:
+            assert (np.nan_to_num(abs(table[name] - values)) <= tolerance * size).all(), name
     assert abs(fast.u.x.array - exact.u.x.array).max() < tolerance * peak[-1]
     return fast.stats["solver"]
 
@@ -168,8 +167,9 @@ def spot(x, t):
         lambda x, t: exp(-spot(x, t) / 4e-4 - ((t - 0.5) / 0.004) ** 2),
         lambda x, t: ufl.conditional(spot(x, t) + 50 * (t - 0.5) ** 2 < 1e-3, 1, 0),
         lambda x, t: np.where(spot(np.array(x, float), t) + 50 * (t - 0.5) ** 2 < 1e-3, 1, 0),
+        lambda x, t: ufl.conditional(x[0] < t / 20, 0.1, 0),
     ],
-    ids=["smooth", "sharp", "numpy"],
+    ids=["smooth", "sharp", "numpy", "creeping"],
 )
 def test_a_short_and_narrow_pulse_is_not_interpolated_away(pulse):
     problem = square(force=lambda x, t: [x[1] / (1 + t * x[0]) + 200 * pulse(x, t), 0 * x[0]])

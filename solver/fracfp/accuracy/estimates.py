@@ -44,6 +44,7 @@ def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) 
             if in_time and not time:
                 time = checks.in_time(in_time)
             run.discrete.setup.spare = None
+            collect_garbage(run.discrete.setup.comm)
             if in_space and not space:
                 space = checks.in_space(in_space)
         except _NoSuchMesh:

@@ -1,5 +1,6 @@
 """Reductions, and errors that reach every rank. Every function here is collective."""
 
+import ctypes
 import gc
 import itertools
 import pickle
@@ -16,6 +17,7 @@ type Comm = MPI.Intracomm
 
 # Python sees a mesh as a few bytes, and not as ten of the 2,048 communicators that MPICH has.
 _FULL_COLLECTION = 40
+_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # glibc keeps what is freed, until asked
 _collections = itertools.count()
 _lasting: dict[tuple[int, ...], Comm] = {}
 
@@ -103,10 +105,13 @@ def lasting(comm: Comm) -> Comm:
 
 
 def collect_garbage(comm: Comm) -> None:
-    """Free the PETSc objects that were dropped; and now and then those that cycles hold."""
+    """Free the PETSc objects that were dropped, and now and then those that cycles hold; and give
+    free RAM back to the system."""
     if next(_collections) % _FULL_COLLECTION == _FULL_COLLECTION - 1:
         gc.collect()
     PETSc.garbage_cleanup(lasting(comm))
+    if _trim:
+        _trim(0)
 
 
 def single_threaded(comm: Comm) -> AbstractContextManager:

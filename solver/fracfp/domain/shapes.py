@@ -1,7 +1,7 @@
 """Built-in shapes. Their sides are named xmin, xmax, ymin, ymax, zmin and zmax."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ from fracfp.base.parallel import Comm
 from fracfp.domain.domain import Domain, exterior_facets
 
 _CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
+_THINNEST = 16  # cells across a rank's block
 _FEWEST_CELLS = 4  # along an axis of a coarser mesh, for it to say anything of the finer one
 
 
@@ -74,9 +75,8 @@ def block(
         mesh = dolfinx.mesh.create_interval(comm, counts[0], [*low, *high], ghost_mode=ghosts)
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-        mesh = create(
-            comm, [low, high], counts, dolfinx.mesh.CellType[cell_type], ghost_mode=ghosts
-        )
+        kind, partitioner = dolfinx.mesh.CellType[cell_type], _in_blocks(counts, comm.size)
+        mesh = create(comm, [low, high], counts, kind, ghost_mode=ghosts, partitioner=partitioner)
 
     facets = exterior_facets(mesh)
     midpoints = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
@@ -93,6 +93,24 @@ def block(
         return block(dim, low.tolist(), high.tolist(), others, cell_type, comm)
 
     return Domain(mesh, sides, _rescaled=rescaled)
+
+
+def _in_blocks(counts: list[int], ranks: int) -> Callable | None:
+    """A partitioner that cuts the box into blocks, in no time; None, if they would be uneven."""
+    parts = np.empty(len(counts), dtype=np.int64)
+    parts[np.argsort(counts, kind="stable")[::-1]] = MPI.Compute_dims(ranks, len(counts))
+    if ranks == 1 or ((parts > 1) & (counts < _THINNEST * parts)).any():
+        return None
+
+    def partition(_comm: Comm, _ranks: int, kinds: list, cells: list[np.ndarray]) -> object:
+        """Vertices are numbered along x first, so a cell's least is at its box's lower corner."""
+        corners = np.reshape(cells[0], (-1, dolfinx.cpp.mesh.cell_num_vertices(kinds[0]))).min(1)
+        boxes = np.unravel_index(corners, np.add(counts, 1), order="F")
+        blocks = [i * k // n for i, k, n in zip(boxes, parts, counts, strict=True)]
+        owners = np.ravel_multi_index(blocks, parts, mode="clip").astype(np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
+
+    return partition
 
 
 def _per_axis(key: str, values: object, dim: int) -> np.ndarray:

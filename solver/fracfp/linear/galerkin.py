@@ -16,6 +16,7 @@ from fracfp.linear.solver import LinearSolver
 
 _DEPTH = 0.1  # of its residual, to which a step that has failed is solved at least
 _CAUTION = 0.5  # of the damping that the last new vector showed, what is counted on
+_SMOOTHER = 0.7  # the power of that easing for the KSP, whose residuals are smoother
 _NOISE = 4 * np.finfo(float).eps  # of the terms that cancel in a sketch
 _CONFIRM_EVERY = 100  # steps that the sketch alone has passed
 _OFF, _FAR_OFF = 2, 30  # true residuals, over what was allowed, that a sketch must not pass
@@ -214,7 +215,8 @@ class Galerkin:
         if not size < _MISLED * solver.norm(U):
             y = np.where(np.isin(np.arange(len(y)), basis.lifts), y, 0)
             r = solver.residual(b - S * (W := basis.expand(y)))
-        x = solver.correction(S, r, W, U, load, _DEPTH * error)
+        easing = self._easing(stiffness) ** _SMOOTHER
+        x = solver.correction(S, r, W, U, load, _DEPTH * error, easing)
         change = basis.include(x, _NEGLIGIBLE * solver.goal(size) * fleeting)
         self._damping = error / (stiffness * _length(change) or np.inf)
         self.most_held = max(self.most_held, basis.size)

@@ -15,7 +15,7 @@ from fracfp.linear.reduced import InBasis
 from fracfp.linear.solver import LinearSolver
 
 # Vectors. A basis takes the RAM that the histories and the guess take on the mesh.
-_GUESS, _HISTORY = 28, 56
+_GUESS, _HISTORY = 28, 50
 _FULLEST = 0.7  # of the capacity, after a compression
 _ROOM_EACH = 1.2  # vectors, for each step of a scout
 _NEGLIGIBLE = 0.1  # of the solver's tolerance: what a vector may lose as it enters the basis
@@ -76,9 +76,11 @@ class Keeper:
         if galerkin.basis.size > (room := galerkin.basis.capacity - _ROOM_EACH * steps):
             galerkin.forget_foreseen()
             self._compress(galerkin, self.coordinates, room)
+        self.solver.krylov.tentative = True
         with galerkin.foreseeing():
             yield
-        self._solves = solves
+        self._solves, self.solver.krylov.tentative = solves, False
+        self.solver.krylov.refresh()  # the run's steps need another, and fewer vectors
 
     def serve(self, holder: Holder) -> None:
         self._holders.append(ref(holder))

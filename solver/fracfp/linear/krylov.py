@@ -6,14 +6,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfp.base.algebra import Matrix, Operator
-from fracfp.base.parallel import total
+from fracfp.base.parallel import collect_garbage, total
 from fracfp.linear.options import Options, configured, factorisation, preconditioner
 
 _SMALL = {1: 10**6, 2: 2500, 3: 1000}  # unknowns up to which a new LU at each step is cheap
 _LARGE = {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}  # and up to which LU is a last resort
 _WIDEST_BAND = 8  # entries on either side of the diagonal
+_BULKY, _SHORT_RESTART = 200_000, 9  # unknowns from which the Krylov vectors are kept this few
 _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
 _MANY_ITERATIONS, _SLOWDOWN = 10, 2  # and a solve this long, this much slower than at first
+_TENTATIVE = 40  # iterations
 _MOST_ITERATIONS = 500  # a sound preconditioner needs a tenth of these
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -34,6 +36,7 @@ class Krylov:
         direct: Whether each new S is factorised afresh.
         can_pivot: Whether `pivot` is open: the user chose no solver, and the size allows it.
         system: The latest S, with the fixed rows and columns cut off from the others.
+        tentative: Whether a solve is worth only a few iterations, and no remedy.
         reason: PETSc's word on the latest solve.
     """
 
@@ -51,7 +54,7 @@ class Krylov:
         preonly = self.options.get("ksp_type") == "preonly"
         self.direct = preonly or (self._factorise and "pc_type" not in self.options)
         self._factorise |= preonly
-        self._pivot = False
+        self._pivot = self.tentative = False
         self.can_pivot = not options and mass.mat.size[0] <= _LARGE[dim]
         self.system = mass.like()
         self._S = self.system.mat
@@ -89,7 +92,7 @@ class Krylov:
         ksp = self._ksp = self._ksp or self._set_up()
 
         self._r.array = r
-        ksp.setTolerances(rtol=reduction)
+        ksp.setTolerances(rtol=reduction, max_it=_TENTATIVE if self.tentative else self._most)
         ksp.solve(self._r, self._x)
         self.reason = _REASONS.get(ksp.getConvergedReason(), "")
         self.iterations += ksp.its
@@ -117,6 +120,7 @@ class Krylov:
         """Build the preconditioner again at the next solve."""
         if self._ksp is not None:
             self._ksp.destroy()
+            collect_garbage(self._comm)
         self._ksp, self._effort = None, 0.0
 
     def pivot(self) -> None:
@@ -126,14 +130,17 @@ class Krylov:
 
     def _defaults(self) -> Options:
         options: Options = {"ksp_max_it": _MOST_ITERATIONS, "pc_use_amat": False}
+        bulky = self._S.size[0] > _BULKY
         if "ksp_type" not in self.options:
             exact = self.direct and not self._pivot
             options |= {"ksp_type": "preonly" if exact else "fgmres"}
+            if bulky:
+                options["ksp_gmres_restart"] = _SHORT_RESTART
         if "pc_type" in self.options:
             return options
         if self._factorise:
             return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
-        return options | preconditioner(self._dim, self._stiffness)
+        return options | preconditioner(self._dim, self._stiffness, bulky)
 
     def _set_up(self) -> PETSc.KSP:
         if not self.direct:  # a preconditioner may read its matrix again, so that must not change
@@ -142,6 +149,6 @@ class Krylov:
             ksp.setOperators(self._S, self._frozen)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-        self.unused = unused
+        self.unused, self._most = unused, ksp.max_it
         self.setups += 1
         return ksp

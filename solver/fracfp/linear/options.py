@@ -30,13 +30,14 @@ def user_options(given: Mapping[str, object]) -> Options:
     return options
 
 
-def preconditioner(dim: int, stiffness: float) -> Options:
+def preconditioner(dim: int, stiffness: float, bulky: bool) -> Options:
     """ILU while the mass matrix dominates, and then smoothed-aggregation multigrid."""
     if stiffness <= _STIFF[dim]:
         return {"pc_type": "bjacobi"}
     return {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": _COARSEST,
+        "pc_gamg_aggressive_square_graph": not (bulky and dim == 3),  # the peak of all RAM
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",

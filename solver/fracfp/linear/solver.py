@@ -82,12 +82,16 @@ class LinearSolver:
         U: np.ndarray | float,
         load: float,
         most: float = np.inf,
+        easing: float = 1.0,
     ) -> np.ndarray:
-        """What W must gain for its residual r to pass, and to be at `most` this. `load` is ‖b‖."""
+        """What W must gain for its residual r to pass, and to be at `most` this.
+
+        `load` is ‖b‖, and `easing` multiplies the goal.
+        """
 
         def judged(x: np.ndarray, r: np.ndarray) -> tuple[float, float]:
             error = self.dual_norm(r)
-            goal = min(self.goal(self.norm(U + W + x), load, error), most)
+            goal = min(easing * self.goal(self.norm(U + W + x), load, error), most)
             return error, goal + (self.roundoff(S, W + x) if error > goal else 0)
 
         x, krylov = np.zeros(len(W)), self.krylov
@@ -96,6 +100,7 @@ class LinearSolver:
             return x
         self.iterated += 1
         remedies = [krylov.refresh, *[krylov.pivot] * krylov.can_pivot]
+        remedies *= not krylov.tentative
         while np.isfinite(error):
             reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), *_REDUCTIONS))
             more = self._free(krylov.solve(S, r, reduction))

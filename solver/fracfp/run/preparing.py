@@ -62,4 +62,5 @@ def prepare(
     review(setup.warnings, setup.system, setup.samples)
     missed = measure_misses(discrete)
     warn_of_misses(setup.warnings, missed, method.mesh_tolerance)
-    return Prepared(discrete, adapted, missed)
+    doubtless = [replace(miss, doubt=miss.doubt[:0].copy()) for miss in missed]  # frees their RAM
+    return Prepared(discrete, adapted, doubtless)

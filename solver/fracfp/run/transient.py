@@ -12,7 +12,7 @@ from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.solutions import Solution
 from fracfp.accuracy.verdict import Verdict
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
-from fracfp.base.parallel import anywhere, anywhere_each, largest
+from fracfp.base.parallel import anywhere, anywhere_each, collect_garbage, largest
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import ERRORS, REPORT, Folder
@@ -112,6 +112,7 @@ class TransientRun:
             )
             self.discrete.setup.spare = scheme.keeper.handed_on()
             del scheme, self.simulation, self._logbook  # so that the checks can use its RAM
+            collect_garbage(self.discrete.setup.comm)
             try:
                 self.verdict = self._prepared.judge(self.solution, self._poll)
             except Interrupted:
@@ -135,6 +136,7 @@ class TransientRun:
             recorder = Recorder(
                 folder, self.simulation, self._output, names, case, refinements, self._saved
             )
+        collect_garbage(folder.comm)
         self._rows = [recorder.earlier_rows] if self._saved else []
         with contextlib.closing(recorder):
             try:

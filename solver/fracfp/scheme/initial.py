@@ -5,7 +5,7 @@ from ufl import dot, grad
 
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere, largest, total
+from fracfp.base.parallel import anywhere, collect_garbage, largest, total
 from fracfp.checks.roughness import has_jump
 from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.fields import Field
@@ -45,6 +45,7 @@ class InitialData:
     def __init__(self, system: Discretisation, samples: DataSamples, projection: str) -> None:
         self._system, self._samples, self._projection = system, samples, projection
         self._field, self._problem = system.data.initial, system.data.problem
+        self._projected: dict[bool, np.ndarray] = {}
 
     def project(self, constrain: bool) -> np.ndarray:
         """U⁰, with the boundary values if `constrain`.
@@ -52,6 +53,12 @@ class InitialData:
         A constant first step reads only M U⁰ and imposes the boundary values itself. Leaving them
         out keeps the whole initial mass, and what the walls take at once then counts as outflow.
         """
+        if constrain not in self._projected:
+            self._projected[constrain] = self._project(constrain)
+            collect_garbage(self._system.comm)
+        return self._projected[constrain]
+
+    def _project(self, constrain: bool) -> np.ndarray:
         system, field, projection = self._system, self._field, self._projection
         fixed = system.fixed if constrain else NO_ROWS
         values = system.data.boundary_values(JUST_AFTER_ZERO) if constrain else np.zeros(0)

@@ -127,9 +127,9 @@ class Discretisation:
             term.foresee(nodes)
 
     def foreseeable(self, t: float) -> float:
-        """Up to when the data go on from t with no jump, and with the matrices that are at hand."""
+        """Up to when the data go on from t with no jump, and with no assembly."""
         jump = min(time for time in self.jumps if time > t)
-        return max(t, min([jump, *(term.until for term in self._terms)]))
+        return max(t, min([jump, *(term.until for term in (*self._terms, *self._loads))]))
 
     def G(self, t0: float, t1: float) -> Operator:
         G = self._steady

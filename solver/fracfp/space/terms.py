@@ -62,6 +62,7 @@ class VectorTerm:
             for g, f in terms.items()
         }
         self._rest = None if rest is None else compile_form(space.mesh, form(rest))
+        self.until = np.inf if rest is None else 0.0  # up to when it needs no assembly
 
     def mean(self, t0: float, t1: float) -> np.ndarray:
         """The mean of its values at two times."""
