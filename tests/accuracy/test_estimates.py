@@ -78,6 +78,7 @@ def test_errors_are_the_same_on_two_ranks_and_are_printed_and_stored(case):
 
 def test_what_is_too_costly_is_named_and_always_measures_it(case, capsys, monkeypatch):
     monkeypatch.setattr(budget, "_ALLOWANCE", 0)
+    monkeypatch.setattr(budget, "_START", 0)
     settings = (
         f"mesh.file={ROOT / 'meshes/hexagon.msh'}",
         "boundary.gate=absorbing",

@@ -73,7 +73,7 @@ PROBLEMS = {
             "xmin": Value(lambda x, t: sin(3 * t * x[1])),
             "xmax": fracfp.Influx(lambda x, t: 1 / (1 + t)),
             "ymin": Reactive(lambda x, t: 2 + sin(t), bath=lambda x, t: t),
-            "ymax": fracfp.Open(1),
+            **ZERO_FLUX,
         },
     },
     "no mass": {"initial": lambda x: cos(np.pi * x[0]), "force": [0, 1]},
@@ -92,6 +92,12 @@ PROBLEMS = {
 def test_most_steps_leave_the_mesh_alone(name):
     counts = compared(square(**PROBLEMS[name]), Graded(1, 300))
     assert 10 < counts["mesh_solves"] < 150
+
+
+def test_a_matrix_that_is_assembled_at_every_step_stays_on_the_mesh():
+    """As is that of an open wall, under a force that varies."""
+    counts = compared(square(boundary={"xmax": fracfp.Open(1), **ZERO_FLUX}), Graded(1, 150))
+    assert counts["iterated_solves"] < counts["mesh_solves"] == 150
 
 
 def test_a_higher_degree_keeps_its_mass():
@@ -126,7 +132,7 @@ def test_a_front_goes_back_to_the_mesh_and_returns_once_it_rests():
     nodes = np.append(np.linspace(0, 6, 181), np.linspace(6, 7, 501)[1:])
     counts = compared(problem, Nodes(nodes), tolerance=1e-6)
     assert 170 < counts["mesh_solves"] < 550
-    assert counts["basis_vectors"] <= 84
+    assert counts["basis_vectors"] <= 78
 
 
 def test_many_periods_need_no_more_vectors_than_a_few():
@@ -191,9 +197,10 @@ def test_a_sketch_that_misleads_is_found_out(monkeypatch):
 
     weakened(0.2)
     compared(square(), Graded(1, 300), tolerance=1e-6)
-    weakened(0)
-    with pytest.raises(fracfp.SolverError, match="times what its sketch has let pass"):
-        fracfp.solve(square(), Graded(1, 300), NEVER)
+    for factor in (0, 1e-3):
+        weakened(factor)
+        with pytest.raises(fracfp.SolverError, match="where its sketch has let"):
+            fracfp.solve(square(), Graded(1, 300), NEVER)
 
 
 def test_the_full_history_sends_every_system_to_the_ksp():

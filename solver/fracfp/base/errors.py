@@ -25,6 +25,10 @@ class SolverError(FracfpError, RuntimeError):
     """A step could not be solved to its tolerance."""
 
 
+class Unsolved(SolverError):
+    """One system was not solved, which casts no doubt on the steps before it."""
+
+
 class OutputError(FracfpError, OSError):
     """Results could not be written."""
 

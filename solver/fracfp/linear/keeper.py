@@ -9,16 +9,15 @@ import numpy as np
 
 from fracfp.linear.basis import EXACT, Basis
 from fracfp.linear.coordinates import Coordinates, OnMesh
-from fracfp.linear.galerkin import Galerkin, rotated
+from fracfp.linear.galerkin import Galerkin
 from fracfp.linear.ledger import Ledger
+from fracfp.linear.recent import NEGLIGIBLE, rotated
 from fracfp.linear.reduced import InBasis
 from fracfp.linear.solver import LinearSolver
 
 # Vectors. A basis takes the RAM that the histories and the guess take on the mesh.
 _GUESS, _HISTORY = 28, 50
-_FULLEST = 0.7  # of the capacity, after a compression
-_ROOM_EACH = 1.2  # vectors, for each step of a scout
-_NEGLIGIBLE = 0.1  # of the solver's tolerance: what a vector may lose as it enters the basis
+_FULLEST = 0.75  # of the capacity, after a compression
 _FUTILE, _PROMISING = 0.6, 0.1  # strains from which the mesh is cheaper, and up to which it is not
 _PATIENCE = 200  # solves, before the basis is tried again; twice as many each time
 
@@ -68,19 +67,15 @@ class Keeper:
         return self._galerkin.novelty if self._galerkin else 1.0
 
     @contextmanager
-    def scouting(self, steps: int) -> Iterator[None]:
-        """Around so many steps whose directions the run is yet to need."""
-        galerkin, solves = self._galerkin, self._solves
+    def scouting(self) -> Iterator[None]:
+        """Around steps whose directions the run is yet to need."""
+        galerkin, krylov = self._galerkin, self.solver.krylov
         assert galerkin
-        assert isinstance(self.coordinates, InBasis)
-        if galerkin.basis.size > (room := galerkin.basis.capacity - _ROOM_EACH * steps):
-            galerkin.forget_foreseen()
-            self._compress(galerkin, self.coordinates, room)
-        self.solver.krylov.tentative = True
-        with galerkin.foreseeing():
+        before, krylov.tentative = (self._solves, galerkin.strain), True
+        with galerkin.recent.foreseeing():
             yield
-        self._solves, self.solver.krylov.tentative = solves, False
-        self.solver.krylov.refresh()  # the run's steps need another, and fewer vectors
+        (self._solves, galerkin.strain), krylov.tentative = before, False
+        krylov.refresh()  # the run's steps need another preconditioner, and fewer vectors
 
     def serve(self, holder: Holder) -> None:
         self._holders.append(ref(holder))
@@ -91,10 +86,11 @@ class Keeper:
         if galerkin := self._galerkin:
             if isinstance(self.coordinates, InBasis):
                 full = galerkin.basis.size > galerkin.basis.capacity - 2
-                if galerkin.strain > _FUTILE and (full or galerkin.lagging):
+                tried = (full and self.compressions) or galerkin.lagging
+                if tried and galerkin.strain > _FUTILE:
                     self.to_mesh(later=True)
                 elif full:
-                    self._compress(galerkin, self.coordinates, np.inf)
+                    self._compress(galerkin, self.coordinates)
             elif self._solves > self._next_try and galerkin.strain < _PROMISING:
                 self._enter(galerkin)
         return self.coordinates
@@ -107,7 +103,7 @@ class Keeper:
         stacks = [_with_room(x) for arrays in held.values() for x in arrays]
         Q = galerkin.leading(_GUESS // 2)
         rows = galerkin.basis.give_up(Q, _GUESS, np.vstack(stacks))
-        galerkin.follow(Q)
+        galerkin.recent.follow(Q)
         parts = iter(np.split(rows, np.cumsum([len(stack) for stack in stacks])))
         for holder, arrays in held.items():
             holder.recast([next(parts)[0] if x.ndim == 1 else next(parts) for x in arrays])
@@ -152,18 +148,17 @@ class Keeper:
                 self._start(_GUESS)
                 self._wait()
                 return
-            y = basis.include(x, _NEGLIGIBLE * solver.tolerance * size * bool(rows))
+            y = basis.include(x, NEGLIGIBLE * solver.tolerance * size * bool(rows))
             rows.append(y + basis.include_lift(x[solver.fixed], EXACT * size))
         parts = iter(np.split(np.array(rows), np.cumsum([len(stack) for stack in stacks])))
         for holder, arrays in held.items():
             holder.recast([next(parts).reshape(*x.shape[:-1], -1) for x in arrays])
         self.coordinates = reduced
 
-    def _compress(self, galerkin: Galerkin, reduced: InBasis, wanted: float) -> None:
+    def _compress(self, galerkin: Galerkin, reduced: InBasis) -> None:
         held, capacity = self._held(), galerkin.basis.capacity
         live, room = np.vstack([x for arrays in held.values() for x in arrays]), _FULLEST * capacity
-        size = float(np.linalg.norm(live[0]))
-        Q = galerkin.leading(int(min(room, wanted)), live, size, reduced.pinned)
+        Q = galerkin.leading(int(room), live, reduced.pinned)
         if len(Q) > room:
             self.to_mesh(later=True)
             return

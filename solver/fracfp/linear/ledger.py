@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fracfp.base.algebra import Functionals, Load, Matrix, Vector
-from fracfp.base.errors import SolverError
+from fracfp.base.errors import Unsolved
 from fracfp.base.parallel import Comm, total
 
 SOURCE, MASS = "source", "mass"
@@ -83,7 +83,7 @@ class Ledger:
         """
         leak = sum(entries.tolist())
         if not isfinite(leak):
-            raise SolverError("the solution is no longer finite; refine the mesh or the steps")
+            raise Unsolved("the solution is no longer finite; refine the mesh or the steps")
         theta = leak / sum(slopes.tolist()) if can_close(slopes) else 0.0
         return theta, self.flows(entries - theta * slopes)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fracfp.base.algebra import Load, Matrix, Operator
-from fracfp.base.errors import SolverError
+from fracfp.base.errors import Unsolved
 from fracfp.base.parallel import anywhere, total
 from fracfp.linear.krylov import Krylov
 
@@ -120,7 +120,7 @@ class LinearSolver:
             if krylov.options
             else "refine the mesh or the steps"
         )
-        raise SolverError(
+        raise Unsolved(
             f"the linear solver did not converge (PETSc: {krylov.reason}; true residual "
             f"{error:.3g}, wanted {goal:.3g}); {mend}"
         )

@@ -25,9 +25,7 @@ _NOISE = 1e-6  # so that 1% of it is what linear solves leave
 _NEAR_ZERO = 1e-2  # for one that may pass through 0, such as a mean
 _CORRELATION = 0.5  # for a covariance, since a weaker one does not change the shape of u
 _CANCELLED = 0.01  # of ∫|u|: the moments of a smaller mass mean nothing
-_ONE_SIGNED = (
-    0.5  # |Σw| / Σ|w| of a positive weight, whose entries can be negative at degree 2 or 3
-)
+_ONE_SIGNED = 0.5  # |Σw| / Σ|w| of a positive weight, which has negative entries above degree 1
 
 
 class Observables:
@@ -62,7 +60,13 @@ class Observables:
             *asked[older:],
         ]
 
-        self._moments = self._moment_weights()
+        self._moments, self._pair_axes = self._moment_weights(), np.array(self._pairs).T
+        self._place_columns()
+        self._classify_columns(samples)
+
+    def _place_columns(self) -> None:
+        """Find where each column's values come from."""
+        system = self._system
         steady = {n: c.weights(0.0) for n, c in self._user.items() if c.steady and c.weights}
         self._unsteady = [name for name in self._user if name not in steady]
         count, weights = len(self._moments), self._view.weights
@@ -74,10 +78,7 @@ class Observables:
         flows = {"source": 0} if self._has_source else {}
         flows |= {name: place for place, name in enumerate(places, 1)}
         flows |= {name: len(places) + 1 + place for name, place in self._fluxes.items()}
-        self._flow_places, self._pair_axes = (
-            np.array([*flows.values()], int),
-            np.array(self._pairs).T,
-        )
+        self._flow_places = np.array([*flows.values()], dtype=np.int64)
         self._at = {
             "flows": self._columns(flows),
             "steady": self._columns(steady),
@@ -88,7 +89,9 @@ class Observables:
             "exempt": self._columns(name for name in EXEMPT if name in self.names),
         }
 
-        # For each linear column of the user's: Σ|w|, and whether its weight changes sign.
+    def _classify_columns(self, samples: DataSamples) -> None:
+        """Find which may pass through 0. For those of the user, Σw and Σ|w| tell."""
+        system, d = self._system, len(self._centre)
         gross, mixed = {}, []
         for name, column in self._user.items():
             if column.weights:

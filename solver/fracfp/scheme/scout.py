@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fracfp.base.errors import InputError, SolverError
+from fracfp.base.errors import InputError, Unsolved
 from fracfp.checks.samples import DataSamples
 from fracfp.scheme.step import Scheme
 from fracfp.time.grids import MOST_STEPS
@@ -82,10 +82,10 @@ class Scout:
         scheme = self._scheme
         damped = _DAMPED * (scheme.n - 1 in scheme.constant_steps[-1:])
         # The run may well succeed where long steps fail; or else it fails in its own time.
-        with self._keeper.scouting(len(times)), suppress(InputError, SolverError):
+        with self._keeper.scouting(), suppress(InputError, Unsolved):
             scout, strange = scheme.branch(), 0
             for i, t in enumerate(times):
-                scout.accept(scout.attempt(t, i < damped))
-                strange = strange + 1 if self._keeper.novelty > _STRANGE else 0
                 if strange == _MOST_STRANGE or not self._keeper.is_reduced:
                     break
+                scout.accept(scout.attempt(t, i < damped))
+                strange = strange + 1 if self._keeper.novelty > _STRANGE else 0

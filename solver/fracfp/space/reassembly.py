@@ -101,8 +101,9 @@ class Interpolated:
 
     The form is linear in `expr`. So the combination that gives the values of `expr` at a node gives
     the matrix too, and those values are read at every node. An analytic formula is read in some of
-    the cells, and anything else wherever an assembly reads it. An assembly confirms the matrix now and then. Where too
-    many snapshots would be needed, as for an edge that moves, each node is assembled.
+    the cells, and anything else wherever an assembly reads it. An assembly confirms the matrix now
+    and then. Where too many snapshots would be needed, as for an edge that moves, each node is
+    assembled.
     """
 
     def __init__(self, exact: Reassembled, expr: Expr, horizon: float) -> None:
