@@ -1,5 +1,6 @@
 """Solving a step in the basis, which the mesh extends whenever that is not good enough."""
 
+from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
@@ -13,6 +14,7 @@ from fracfp.linear.recent import Recent
 from fracfp.linear.solver import LinearSolver
 
 _DEPTH = 0.1  # of its residual, to which a step that has failed is solved at least
+_USUAL_STEPS = 1000  # for which the solver's tolerance is meant
 _CAUTION = 0.5  # of the damping that the last new vector showed, what is counted on
 _SMOOTHER = 0.7  # the power of that easing for the KSP, whose residuals are smoother
 _NOISE = 4 * np.finfo(float).eps  # of the terms that cancel in a sketch
@@ -25,12 +27,28 @@ _KEPT = 0.6  # of a full basis that only guesses
 _MEMORY = 64  # steps, over which the strain is a mean
 
 
+@dataclass(frozen=True)
+class Outlook:
+    """What is known of a run ahead.
+
+    Attributes:
+        steps: How many there will be; 0 if that is not known.
+        damped: Whether diffusion is about as strong everywhere, and in every direction.
+        reducible: Whether its vectors may leave the mesh.
+    """
+
+    steps: int = 0
+    damped: bool = False
+    reducible: bool = False
+
+
 class Galerkin:
     """Finds the coordinates y of W, from V S Vᵀ y = V b. Every method is collective.
 
     What such a W leaves in the residual is rough, and S damps it. So the solver's bound on the
     residual is eased by the damping that is measured with each new vector; but by no more than the
-    root of the ratio of S to M, and only if `eased`.
+    root of the ratio of S to M, and only where S damps everywhere. What is not damped adds up, so a
+    run of many steps has a tighter bound.
 
     Attributes:
         strain: The share of the latest steps that the basis could not take alone.
@@ -41,8 +59,10 @@ class Galerkin:
 
     basis: Basis
 
-    def __init__(self, solver: LinearSolver, eased: bool) -> None:
-        self._solver, self._comm, self._eased = solver, solver.comm, eased and not solver.rtol
+    def __init__(self, solver: LinearSolver, outlook: Outlook) -> None:
+        self._solver, self._comm = solver, solver.comm
+        self._eased = outlook.damped and not solver.rtol
+        self._share = 1.0 if solver.rtol else min(1, _USUAL_STEPS / max(outlook.steps, 1))
         self._heights: dict[Matrix, tuple[int, float]] = {}
         self._damping = self.strain = self.novelty = 0.0
         self.lagging = False
@@ -61,7 +81,8 @@ class Galerkin:
         size, stiffness = _length(U + y), self._height(S)
         cancelled = stiffness * _length(y)
         cancelled += sum(abs(c) * self._height(A) * _length(x) for c, A, x in b.products)
-        allowed = solver.goal(size, load, error) * self._easing(stiffness) + _NOISE * cancelled
+        allowed = self._share * solver.goal(size, load, error) * self._easing(stiffness)
+        allowed += _NOISE * cancelled
         self.lagging = _is_fleeting(S)
         if error <= allowed and not self.lagging and self._unconfirmed < _CONFIRM_EVERY:
             self._unconfirmed += 1
@@ -160,7 +181,7 @@ class Galerkin:
         if not size < _MISLED * solver.norm(U):
             y = np.where(np.isin(np.arange(len(y)), basis.lifts), y, 0)
             r = solver.residual(b - S * (W := basis.expand(y)))
-        easing = self._easing(stiffness) ** _SMOOTHER
+        easing = self._easing(stiffness) ** _SMOOTHER * (self._share if sketched else 1)
         x = solver.correction(S, r, W, U, load, _DEPTH * error, easing)
         change = basis.include(x, _NEGLIGIBLE * solver.goal(size) * fleeting)
         self._damping = error / (stiffness * _length(change) or np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fracfp.linear.basis import EXACT, Basis
 from fracfp.linear.coordinates import Coordinates, OnMesh
-from fracfp.linear.galerkin import Galerkin
+from fracfp.linear.galerkin import Galerkin, Outlook
 from fracfp.linear.ledger import Ledger
 from fracfp.linear.recent import NEGLIGIBLE, rotated
 from fracfp.linear.reduced import InBasis
@@ -35,18 +35,18 @@ class Holder(Protocol):
 class Keeper:
     """Owns the `coordinates` of some solutions of one system. Every method is collective.
 
-    Vectors are nodal until the first step. Without `guess`, the KSP solves every system. With it,
-    LAPACK or the basis takes what it can; and with `reduce` too, the vectors move into the basis.
+    Vectors are nodal until the first step. With no `outlook`, the KSP solves every system. With
+    one, LAPACK or the basis takes what it can.
 
     Attributes:
         inherited: The basis of an earlier run, until the first step.
     """
 
-    def __init__(self, solver: LinearSolver, ledger: Ledger, guess: bool, reduce: bool) -> None:
-        self.solver, iterative = solver, guess and not solver.krylov.direct
-        self._galerkin = Galerkin(solver, eased=reduce) if iterative else None
+    def __init__(self, solver: LinearSolver, ledger: Ledger, outlook: Outlook | None) -> None:
+        self.solver, iterative = solver, None if solver.krylov.direct else outlook
+        self._galerkin = Galerkin(solver, iterative) if iterative else None
         self.mesh = OnMesh(solver, ledger, self._galerkin)
-        if guess and solver.krylov.banded:
+        if outlook and solver.krylov.banded:
             from fracfp.linear.banded import InBand  # SciPy is slow to import
 
             self.mesh = InBand(solver, ledger)
@@ -54,7 +54,7 @@ class Keeper:
         self.inherited: InBasis | None = None
         self._holders: list[ref[Holder]] = []
         self._solves, self.compressions, self._patience = 0, 0, _PATIENCE
-        self._next_try = 0.0 if iterative and reduce else np.inf
+        self._next_try = 0.0 if iterative and iterative.reducible else np.inf
         self._start(_GUESS)
 
     @property

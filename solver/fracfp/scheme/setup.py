@@ -4,9 +4,11 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError
+from fracfp.base.parallel import extremes
 from fracfp.checks.landscape import jumps, view_of
 from fracfp.checks.samples import DataSamples
 from fracfp.checks.warnings import WarningLog
+from fracfp.linear.galerkin import Outlook
 from fracfp.linear.keeper import Keeper
 from fracfp.linear.krylov import is_small
 from fracfp.linear.options import user_options
@@ -24,6 +26,7 @@ from fracfp.time.compressed import CompressedHistory
 from fracfp.time.grids import Grid, known_steps
 from fracfp.time.history import FullHistory
 
+_CONTRAST = 100  # of κ, from which its strength in one place says nothing of another
 _FITTED_TOLERANCE = 1e-12  # fitting promises a sign and an equilibrium, which need a tight solve
 
 
@@ -101,11 +104,18 @@ class Setup:
         keeper, self.spare = self.spare, None
         if not keeper:
             solver = LinearSolver(system.mass, system.fixed, dim, options, tolerance)
-            keeper = Keeper(solver, system.ledger, guess=not full, reduce=not system.fitted)
+            keeper = Keeper(solver, system.ledger, None if full else self._outlook(len(nodes) - 1))
         kernel, size = system.kernel, len(U0)
         history = FullHistory(kernel, size) if full else CompressedHistory(kernel, size, nodes)
         kind = PositiveScheme if system.fitted and self.samples.nonnegative else Scheme
         return kind(system, keeper, history, U0, rated=bool(columns.rates.any()))
+
+    def _outlook(self, steps: int) -> Outlook:
+        if self.system.fitted:
+            return Outlook(steps)
+        samples = self.samples
+        even = samples.ranges["kappa"][1] < _CONTRAST * extremes(self.comm, samples.kappa)[0]
+        return Outlook(steps, damped=even and not samples.degenerate, reducible=True)
 
 
 def require_kinds(problem: Problem, method: Method) -> None:

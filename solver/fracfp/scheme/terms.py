@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fracfp.base.algebra import Functionals, Matrix, Operator
 from fracfp.base.parallel import total
 from fracfp.linear.coordinates import Coordinates
+from fracfp.linear.galerkin import Outlook
 from fracfp.linear.keeper import Keeper
 from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation, StepData
@@ -136,7 +137,7 @@ class Travel(Term):
             self._start(np.zeros(system.space.size), like.like())
             dim = system.space.mesh.topology.dim
             solver = LinearSolver(system.mass, system.fixed, dim, {})
-            self._mesh = Keeper(solver, system.ledger, guess=True, reduce=False).mesh
+            self._mesh = Keeper(solver, system.ledger, Outlook()).mesh
 
     def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
         system, jumps = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
