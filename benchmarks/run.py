@@ -142,7 +142,9 @@ def heat():
 def pycaputo():
     found = json.loads(timed(sys.executable, HERE / "one_dimension.py").text)
     print(f"  # {found}")
-    report("1D: pycaputo / fracfp", *(found[name][0]["seconds"] for name in ("pycaputo", "fracfp")))
+    for rival in found["pycaputo"]:
+        title = f"1D: pycaputo ({rival['space']}) / fracfp"
+        report(title, rival["seconds"], found["fracfp"][0]["seconds"])
 
 
 def ranks():
