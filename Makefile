@@ -18,7 +18,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accuracy: .venv/.dev  # about 10 minutes: the error estimates on random problems
+accuracy: .venv/.dev  # about 8 minutes: the error estimates on random problems
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
 bench: .venv/.dev  # about 45 minutes; ONLY="heat steps" picks parts
