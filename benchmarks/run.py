@@ -73,7 +73,8 @@ def run(name, settings, ranks=1, **environment):
 @cache
 def warm(name, **environment):
     cells = {"line": "64", "cube": "[12,12,12]"}.get(name, "[52,52]")
-    run(name, [f"mesh.cells={cells}", "time.steps=2"], **environment)
+    settings = f"mesh.cells={cells}", "time.steps=2", "time.end=1e-9"
+    run(name, settings, **environment)
 
 
 def noted(timing, *words):

@@ -81,7 +81,8 @@ class Galerkin:
         size, stiffness = _length(U + y), self._height(S)
         cancelled = stiffness * _length(y)
         cancelled += sum(abs(c) * self._height(A) * _length(x) for c, A, x in b.products)
-        allowed = self._share * solver.goal(size, load, error) * self._easing(stiffness)
+        easing = self._easing(stiffness)
+        allowed = solver.goal(size, load, error) * easing * self._tightening(easing)
         allowed += _NOISE * cancelled
         self.lagging = _is_fleeting(S)
         if error <= allowed and not self.lagging and self._unconfirmed < _CONFIRM_EVERY:
@@ -181,7 +182,8 @@ class Galerkin:
         if not size < _MISLED * solver.norm(U):
             y = np.where(np.isin(np.arange(len(y)), basis.lifts), y, 0)
             r = solver.residual(b - S * (W := basis.expand(y)))
-        easing = self._easing(stiffness) ** _SMOOTHER * (self._share if sketched else 1)
+        easing = self._easing(stiffness)
+        easing = easing**_SMOOTHER * (self._tightening(easing) if sketched else 1)
         x = solver.correction(S, r, W, U, load, _DEPTH * error, easing)
         change = basis.include(x, _NEGLIGIBLE * solver.goal(size) * fleeting)
         self._damping = error / (stiffness * _length(change) or np.inf)
@@ -226,6 +228,10 @@ class Galerkin:
     def _easing(self, stiffness: float) -> float:
         damping = min(_CAUTION * self._damping * stiffness, sqrt(stiffness))
         return max(1.0, damping * self._eased)
+
+    def _tightening(self, easing: float) -> float:
+        """For a run of many steps, unless each damps what the ones before have left."""
+        return min(1.0, self._share * easing**4)
 
     def _note(self, y: np.ndarray, size: float, strained: bool) -> None:
         self.recent.note(y, size)

@@ -87,7 +87,7 @@ class Keeper:
             if isinstance(self.coordinates, InBasis):
                 full = galerkin.basis.size > galerkin.basis.capacity - 2
                 tried = (full and self.compressions) or galerkin.lagging
-                if tried and galerkin.strain > _FUTILE:
+                if tried and galerkin.strain > _FUTILE and not self.solver.krylov.tentative:
                     self.to_mesh(later=True)
                 elif full:
                     self._compress(galerkin, self.coordinates)

@@ -11,6 +11,8 @@ from fracfp.linear.basis import EXACT, Basis
 NEGLIGIBLE = 0.1  # of the solver's tolerance: what a vector may lose to the basis
 _FAINT = 0.01  # of that tolerance: a direction that is not worth keeping even if there is room
 _REMEMBERED, _FEWEST = 1024, 32  # solutions that a compression may heed, and must
+_FEWEST_GUESSING = 160  # the same for a basis that only guesses, which should span a period
+_LATEST = 8  # solutions that such a basis keeps whole, to go on from
 _MOST_ORDER = 6  # of an extrapolation: higher differences are the solver's noise
 
 
@@ -53,7 +55,11 @@ class Recent:
         U; and within `room`, those of as many of the latest solutions as fit.
         """
         k, tolerance = self._basis.size, self._tolerance
-        live = np.zeros((1, k)) if live is None else live[:, :k]
+        fewest = (_FEWEST if live is not None else _FEWEST_GUESSING) + len(self._ahead)
+        if live is None:
+            latest = [y for y, _ in list(self._past)[-_LATEST:]]
+            live = np.array([np.zeros(self._basis.capacity), *latest])
+        live = live[:, :k]
         lifts = np.isin(np.arange(k), self._basis.lifts)
         free, noise = ~lifts & (np.arange(k) >= pinned), EXACT * abs(live).max() / 10
         exact = np.vstack([np.eye(k)[:pinned], _span(live, lifts, noise)])
@@ -63,7 +69,6 @@ class Recent:
         rest = np.reshape([y[:k] / (size or 1) for y, size in (*self._past, *self._ahead)], (-1, k))
         for _ in range(2):
             rest -= rest @ needed.T @ needed
-        fewest = _FEWEST + len(self._ahead)
         while len(rest) > fewest and len(_span(rest, free, tolerance)) > room:
             rest = rest[-max(len(rest) * 2 // 3, fewest) :]
         both = np.vstack([needed, _span(rest, free, max(_FAINT * tolerance, EXACT))[:room]])
