@@ -24,7 +24,7 @@ def _duration(text: str) -> float:
 
 
 def _spell_out(argv: list[str]) -> list[str]:
-    """Give each setting its own --set: those in a row after one, and PETSc's `-pc_type gamg`."""
+    """Give each setting its own flag: those in a row after one, and PETSc's `-pc_type gamg`."""
     words: list[str] = []
     left = list(argv)
     while left:
@@ -33,8 +33,8 @@ def _spell_out(argv: list[str]) -> list[str]:
             valued = left and not re.match(r"-\D|.*\.toml$", left[0])
             words += ["--set", f"solver.petsc.{word[1:]}='{left.pop(0) if valued else ''}'"]
         else:
-            another = words[-2:-1] == ["--set"] and re.match(r"\w+\..*=", word)
-            words += ["--set", word] if another else [word]
+            another = words[-2:-1] in (["--set"], ["--over"]) and re.match(r"\w+\..*=", word)
+            words += [words[-2], word] if another else [word]
     return words
 
 
@@ -67,12 +67,26 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     run = command("run", "solving", "solve a case", True, "CASE-results")
-    run.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
-    run.add_argument(
-        "--wall-time",
-        type=_duration,
-        metavar="TIME",
-        help="save and stop before this time has passed, as in 30m, 4h or 03:55:00",
+    sweep = command(
+        "sweep", "fitting", "run a case over lists of values", True, "CASE-sweep-results"
+    )
+    sweep.add_argument(
+        "--over",
+        action="append",
+        required=True,
+        metavar="KEY=[...]",
+        help='as in "equation.alpha=[0.4, 0.8]"; with several, every combination',
+    )
+    for sub in (run, sweep):
+        sub.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
+        sub.add_argument(
+            "--wall-time",
+            type=_duration,
+            metavar="TIME",
+            help="save and stop before this time has passed, as in 30m, 4h or 03:55:00",
+        )
+    command(
+        "fit", "fitting", "fit a case's parameters to measured curves", True, "CASE-fit-results"
     )
     command("check", "checking", "validate a case, and describe it", True)
     command("steady", "solving", "find the state that a case tends to", True, "CASE-steady-results")

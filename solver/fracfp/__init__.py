@@ -16,6 +16,9 @@ from fracfp.base.errors import FracfpError, InputError, Interrupted, OutputError
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import box, interval, rectangle
+from fracfp.fitting.api import fit
+from fracfp.fitting.search import Fitted
+from fracfp.fitting.task import Curve
 from fracfp.model.boundary import Absorbing, Influx, Open, Periodic, Reactive, Value, ZeroFlux
 from fracfp.model.problem import Method, PointMass, PointSource, Problem
 from fracfp.results.loading import Stored, load
@@ -28,7 +31,9 @@ __version__ = _version("fracfp")
 __all__ = [
     "Absorbing",
     "Adaptive",
+    "Curve",
     "Domain",
+    "Fitted",
     "FracfpError",
     "Graded",
     "Influx",
@@ -51,6 +56,7 @@ __all__ = [
     "Value",
     "ZeroFlux",
     "box",
+    "fit",
     "interval",
     "load",
     "march",

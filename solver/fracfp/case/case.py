@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,6 +12,7 @@ import tomli_w
 
 from fracfp.base.errors import InputError, require_choice, require_whole
 from fracfp.base.parallel import Comm, on_root
+from fracfp.case.files import Files
 from fracfp.case.formulas import Formulas
 from fracfp.case.schema import Tables, full_key, keyword, normalise, override
 from fracfp.case.text import read_tables
@@ -66,15 +66,19 @@ def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator[
 class Case:
     """Each part is built, and so checked, when it is first asked for. All is collective."""
 
-    def __init__(self, comm: Comm, path: Path, tables: Tables) -> None:
+    def __init__(self, comm: Comm, path: Path, tables: Tables, files: Files | None = None) -> None:
         self.comm, self.path, self.tables = comm, path, tables
-        self._formulas = Formulas(tables.get("parameters", {}), self._needed("equation", "alpha"))
+        self.files = files or Files(comm, path.parent)
+        entries = tables.get("data", {}).items()
+        self.data = {name: self.files.function(f"data.{name}", entry) for name, entry in entries}
+        alpha = self._needed("equation", "alpha")
+        self.formulas = Formulas(tables.get("parameters", {}), alpha, self.data)
 
     def changed(self, *settings: str) -> "Case":
         tables = self.tables
         for setting in settings:
             tables = override(tables, setting)
-        return Case(self.comm, self.path, tables)
+        return Case(self.comm, self.path, tables, self.files)
 
     @cached_property
     def grid(self) -> Grid:
@@ -109,9 +113,9 @@ class Case:
         mesh = self.tables.get("mesh", {})
         refine = require_whole("refine", self._number("refine", mesh.get("refine", 0)), 0, 30)
         if "file" in mesh:
-            facets = self._path("facets") if "facets" in mesh else None
+            facets = self.files.path("facets", mesh["facets"]) if "facets" in mesh else None
             return read_mesh(
-                self._path("file"),
+                self.files.path("file", mesh["file"]),
                 refine=refine,
                 facets=facets,
                 tags=mesh.get("tags", ()),
@@ -129,6 +133,7 @@ class Case:
     @cached_property
     def problem(self) -> Problem:
         equation = dict(self.tables["equation"])
+        self.formulas.end = self.grid.end if self.data and "time" in self.tables else 0.0
         alpha = self._numbers("alpha", equation.pop("alpha"))
         readers = {"weights": self._numbers, "tempering": self._number, "decay": self._number}
         normalize = keyword(equation.pop("normalize", False), ["true", "false"])
@@ -163,17 +168,9 @@ class Case:
 
     def record(self, folder: Path) -> CaseRecord:
         """The case as it is run, to be kept in `folder` and to run from there."""
-        tables = self.tables
-        for key in {"file", "facets"} & set(tables["mesh"]):
-            relative = os.path.relpath(self._path(key).resolve(), folder.resolve())
-            tables = tables | {"mesh": tables["mesh"] | {key: relative}}
-        formulas = {key: ";".join(parts) for key, parts in self._formulas.digests.items()}
+        tables = self.files.rebased(self.tables, folder)
+        formulas = {key: ";".join(parts) for key, parts in self.formulas.digests.items()}
         return CaseRecord(tomli_w.dumps(tables), formulas)
-
-    def _path(self, key: str) -> Path:
-        if not isinstance(name := self.tables["mesh"][key], str) or "\0" in name:
-            raise InputError(key, "must be a path in quotes")
-        return self.path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
 
     def _needed(self, section: str, key: str, other: str = "") -> Any:
         if key not in self.tables.get(section, {}):
@@ -181,7 +178,7 @@ class Case:
         return self.tables[section][key]
 
     def _number(self, key: str, value: object) -> Any:
-        return self._formulas.number(key, value)
+        return self.formulas.number(key, value)
 
     def _numbers(self, key: str, value: object) -> list[float]:
         return [
@@ -189,19 +186,23 @@ class Case:
         ]
 
     def _scalar(self, key: str, value: object) -> Coefficient:
-        return self._formulas.symbolic(key, value, self.domain.mesh.geometry.dim)
+        return self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim)
 
     def _integrand(self, key: str, value: object) -> Callable:
-        f = self._formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
+        f = self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
         return lambda u, x, t: f(x, t, u) if callable(f) else f
 
     def _source(self, key: str, value: object) -> Coefficient:
         if not isinstance(value, dict):
             return self._scalar(key, value)
-        rate = self._formulas.symbolic(f"{key}.rate", value.get("rate", 1), 0)
+        rate = self.formulas.symbolic(f"{key}.rate", value.get("rate", 1), 0)
         return PointSource(self._numbers(f"{key}.point", value.get("point", [])), rate)
 
     def _coefficient(self, key: str, value: object) -> Coefficient:
+        if key == "initial" and isinstance(value, dict) and "result" in value:
+            if "point" in value:
+                raise InputError("initial.result", "excludes initial.point; keep one")
+            return self.files.earlier("initial.result", value["result"], self.domain)
         if key == "initial" and isinstance(value, dict):
             return PointMass(self._numbers("initial.point", value.get("point", [])))
         if key == "source" and isinstance(value, list):
@@ -232,7 +233,7 @@ class Case:
             raise InputError(f"{key}.bath", "needs a rate of exchange; add reactive = k")
         where = None
         if "where" in entry:
-            where = self._formulas.numpy(
+            where = self.formulas.numpy(
                 f"{key}.where", entry["where"], self.domain.mesh.geometry.dim
             )
         [kind] = kinds

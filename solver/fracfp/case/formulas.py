@@ -11,11 +11,16 @@ from dolfinx import fem
 from ufl.domain import extract_unique_domain
 
 from fracfp.base.errors import InputError, suggest
-from fracfp.case.functions import FUNCTIONS, OPERATORS
+from fracfp.base.parallel import together
+from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
 from fracfp.case.parser import WORDS, Node, parse
+from fracfp.coefficients.clock import Clock, Tabulated
+from fracfp.coefficients.interpolants import Interpolant
+from fracfp.measured.functions import Measured, Polyline
 
 _ALL = OPERATORS | FUNCTIONS
 _VARIABLES = ("x", "y", "z", "t", "u")
+_TRIED_TIMES = 17  # at which a measured function of x and t must have values
 
 
 @dataclass(frozen=True)
@@ -23,28 +28,35 @@ class OfPoints:
     """A formula to call with points. `symbolic` takes UFL's x, for those who need its bounds."""
 
     numpy: Callable[[np.ndarray], np.ndarray]
-    symbolic: Callable
+    symbolic: Callable | None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.numpy(x)
 
 
 class Formulas:
-    """Reads formulas in the scope of a case's parameters and its alpha.
+    """Reads formulas in the scope of a case's parameters, its alpha and its measured `data`.
 
     Attributes:
         digests: Each formula that became a function, by key, with its constants worked out.
+        end: The last time at which they will be read.
     """
 
-    def __init__(self, parameters: Mapping[str, object], alpha: object) -> None:
-        for name in parameters:
-            if (
-                not name.isidentifier()
-                or name in (*_VARIABLES, "pi", "alpha")
-                or name.lower() in WORDS
-            ):
-                reason = "cannot be a name: it is taken, or not made of letters, digits and _"
-                raise InputError(f"parameters.{name}", f"{reason}; rename it")
+    def __init__(
+        self,
+        parameters: Mapping[str, object],
+        alpha: object,
+        data: Mapping[str, Measured] | None = None,
+    ) -> None:
+        data = data or {}
+        for section, names in (("parameters", parameters), ("data", data)):
+            for name in names:
+                taken = name in (*_VARIABLES, "pi", "alpha") or name.lower() in WORDS
+                taken |= section == "data" and (name in parameters or name in FUNCTIONS | ALIASES)
+                if taken or not name.isidentifier():
+                    reason = "cannot be a name: it is taken, or not made of letters, digits and _"
+                    raise InputError(f"{section}.{name}", f"{reason}; rename it")
+        self._data, self.end = data, 0.0
         alphas = alpha if isinstance(alpha, list) else [alpha]
         self._given = {**parameters, **({"alpha": alphas[0]} if len(alphas) == 1 else {})}
         self._values: dict[str, float] = {"pi": math.pi}
@@ -65,15 +77,17 @@ class Formulas:
         """A function of points, of shape (3, n)."""
         tree = self._recorded(key, value, _VARIABLES[:gdim])
 
-        def visit(node: Node, x: np.ndarray) -> Any:
-            if (number := self._constant(key, node)) is not None:
-                return number
-            if not node.args:
-                return x[_VARIABLES.index(str(node.head))]
-            with np.errstate(all="ignore"):
-                return _ALL[str(node.head)].numpy(*(visit(arg, x) for arg in node.args))
+        def numpy(x: np.ndarray) -> np.ndarray:
+            return self._numpy(tree, dict(zip("xyz", x, strict=False)), checked=True)
 
-        return OfPoints(lambda x: visit(tree, x), lambda x: self._ufl(key, tree, x, None, None))
+        def symbolic(x: Any) -> Any:
+            return self._ufl(key, tree, x, None, None)
+
+        return OfPoints(numpy, None if _words(tree) & self._data.keys() else symbolic)
+
+    def evaluate(self, key: str, value: object, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A formula of these arrays."""
+        return self._numpy(self._tree(key, value, tuple(variables)), variables, checked=True)
 
     def symbolic(self, key: str, value: object, gdim: int, extra: str = "t") -> Callable | float:
         """A number, or a function of UFL's (x, t) or, if `extra` names u, of (x, t, u).
@@ -85,7 +99,45 @@ class Formulas:
             return number
         return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
 
+    def _numpy(self, tree: Node, variables: Mapping[str, Any], checked: bool) -> Any:
+        """`checked` refuses arguments that the measured data do not reach."""
+
+        def visit(node: Node) -> Any:
+            if isinstance(node.head, float):
+                return node.head
+            if not node.args:
+                return (
+                    variables[node.head] if node.head in variables else self._parameter(node.head)
+                )
+            return self._apply(node.head, [*map(visit, node.args)], checked)
+
+        return visit(tree)
+
+    def _apply(self, name: str, arguments: list[Any], checked: bool) -> Any:
+        if checked and name in self._data:
+            self._data[name].require_within(*arguments)
+        with np.errstate(all="ignore"):
+            return (self._data[name] if name in self._data else _ALL[name].numpy)(*arguments)
+
+    def _measured(self, key: str, node: Node, clock: Clock, visit: Callable[[Node], Any]) -> Any:
+        """A call of measured data. One that depends on t alone stays a factor that separates."""
+        function, words = self._data[str(node.head)], _words(node)
+        if "u" in words:
+            raise InputError(key, f"{node.head} cannot take u; only x, y, z and t")
+        if isinstance(function, Polyline) and not words & set("xyz"):
+            return Tabulated(clock, function, visit(node.args[0]))
+
+        def values(x: np.ndarray, t: float, checked: bool = False) -> np.ndarray:
+            return self._numpy(node, {"x": x[0], "y": x[1], "z": x[2], "t": t}, checked)
+
+        with together(clock.mesh.comm):
+            for t in np.linspace(0, self.end, _TRIED_TIMES if "t" in words else 1).tolist():
+                values(clock.mesh.geometry.x.T, t, checked=True)
+        return Interpolant(clock.mesh, values, clock.degree, positive=False, timed="t" in words)
+
     def _ufl(self, key: str, tree: Node, x: Any, t: Any, u: Any) -> Any:
+        calls: dict[Node, Any] = {}
+
         def visit(node: Node) -> Any:
             if (number := self._constant(key, node)) is not None:
                 return self._symbol(extract_unique_domain(x), node, number)
@@ -93,6 +145,10 @@ class Formulas:
                 return t if node.head == "t" else u
             if not node.args:
                 return x["xyz".index(str(node.head))]
+            if node.head in self._data:
+                if node not in calls:
+                    calls[node] = self._measured(key, node, t, visit)
+                return calls[node]
             function = _ALL[str(node.head)].ufl
             assert function
             if node.head == "^" and isinstance(power := node.args[1].head, float):
@@ -115,7 +171,8 @@ class Formulas:
                 return f"{number:.15g}"
             if node.head == "gamma" and node.args:
                 raise InputError(key, "gamma takes only a constant, such as gamma(1 + alpha)")
-            return f"{node.head}({','.join(map(digest, node.args))})"
+            content = self._data[str(node.head)].digest if node.head in self._data else ""
+            return f"{node.head}{content}({','.join(map(digest, node.args))})"
 
         tree = self._tree(key, value, variables)
         self.digests.setdefault(key, []).append(digest(tree))
@@ -136,12 +193,15 @@ class Formulas:
                 return Node(name.lower())
             if name == "alpha":
                 raise InputError(key, "cannot use alpha, as there are several; use a parameter")
+            if name in self._data:
+                raise InputError(key, f"{name} is a function; call it, as in {name}(t)")
             if name.lower() in ("inf", "nan"):
                 raise InputError(key, f"must be finite, got {name}")
             reason = f"it cannot depend on {name}" if name in _VARIABLES else f"unknown name {name}"
             raise InputError(key, f"{reason} {suggest(name, known)}")
 
-        return resolve(parse(key, value if isinstance(value, str) else repr(value)))
+        own = {name: function.arity for name, function in self._data.items()}
+        return resolve(parse(key, value if isinstance(value, str) else repr(value), own))
 
     def _constant(self, key: str, node: Node) -> float | None:
         """The value of a node with no variable in it."""
@@ -153,8 +213,7 @@ class Formulas:
             args = [self._constant(key, arg) for arg in node.args]
             if None in args:
                 return None
-            with np.errstate(all="ignore"):
-                number = float(_ALL[node.head].numpy(*args))
+            number = float(self._apply(node.head, args, checked=True))
         if not math.isfinite(number):
             cause = "overflows (the limit is 1.8e308), divides by zero or is undefined"
             raise InputError(key, f"is not finite: a constant in it {cause}")
@@ -170,3 +229,8 @@ class Formulas:
             self._values[name] = float(self.number(key, self._given[name]))
             self._pending.pop()
         return self._values[name]
+
+
+def _words(node: Node) -> set[str]:
+    """The names and the functions in it."""
+    return {str(node.head)}.union(*map(_words, node.args))

@@ -5,7 +5,7 @@ groups from the right. So -x^2 is −(x²), and 2^-x is 2^(−x).
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -34,15 +34,17 @@ class Node:
     size: int = 1
 
 
-def parse(key: str, text: str) -> Node:
+def parse(key: str, text: str, own: Mapping[str, int]) -> Node:
+    """`own` are the case's own functions, each with its number of arguments."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(key, f"is longer than the limit of {MOST_CHARACTERS} characters")
-    return _Parser(key, text).formula()
+    return _Parser(key, text, own).formula()
 
 
 class _Parser:
-    def __init__(self, key: str, text: str) -> None:
+    def __init__(self, key: str, text: str, own: Mapping[str, int]) -> None:
         self._key, self._nesting, self._last = key, 0, ""
+        self._arities = {name: function.arity for name, function in FUNCTIONS.items()} | dict(own)
         tokens = _TOKEN.findall(text.translate(_SPELLINGS))
         self._tokens = [
             t.lower() if t.lower() in WORDS else "^" if t == "**" else t for t in tokens
@@ -113,15 +115,15 @@ class _Parser:
         return self._call(token) if self._take("(") else Node(token)
 
     def _call(self, word: str) -> Node:
-        name = ALIASES.get(word.lower(), word.lower())
-        if name not in FUNCTIONS:
-            reason = f"{word} is not a function {suggest(word, FUNCTIONS)}"
+        name = word if word in self._arities else ALIASES.get(word.lower(), word.lower())
+        if name not in self._arities:
+            reason = f"{word} is not a function {suggest(word, self._arities)}"
             raise InputError(self._key, f"{reason}; for a product, write {word}*(...)")
         args = [self._nested(self._or)]
         while self._take(","):
             args.append(self._nested(self._or))
         self._expect(")")
-        if len(args) != (arity := FUNCTIONS[name].arity):
+        if len(args) != (arity := self._arities[name]):
             reason = f"{name} takes {arity} argument{'s' * (arity > 1)}, not {len(args)}"
             raise InputError(self._key, f"{reason} (a decimal comma counts as a separator)")
         return self._node(name, *args)
@@ -152,7 +154,7 @@ class _Parser:
         return node
 
     def _node(self, head: str, *args: Node) -> Node:
-        copies = (OPERATORS.get(head) or FUNCTIONS[head]).copies
+        copies = getattr(OPERATORS.get(head) or FUNCTIONS.get(head), "copies", 1)
         depth, size = 1 + max(a.depth for a in args), 1 + copies * sum(a.size for a in args)
         if depth > _MOST_DEPTH or size > _MOST_SIZE:
             raise InputError(self._key, "chains more operations than the limit; simplify it")

@@ -5,13 +5,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from fracfp.base.errors import InputError, suggest
-from fracfp.case.text import parse_toml, plain
+from fracfp.base.text import plain
+from fracfp.case.text import parse_toml
 
 type Tables = dict[str, dict[str, Any]]
 
 MOST_NAMES = 1000
 KEYS = {
     "parameters": [],
+    "data": [],
     "mesh": [
         "shape",
         "lower",
@@ -54,7 +56,10 @@ KEYS = {
         "fluxes",
         "averages",
     ],
+    "fit": ["vary", "curves"],
 }
+DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper"]
+CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
 _CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
@@ -87,7 +92,15 @@ def normalise(raw: dict[str, Any]) -> Tables:
         if isinstance(entry, dict):
             tables["boundary"][name] = _spelled(f"boundary.{name}", entry, _CONDITION_KEYS)
     if isinstance(initial := tables.get("equation", {}).get("initial"), dict):
-        tables["equation"]["initial"] = _spelled("equation.initial", initial, ["point"])
+        tables["equation"]["initial"] = _spelled("equation.initial", initial, ["point", "result"])
+    for name, entry in tables.get("data", {}).items():
+        entry = {"file": entry} if isinstance(entry, str) else entry
+        tables["data"][name] = _spelled(f"data.{name}", entry, DATA_KEYS)
+    if (curves := tables.get("fit", {}).get("curves")) is not None:
+        tables["fit"]["curves"] = [
+            _spelled(f"fit.curves.{i}", entry, CURVE_KEYS)
+            for i, entry in enumerate(curves if isinstance(curves, list) else [curves], 1)
+        ]
     if isinstance(source := tables.get("equation", {}).get("source"), dict | list):
         entries = [
             _spelled("equation.source", entry, ["point", "rate"])

@@ -1,27 +1,16 @@
 """From the bytes of a case, as editors save them and people paste into them, to TOML tables."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from fracfp.base.errors import InputError
+from fracfp.base.text import decode, plain
 
 MOST_BYTES = 4_000_000
 _MOST_LEVELS = 8
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
-    | dict.fromkeys("\u00a0\u2009\u202f", " ")
-    | dict.fromkeys("\ufeff\u200b\x1a", "")
-)
 _QUOTES = str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")
 _STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)"""
 
@@ -36,7 +25,7 @@ def read_tables(path: Path) -> dict[str, Any]:
         ) from None
     if len(content) > MOST_BYTES:
         raise InputError("", f"it is larger than the limit of {MOST_BYTES:,} bytes for a case")
-    return parse_toml(_decode(content))
+    return parse_toml(decode(content))
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -65,21 +54,6 @@ def _shallow(tables: dict[str, Any]) -> dict[str, Any]:
     if level:
         raise RecursionError
     return tables
-
-
-def plain(text: str) -> str:
-    """With the minus signs and spaces of typeset text turned into ASCII."""
-    return text.translate(_LOOKALIKES)
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        return content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
 
 
 def _loosened(text: str) -> str:

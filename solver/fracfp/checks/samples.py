@@ -54,6 +54,11 @@ class DataSamples:
             if field
         }
         self.samplers: dict[str, InCells | AtNodes] = {**self.cells, **self.nodes}
+        for field in (sampler.field for key, sampler in self.samplers.items() if key != "initial"):
+            for (
+                constant
+            ) in field.tabulated:  # so that a short table is refused with the whole range
+                field.factor(constant, np.array([0, end]))
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
         self.degenerate = False
         self.kappa = self._least_kappa()

@@ -2,11 +2,14 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.cli.progress import speaker
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
+from fracfp.fitting.cases import task_of, with_end
+from fracfp.results.disk import writing
 from fracfp.run.transient import TransientRun
 from fracfp.scheme.setup import footprint
 from fracfp.time.grids import Graded
@@ -14,6 +17,8 @@ from fracfp.time.grids import Graded
 
 def check(comm: Comm, args: Namespace) -> None:
     with open_case(comm, args.case, args.set) as case:
+        task = task_of(case) if "fit" in case.tables else None
+        case = with_end(case, task.curves) if task else case
         timed = "time" in case.tables  # a case for `steady` needs no times
         grid, method = (
             case.grid if timed else Graded(1, 1),
@@ -47,6 +52,16 @@ def check(comm: Comm, args: Namespace) -> None:
         lines["mesh"] += f", before it is refined to {case.method.mesh_tolerance:g}"
     if not timed:
         lines["time"] = "none: the case serves only `fracfp steady`"
+    if case.data:
+        lines["data"] = f"drawn in {(picture := Path(f'{args.case.stem}-data.png'))}"
+        with writing(comm, picture):
+            if comm.rank == 0:
+                from fracfp.plots.data import draw_data  # Matplotlib is slow to import
+
+                draw_data(case.data, picture)
+    if task:
+        points = sum(len(curve.t) for curve in task.curves)
+        lines["fit"] = f"{', '.join(task.vary)}, to {points:,} points"
     say = speaker(comm)
     say(f"{args.case} is valid")
     for name, text in lines.items():

@@ -4,7 +4,7 @@ import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import ufl
@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes
+from fracfp.coefficients.clock import Clock, Tabulated
 from fracfp.coefficients.formula import Formula
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.meaning import as_numbers, differs_on_arrays, require_pointwise
@@ -22,13 +23,6 @@ from fracfp.coefficients.separation import Terms, depends_on, separate
 from fracfp.coefficients.transfer import moved
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient
-
-
-class Clock(fem.Constant):
-    """The time in UFL. It is no float, or `math.sin(t)` would silently freeze at t = 0."""
-
-    def __float__(self) -> NoReturn:
-        raise TypeError("t is a UFL symbol here")
 
 
 class Field:
@@ -39,6 +33,7 @@ class Field:
 
     Attributes:
         moving: The interpolants in it that depend on time.
+        tabulated: The tables in it that do.
     """
 
     def __init__(
@@ -52,12 +47,16 @@ class Field:
     ) -> None:
         """A field `within` another shares its time, and so may enter its expressions."""
         self.key, self.domain, self.mesh = key, domain, domain.mesh
-        self._degree, self._shapes = degree, shapes or ((),)
-        self.clock: Clock = within.clock if within else Clock(self.mesh, 0.0)
+        self._shapes = shapes or ((),)
+        self.clock: Clock = within.clock if within else Clock(self.mesh, degree + 1)
         self.moving: list[Interpolant] = within.moving if within else []
+        self.tabulated: list[Tabulated] = within.tabulated if within else []
         self._formulas: dict[Expr, Formula] = {}
         self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
+        self.moving += [f for f in extract_coefficients(self.expr) if getattr(f, "timed", False)]
+        self.tabulated += [c for c in extract_constants(self.expr) if isinstance(c, Tabulated)]
+        self.at(0.0)
 
     @cached_property
     def varies(self) -> bool:
@@ -67,6 +66,8 @@ class Field:
     def at(self, t: float, lazily: bool = False) -> None:
         """`lazily` leaves the interpolants behind, for one who reads past them. Collective."""
         self.clock.value = t
+        for constant in self.tabulated:
+            constant.value = self.formula(constant).values(None, t)
         for interpolant in self.moving:
             interpolant.t = float(t)
             if not lazily and t != interpolant.updated:
@@ -74,7 +75,9 @@ class Field:
 
     def ingredients(self) -> list[np.ndarray]:
         """The values of the Constants and Functions in it that time does not change."""
-        constants = [c.value for c in extract_constants(self.expr) if c is not self.clock]
+        constants = [
+            c.value for c in extract_constants(self.expr) if not depends_on(c, [self.clock])
+        ]
         functions = [f for f in extract_coefficients(self.expr) if not isinstance(f, Interpolant)]
         return constants + [function.x.array for function in functions]
 
@@ -149,14 +152,13 @@ class Field:
             doubt = error
         try:
             interpolant = Interpolant(
-                self.mesh, both, self._degree + 1, positive=self.key == "kappa"
+                self.mesh, both, self.clock.degree, self.key == "kappa", timed
             )
         except Exception as error:
             reason = f"fails with UFL symbols ({doubt!r}) and with NumPy arrays ({error!r})"
             raise InputError(self.key, reason) from error
         if interpolant.repeatable:
             require_pointwise(self.key, self.mesh, both)
-        self.moving += [interpolant] * timed
         return interpolant.expr
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:

@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
 from fracfp.coefficients import intervals as iv
+from fracfp.coefficients.clock import Tabulated
 from fracfp.coefficients.intervals import Interval
 
 type Lookup = Callable[[Any, tuple[int, ...]], np.ndarray]
@@ -102,19 +103,27 @@ class Formula:
         """Raises `KeyError` for an expression that holds anything else, such as a gradient."""
         self._clock, self.is_test = clock, isinstance(expr, U.Condition)
         self._steps: list[tuple[Operation | U.Expr, tuple[int, ...]]] = []
-        places: dict[U.Expr, int] = {}
-        for node in unique_post_traversal(expr):
-            if isinstance(node, U.MultiIndex) or (node._ufl_is_terminal_ and node.ufl_shape):
-                continue  # read through the `Indexed` above it
-            places[node] = len(self._steps)
-            if isinstance(node, U.Indexed | U.Terminal):
-                self._steps.append(_leaf(node))
-            else:
-                operands = tuple(places[operand] for operand in node.ufl_operands)
-                self._steps.append((_OPERATIONS[type(node)], operands))
+        self._add(expr, {})
         leaves = [step for step, _ in self._steps]
         self.functions = [leaf for leaf in leaves if isinstance(leaf, U.Coefficient)]
         self.spatial = any(isinstance(leaf, U.SpatialCoordinate) for leaf in leaves)
+
+    def _add(self, expr: U.Expr, places: dict[U.Expr, int]) -> None:
+        """Append the steps that give it. `places` are those of the results so far."""
+        for node in unique_post_traversal(expr):
+            if isinstance(node, U.MultiIndex) or (node._ufl_is_terminal_ and node.ufl_shape):
+                continue  # read through the `Indexed` above it
+            step: tuple[Operation | U.Expr, tuple[int, ...]]
+            if isinstance(node, Tabulated):
+                self._add(node.argument, places)
+                operation = Operation(node.checked, node.table.bounds, node.table.breaks)
+                step = operation, (places[node.argument],)
+            elif isinstance(node, U.Indexed | U.Terminal):
+                step = _leaf(node)
+            else:
+                step = _OPERATIONS[type(node)], tuple(places[a] for a in node.ufl_operands)
+            places[node] = len(self._steps)
+            self._steps.append(step)
 
     @classmethod
     def of(cls, expr: U.Expr, clock: U.Expr | None) -> "Formula | None":

@@ -32,11 +32,15 @@ class Interpolant(fem.Function):
     Attributes:
         expr: What stands for the function. With `positive`, this holds the logarithm of a positive
             scalar, so that it stays positive between the nodes.
+        timed: Whether the function depends on time.
         repeatable: Whether the function gives the same values again. A random one does not, and
             is then only ever interpolated.
     """
 
-    def __init__(self, mesh: Mesh, data: Callable, degree: int, positive: bool) -> None:
+    def __init__(
+        self, mesh: Mesh, data: Callable, degree: int, positive: bool, timed: bool
+    ) -> None:
+        self.timed = timed
         with together(mesh.comm):
             at_nodes, again = (evaluate(data, mesh.geometry.x.T, 0.0) for _ in range(2))
         super().__init__(fem.functionspace(mesh, ("P", degree, at_nodes.shape[:-1])))

@@ -21,6 +21,8 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from fracfp.coefficients.clock import Tabulated
+
 ONE = IntValue(1)
 _MOST_TERMS = 8  # beyond this, assembling again is cheaper than the stored matrices
 
@@ -49,7 +51,8 @@ def separate(expr: Expr, t: Expr, moving: Collection[Expr] = ()) -> tuple[Terms,
 
 
 def depends_on(expr: Expr, terminals: Collection[Expr]) -> bool:
-    return any(a is b for a in traverse_unique_terminals(expr) for b in terminals)
+    found = (a.clock if isinstance(a, Tabulated) else a for a in traverse_unique_terminals(expr))
+    return any(a is b for a in found for b in terminals)
 
 
 def is_uniform(expr: Expr) -> bool:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fracfp.coefficients.clock import Tabulated
+from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import AtNodes, InCells
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.coefficients.signals import Signal, parts_in_time, signals
@@ -131,7 +133,9 @@ class Timeline:
                 self.jumps = distinct(
                     np.append(self.jumps, confirmed(key, trace.steep, found, end))
                 )
-        self.knots = distinct(np.concatenate([self.jumps, *(trace.knots for trace in self.traces)]))
+        rows = [_rows(sampler.field, constant, end) for constant in sampler.field.tabulated]
+        knots = [self.jumps, *rows, *(trace.knots for trace in self.traces)]
+        self.knots = distinct(np.concatenate(knots))
 
 
 def frequencies(timelines: Sequence[Timeline]) -> tuple[np.ndarray, np.ndarray]:
@@ -149,6 +153,17 @@ def frequencies(timelines: Sequence[Timeline]) -> tuple[np.ndarray, np.ndarray]:
     for edges, rates in pieces:
         fastest = np.maximum(fastest, np.pad(rates, 1)[edges.searchsorted(middles)])
     return times, fastest
+
+
+def _rows(field: Field, constant: Tabulated, end: float) -> np.ndarray:
+    """The times at which a table's argument passes its rows, if it moves one way."""
+    t = np.linspace(0, end, _SAMPLED_PANELS)
+    argument = field.factor(constant.argument, t)
+    constant.table.require_within(argument)
+    order = slice(None, None, 1 if argument[-1] > argument[0] else -1)
+    if not (np.diff(argument[order]) > 0).all():
+        return t[:0]
+    return np.interp(constant.table.knots, argument[order], t[order])
 
 
 def _eased(knots: np.ndarray) -> np.ndarray:

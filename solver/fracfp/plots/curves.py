@@ -12,7 +12,9 @@ _ROUNDOFF = (
     1e-9  # of a curve's size: changes and values below this are not drawn as if they were real
 )
 _FLAT = 1e-6  # of a curve's size: less change than this is drawn as none
+_FAINT = 1e-6  # of a curve's peak: where a logarithmic axis ends, unless the curve ends below it
 _GONE = 1e-8  # of the greatest mass: the moments of less are round-off
+_DIP = 1e-3  # of the peak: an undershoot that a logarithmic axis may hide
 _WIDE = 30  # the ratio of values from which a logarithmic axis shows more
 _FEWEST_NODES = 8  # for a logarithmic time axis
 _CROWDED = 1 / 20  # of the run: if half of all change comes before this, time is logarithmic
@@ -21,14 +23,27 @@ _ONSET = 0.005  # of all change, which may lie before the start of that axis
 
 @dataclass(frozen=True)
 class Curves:
-    """One panel. With `powers`, a wide positive range goes on a logarithmic axis."""
+    """One panel. With `powers`, a tail or a power of t goes on a logarithmic axis.
+
+    `asked` tells that the user has named its columns.
+    """
 
     title: str
     series: dict[str, np.ndarray]
     powers: bool = False
     labelled: bool = True
+    asked: bool = False
     scale: float = 0.0  # of the values, where they do not show it themselves
     errors: dict[str, np.ndarray] = field(default_factory=dict)  # drawn as bands
+
+
+def mass_error(observables: dict[str, np.ndarray]) -> float | None:
+    """How far the mass strays, relative to its size; None if any comes or goes."""
+    flows = [v for n, v in observables.items() if n.startswith(("outflow_", "source", "removed"))]
+    if any(values.any() for values in flows):
+        return None
+    mass = observables["mass"]
+    return float(np.ptp(mass) / max(abs(mass).max(), 1e-300))
 
 
 def choose_curves(
@@ -52,8 +67,8 @@ def choose_curves(
     outflows |= family("removed") and {"removed": observables["removed"]}
     total |= {"outflow_removed": total["removed"]} if "removed" in total else {}
     size = float(abs(mass).max(initial=1e-300))
-    if not outflows and "source" not in observables:
-        first = Curves("Relative mass error", {"": (mass - mass[0]) / size}, labelled=False)
+    if mass_error(observables) is not None:
+        first = Curves("", {})
     elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
         bands = {name: error / mass[0] for name, error in family("mass", total).items()}
         first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False, errors=bands)
@@ -63,54 +78,82 @@ def choose_curves(
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: np.where(abs(mass) > _GONE * size, v, np.nan) for name, v in series.items()}
 
-    width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"][0]))))
+    width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"])).max()))
+    asked = {"powers": True, "asked": True}
     panels = [
+        panel("Outflow per unit of time", "flux_", **asked),
+        panel("Average of u", "average_", **asked),
+        panel("u at the probe", "probe_", **asked),
+        panel("Integral", "integral_", **asked),
+        Curves("L2 error", family("error_l2"), powers=True, labelled=False, asked=True),
         first,
-        panel("Mean position", "mean_", present(family("mean_")), scale=width),
         panel("Displacement", "displacement_", present(family("displacement_")), powers=True),
+        panel("Mean position", "mean_", present(family("mean_")), scale=width),
         panel("Variance", "var_", present(family("var_")), powers=True),
         panel("Outflow so far", "outflow_", outflows),
-        panel("Outflow per unit of time", "flux_", powers=True),
-        panel("Averages of u", "average_", powers=True),
-        panel("u at the probes", "probe_", powers=True),
-        panel("Integrals", "integral_", powers=True),
-        Curves("L2 error", family("error_l2"), powers=True, labelled=False),
     ]
     return [curves for curves in panels if curves.series]
 
 
-def draw_curves(axes: Axes, t: np.ndarray, curves: Curves) -> None:
-    values = np.array(list(curves.series.values()))
-    start = _onset(t, values)
-    if (
-        curves.powers
-        and not start
-        and len(t) > _FEWEST_NODES
-        and (values[:, -1] > _WIDE * abs(values[:, 0])).all()
-    ):
-        start = max(t[1], 1e-4 * t[-1])  # growth from next to nothing may be a power of t
-    shown = t >= start
+def common_start(t: np.ndarray, panels: list[Curves]) -> float:
+    """Where the logarithmic time axis that the panels share begins; 0 for a linear one.
+
+    The panels that the user asked for decide, and tails; with none, any that needs it does.
+    """
+    starts, deciding = [], []
+    for curves in panels:
+        values = np.array(list(curves.series.values()))
+        size = max(float(abs(np.nan_to_num(values)).max()), curves.scale)
+        if not np.nansum(abs(np.diff(values))) > _FLAT * size:
+            continue
+        starts.append(_onset(t, values))
+        growing = (values[:, -1] > _WIDE * abs(values[:, 0])).all() and not curves.asked
+        if curves.powers and growing and len(t) > _FEWEST_NODES and len(panels) < 4:
+            starts[-1] = starts[-1] or max(t[1], 1e-4 * t[-1])  # it may be a power of t
+        if curves.asked or (curves.powers and _has_tail(values) and starts[-1]):
+            deciding.append(starts[-1])
+    wanted = [start for start in deciding or starts if start]
+    return min(wanted) if wanted and 3 * len(wanted) >= len(deciding or starts) else 0.0
+
+
+def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float) -> None:
+    values, shown = np.array(list(curves.series.values())), t >= start
     styles = ["-", "--", "-.", ":"]
     for i, series in enumerate(values):
         axes.plot(t[shown], series[shown], styles[i % 4], marker="o" if len(t) == 1 else "")
-    axes.set(title=curves.title, xlabel="t")
-    finite = values[:, shown][np.isfinite(values[:, shown])]
+    one = curves.labelled and len(values) == 1
+    axes.set(title=curves.title + f": {next(iter(curves.series))}" * one, xlabel="t")
+    scale_axes(axes, values[:, shown], curves, start)
+    _draw_bands(axes, t, shown, curves)
+    if curves.labelled and not one:
+        legend(axes, list(curves.series))
+
+
+def scale_axes(axes: Axes, values: np.ndarray, curves: Curves, start: float) -> None:
+    """For the `values` that are drawn, by curve; a shorter one ends in NaN."""
+    finite = values[np.isfinite(values)]
     low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
     if start > 0:
         logarithmic(axes, "x")
-    if (
-        curves.powers
-        and -_FLAT * high < low < high / _WIDE
-        and (low > 0 or curves.title == "Survival")
-    ):
-        if low < _ROUNDOFF * high:
-            axes.set_ylim(_ROUNDOFF * high, 2 * high)
+    grows = start > 0 and 0 < low < high / _WIDE and not curves.asked
+    if curves.powers and (grows or _has_tail(values)):
+        least = max(min(_last(values).min(), _FAINT * high), _ROUNDOFF * high)
+        bottom = low if grows else _last(values).min()
+        axes.set_ylim(max(bottom, least) / 2, 2 * high)
         logarithmic(axes, "y")
     elif 0 <= high - low < _FLAT * (size := max(abs(high), curves.scale)):
         axes.set_ylim(high - 0.05 * size, high + 0.05 * size)
-    _draw_bands(axes, t, shown, curves)
-    if curves.labelled:
-        legend(axes, list(curves.series))
+
+
+def _last(values: np.ndarray) -> np.ndarray:
+    return np.array([np.append(0, row[np.isfinite(row)])[-1] for row in values])
+
+
+def _has_tail(values: np.ndarray) -> bool:
+    """Whether none goes below 0 in earnest, and one ends far below its peak."""
+    peaks = np.nan_to_num(values).max(axis=1)
+    positive = np.nan_to_num(values).min() > -_DIP * peaks.max()
+    return bool(positive and (_last(values) < peaks / _WIDE).any())
 
 
 def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) -> None:

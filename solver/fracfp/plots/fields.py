@@ -1,4 +1,4 @@
-"""Pictures of u: profiles in 1D, colour maps in 2D and on surfaces, and slices in 3D."""
+"""Pictures of u: profiles in 1D, colour maps in 2D and on surfaces, and slices and bodies in 3D."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,30 +12,57 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.tri import Triangulation
 
-from fracfp.plots.slices import Slice, simplices
+from fracfp.plots.slices import Slice, outer_faces, simplices
 from fracfp.plots.style import legend, spread
 from fracfp.results.loading import Stored
 
 type Panel = Callable[[Figure, SubplotSpec], None]
 
+_SOLIDS = ("tetrahedron", "hexahedron")
+_COMPARED = 200, 20_000  # frames and points, at most, from which those that are shown are chosen
+_CAMERA = 24, -56  # degrees of elevation and azimuth, for every frame
+_LIGHT, _AMBIENT = np.array([0.3, -0.5, 0.81]), 0.7  # which show the body's edges
+
 
 def overview(stored: Stored) -> list[Panel]:
     """The panels that show a whole run."""
     count = len(stored.times)
-    if count == 0 or stored.cell_type in ("tetrahedron", "hexahedron"):
-        return moment(stored, count - 1) if count else []
+    if count == 0:
+        return []
     if stored.cell_type == "interval":
-        return [partial(_profiles, stored, spread(count, 6))]
-    return [panel for frame in spread(count, 3) for panel in moment(stored, frame)]
+        return [partial(_profiles, stored, _spanning(stored, 6))]
+    *earlier, last = frames = _spanning(stored, 3).tolist()
+    if stored.cell_type in _SOLIDS:
+        return [*(partial(_slice, stored, frame, 2) for frame in earlier), *moment(stored, last)]
+    return [panel for frame in frames for panel in moment(stored, frame)]
 
 
 def moment(stored: Stored, frame: int) -> list[Panel]:
     """The panels that show one frame."""
     if stored.cell_type == "interval":
         return [partial(_profiles, stored, np.array([frame]))]
-    if stored.cell_type in ("tetrahedron", "hexahedron"):
-        return [partial(_slice, stored, frame, axis) for axis in (2, 1, 0)]
+    if stored.cell_type in _SOLIDS:
+        slices = [partial(_slice, stored, frame, axis) for axis in (2, 1, 0)]
+        return [*slices, partial(_surface, stored, frame)]
     return [partial(_surface if stored.points.shape[1] == 3 else _map, stored, frame)]
+
+
+def _spanning(stored: Stored, count: int) -> np.ndarray:
+    """The first frame and the last, and others that divide the change of u's shape evenly."""
+    frames, points = (
+        spread(len(stored.times), _COMPARED[0]),
+        spread(len(stored.points), _COMPARED[1]),
+    )
+    if len(frames) <= count:
+        return frames
+    shapes = np.array([stored.fields[frame][points] for frame in frames])
+    shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
+    path = np.append(0, np.linalg.norm(np.diff(shapes, axis=0), axis=1).cumsum())
+    chosen = [0, len(frames) - 1]
+    while len(chosen) < count:  # a little of the order too, for a shape that does not change
+        place = path + 0.02 * np.linspace(0, 1, len(frames))
+        chosen.append(int(abs(place[:, None] - place[chosen]).min(axis=1).argmax()))
+    return frames[np.sort(chosen)]
 
 
 def _when(stored: Stored, frame: int) -> str:
@@ -85,17 +112,15 @@ def _surface(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> 
     axes = figure.add_subplot(place, projection="3d")
     u, x = stored.fields[frame], stored.points
     colours = _colours(u)
-    faces = colours.to_rgba(u[stored.cells].mean(axis=1))
+    corners = outer_faces(stored) if stored.cell_type in _SOLIDS else stored.cells
+    faces, ends = colours.to_rgba(u[corners].mean(axis=1)), x[corners]
+    normals = np.cross(ends[:, 1] - ends[:, 0], ends[:, 2] - ends[:, 0])
+    lit = abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
+    faces[:, :3] *= _AMBIENT + (1 - _AMBIENT) * lit[:, None]
     axes.add_collection3d(
-        Poly3DCollection(
-            x[stored.cells], facecolors=faces, edgecolors=faces, lw=0.3, rasterized=True
-        )
+        Poly3DCollection(ends, facecolors=faces, edgecolors=faces, lw=0.3, rasterized=True)
     )
-    dx, dy, dz = x[abs(u).argmax()] - x.mean(axis=0)  # look at the peak
-    axes.view_init(
-        np.degrees(np.arctan2(dz, np.hypot(dx, dy))).clip(-50, 50) + 10,
-        np.degrees(np.arctan2(dy, dx)) + 20,
-    )
+    axes.view_init(*_CAMERA)
     axes.set_box_aspect(np.maximum(np.ptp(x, axis=0), 0.1 * np.ptp(x)))
     axes.locator_params(nbins=3)
     axes.set(title=f"u, {_when(stored, frame)}", xlabel="x", ylabel="y", zlabel="z")

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from fracfp.base.errors import InputError
-from fracfp.plots.curves import choose_curves, draw_curves
+from fracfp.plots.curves import choose_curves, common_start, draw_curves, mass_error
 from fracfp.plots.fields import moment, overview
 from fracfp.plots.style import panels, spread
 from fracfp.results.loading import Stored
@@ -25,12 +25,24 @@ def draw_report(stored: Stored, path: Path) -> None:
     alphas = " and ".join(f"{alpha:g}" for alpha in np.ravel(summary["alpha"]))
     title = f"α = {alphas}, {summary['unknowns']:,} unknowns"
     title += f", {len(t) - 1:,} steps" * (len(t) > 1)
-    title += "; bands are the estimated errors" * bool(curves and stored.errors)
-    with panels(len(fields) + len(curves), title) as (figure, places):
-        for field, place in zip(fields, places, strict=False):
+    notes = ["bands are the estimated errors"] * bool(curves and stored.errors)
+    if len(t) > 1 and (error := mass_error(stored.observables)) is not None:
+        notes.append(f"the mass holds to {error:.0e}" if error else "the mass holds exactly")
+    t = stored.observables["t"]
+    start, asked = common_start(t, curves), sum(panel.asked for panel in curves)
+    with panels(len(fields) + len(curves), "\n".join(filter(None, [title, "; ".join(notes)]))) as (
+        figure,
+        places,
+    ):
+        # What the user asked for comes first; or, with none of that, the fields.
+        first = len(curves) if asked else 0
+        for field, place in zip(fields, places[first:], strict=False):
             field(figure, place)
-        for panel, place in zip(curves, places[len(fields) :], strict=True):
-            draw_curves(figure.add_subplot(place), stored.observables["t"], panel)
+        shared = None
+        for panel, place in zip(curves, places[0 if asked else len(fields) :], strict=False):
+            axes = figure.add_subplot(place, sharex=shared)
+            draw_curves(axes, t, panel, start)
+            shared = shared or axes
         figure.savefig(path)
 
 

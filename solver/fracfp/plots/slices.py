@@ -15,6 +15,18 @@ _SIMPLICES = {
         [0, 5, 1, 6],
     ],
 }
+_SIDES = {
+    "tetrahedron": [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
+    "hexahedron": [
+        [0, 1, 2, 3],
+        [4, 5, 6, 7],
+        [0, 1, 5, 4],
+        [1, 2, 6, 5],
+        [2, 3, 7, 6],
+        [3, 0, 4, 7],
+    ],
+}
+_MIXERS = np.random.default_rng(0).integers(2**62, size=3, dtype=np.uint64) * 2 + 1  # odd
 # With a tetrahedron's vertices sorted by height: the edges that each triangle of the cut joins,
 # by the number of vertices below the plane.
 _CUTS = {
@@ -28,6 +40,19 @@ def simplices(stored: Stored, cells: np.ndarray) -> np.ndarray:
     if pattern := _SIMPLICES.get(stored.cell_type):
         return cells[:, pattern].reshape(-1, len(pattern[0]))
     return cells
+
+
+def outer_faces(stored: Stored) -> np.ndarray:
+    """The points of each face that only one cell has. Points at one place count as one."""
+    places = np.rint((stored.points - stored.points.min()) / np.ptp(stored.points) * 2**30)
+    keys = places.astype(np.uint64) @ _MIXERS
+    keys ^= keys >> np.uint64(29)
+    keys = (keys * _MIXERS[0])[stored.cells]
+    sides = np.array(_SIDES[stored.cell_type])
+    faces = np.column_stack([keys[:, side].sum(axis=1) for side in sides]).ravel()
+    _, first, count = np.unique(faces, return_index=True, return_counts=True)
+    cells, side = np.divmod(first[count == 1], len(sides))
+    return stored.cells[cells[:, None], sides[side]]
 
 
 class Slice:

@@ -29,24 +29,33 @@ _SETTINGS: Any = {
     "axes.titley": 1.05,
     "legend.frameon": False,
     "legend.fontsize": 9,
+    "legend.borderaxespad": 0,
+    "legend.borderpad": 0.2,
+    "legend.columnspacing": 1.2,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.25,
     "lines.linewidth": 1.6,
     "savefig.dpi": 140,
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WIDTH, _HEIGHT = 4.6, 3.7  # of a panel, in inches
+_MOST_LABELS, _LINE, _HANDLE, _ROW = 12, 56, 6, 0.17  # of a legend: characters, and inches
 
 
 @contextmanager
-def panels(count: int, title: str = "") -> Iterator[tuple[Figure, list[SubplotSpec]]]:
+def panels(
+    count: int, title: str = "", columns: int = 0
+) -> Iterator[tuple[Figure, list[SubplotSpec]]]:
     """A figure and the places of its panels. Draw and save it within the block."""
-    columns = 2 if count == 4 else min(count, 3)
+    columns = columns or (2 if count == 4 else min(count, 3))
     rows = ceil(count / columns)
-    width, height = _WIDTH * columns + 0.2, _HEIGHT * rows + 0.4 * bool(title)
+    head = 0.2 * (len(title.splitlines()) + bool(title))
+    width, height = _WIDTH * columns + 0.2, _HEIGHT * rows + head
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(width, height))
         margins = {"left": 0.85 / width, "right": 1 - 0.45 / width, "bottom": 0.6 / height}
-        top = 1 - (0.5 + 0.4 * bool(title)) / height
+        top = 1 - (0.5 + head) / height
         grid = figure.add_gridspec(rows, columns, top=top, wspace=0.34, hspace=0.45, **margins)
         if title:
             figure.suptitle(title, y=1 - 0.12 / height)
@@ -73,12 +82,28 @@ def label_powers(axis: Axis) -> None:
     axis.set_minor_formatter(FuncFormatter(label) if high < 12 * low else NullFormatter())
 
 
-def legend(axes: Axes, labels: Sequence[str], **options: Any) -> None:
-    """Label the lines in order. Matplotlib by itself would drop a name that begins with _."""
-    lines = axes.get_lines()[: min(len(labels), 10)]
-    texts = axes.legend(lines, ["label"] * len(lines), **options).get_texts()
-    for text, label in zip(texts, labels, strict=False):
+def legend(axes: Axes, labels: Sequence[str]) -> None:
+    """Label the lines in order, between the title and the axes, where no curve can be."""
+    labels, figure = [_shortened(label) for label in labels[:_MOST_LABELS]], axes.figure
+    columns = int(np.clip(_LINE // (max(map(len, labels)) + _HANDLE), 1, len(labels)))
+    room = _ROW * ceil(len(labels) / columns)
+    left, bottom, width, height = axes.get_position(original=True).bounds
+    axes.set_position((left, bottom, width, height - room / figure.bbox.height * figure.dpi))
+    axes.set_title(axes.get_title(), y=1.05 + room / axes.bbox.height * figure.dpi)
+    # Matplotlib by itself would drop a name that begins with _.
+    box = axes.legend(
+        axes.get_lines()[: len(labels)],
+        ["label"] * len(labels),
+        ncols=columns,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.02),
+    )
+    for text, label in zip(box.get_texts(), labels, strict=False):
         text.set_text(label)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= _LINE - _HANDLE else label[: _LINE - _HANDLE - 1] + "…"
 
 
 def spread(count: int, most: int) -> np.ndarray:

@@ -41,6 +41,7 @@ class SteadyRun:
             "alpha": problem.alpha,
             "steady": True,
             "unknowns": system.space.unknowns,
+            "degree": method.degree,
             "steps": 0,
             "ranks": system.comm.size,
             "peclet": samples.peclet,

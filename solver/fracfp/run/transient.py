@@ -58,6 +58,7 @@ class TransientRun:
                 problem, grid, method, output, saved=self._saved, poll=self._poll
             )
             self.discrete = self._prepared.discrete
+            self.refinements = self._prepared.adapted.refinements
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
         self._logbook = Logbook(self.simulation.scheme, self.discrete.observables)
         self._rows: list[np.ndarray] = []
@@ -131,7 +132,7 @@ class TransientRun:
             raise Interrupted(f"stopped by {cause} while the mesh was refined")
 
     def _record(self, folder: Folder, case: CaseRecord, progress: Progress) -> None:
-        names, refinements = self.discrete.observables.names, self._prepared.adapted.refinements
+        names, refinements = self.discrete.observables.names, self.refinements
         with self._timed("setup"):
             recorder = Recorder(
                 folder, self.simulation, self._output, names, case, refinements, self._saved

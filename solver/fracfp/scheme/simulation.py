@@ -53,6 +53,7 @@ class Simulation:
             "alpha": self.system.data.problem.alpha,
             "time": self.scheme.t,
             "unknowns": self.system.space.unknowns,
+            "degree": self.system.space.degree,
             "steps": self.scheme.n,
             "ranks": self.comm.size,
             "start": "constant" if self.stepper.constant else "linear",

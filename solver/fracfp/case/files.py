@@ -1,0 +1,139 @@
+"""The files that a case names: where they are, and the measurements in them. All is collective."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from fracfp.base.errors import InputError, require_finite, require_numbers
+from fracfp.base.parallel import Comm, on_root, together
+from fracfp.case.schema import Tables, keyword
+from fracfp.domain.domain import Domain
+from fracfp.measured import images
+from fracfp.measured.earlier import EarlierField
+from fracfp.measured.functions import Measured, Pixels, Polyline
+from fracfp.measured.tables import Table, read_table
+
+log = logging.getLogger("fracfp")
+
+_ORIENTATIONS = {
+    1: "the first at the lower end",
+    2: "columns along x, and the first row at the top of y",
+    3: "columns along x, the first row at the top of y, and the first page at the bottom of z",
+}
+
+
+class Files:
+    """Reads each file once, and says what it found. Paths are relative to the `folder`."""
+
+    def __init__(self, comm: Comm, folder: Path) -> None:
+        self._comm, self._folder = comm, folder
+        self._read: dict[str, Any] = {}
+
+    def path(self, key: str, name: object) -> Path:
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(key, "must be a path in quotes" if name else "is missing; give a path")
+        return self._folder / os.path.expanduser(name.strip().replace("\\", "/"))
+
+    def named(self, tables: Tables) -> bool:
+        """Whether these tables name any file."""
+        return any(_paths(tables))
+
+    def rebased(self, tables: Tables, folder: Path) -> Tables:
+        """The tables with their paths as seen from another folder."""
+        tables = deepcopy(tables)
+        for table, key in _paths(tables):
+            table[key] = os.path.relpath(self.path(key, table[key]).resolve(), folder.resolve())
+        return tables
+
+    def table(self, key: str, entry: dict[str, Any], most: int) -> Table:
+        """Of two columns, or up to `most`."""
+        columns, sheet = entry.get("columns", [1, 2]), entry.get("sheet")
+        valid = isinstance(columns, list) and 2 <= len(columns) <= most
+        if not valid or not all(isinstance(c, str) or (type(c) is int and c > 0) for c in columns):
+            count = "two" if most == 2 else "two or three"
+            raise InputError(f"{key}.columns", f"must list {count} headers, or numbers from 1")
+
+        def read(path: Path) -> tuple[Table, str]:
+            table = read_table(path, columns, None if sheet is None else str(sheet))
+            return table, table.description
+
+        return self._once(key, entry.get("file"), read, columns, sheet)
+
+    def function(self, key: str, entry: dict[str, Any]) -> Measured:
+        outside = keyword(entry.get("outside"), ["hold"])
+        if isinstance(outside, str) and outside != "hold":
+            raise InputError(f"{key}.outside", 'must be "hold" or a number')
+        if outside not in (None, "hold"):
+            outside = require_finite(f"{key}.outside", outside)
+        pictured = self.path(f"{key}.file", entry.get("file")).suffix.lower() in images.SUFFIXES
+        if wrong := sorted(
+            entry.keys() & ({"columns", "sheet"} if pictured else {"lower", "upper"})
+        ):
+            kinds = ", ".join(images.SUFFIXES)
+            reason = "is for tables" if pictured else f"is for images and arrays ({kinds})"
+            raise InputError(f"{key}.{wrong[0]}", f"{reason}; leave it out")
+        if pictured:
+            return self._pixels(key, entry, outside)
+        rows = self.table(key, entry, 2).values
+        if rows[0, 0] == rows[0, -1]:
+            raise InputError(key, "needs rows at two different arguments, to be a function")
+        return Polyline(key, rows, outside)
+
+    def earlier(self, key: str, name: object, domain: Domain) -> EarlierField:
+        path, geometry = self.path(key, name), domain.mesh.geometry
+        with together(domain.comm):
+            try:
+                if new := str(path) not in self._read:
+                    self._read[str(path)] = EarlierField(path)
+                if (field := self._read[str(path)]).dim != geometry.dim:
+                    raise InputError("", f"is in {field.dim}D, and this mesh in {geometry.dim}D")
+                field.require_within(geometry.x)
+            except InputError as error:
+                raise InputError(key, error.reason) from None
+        if new and self._comm.rank == 0:
+            state = "" if field.finished else ", of a run that did not finish"
+            log.info(f"{key}: the field at t = {field.time:.6g} in {path}{state}")
+        return field
+
+    def _pixels(self, key: str, entry: dict[str, Any], outside: float | str | None) -> Pixels:
+        def read(path: Path) -> tuple[Any, str]:
+            values = images.read_image(path)
+            shape, span = (
+                " x ".join(map(str, values.shape)),
+                f"{values.min():g} to {values.max():g}",
+            )
+            return values, f"{shape} values from {span}, with {_ORIENTATIONS[values.ndim]}"
+
+        values = self._once(key, entry["file"], read)
+        if "upper" not in entry:
+            raise InputError(f"{key}.upper", "is missing; give the corner at which the pixels end")
+        lower = require_numbers(f"{key}.lower", entry.get("lower", [0] * values.ndim))
+        upper = require_numbers(f"{key}.upper", entry["upper"])
+        if not len(lower) == len(upper) == values.ndim:
+            raise InputError(key, f"has {values.ndim} axes; give lower and upper a number for each")
+        if not all(low < high for low, high in zip(lower, upper, strict=True)):
+            raise InputError(f"{key}.upper", "must exceed lower on each axis")
+        return Pixels(key, values, lower, upper, outside)
+
+    def _once[T](
+        self, key: str, name: object, read: Callable[[Path], tuple[T, str]], *options: object
+    ) -> T:
+        path = self.path(f"{key}.file", name)
+        if (known := repr([path, options])) not in self._read:
+            try:
+                self._read[known], description = on_root(self._comm, lambda: read(path))
+            except InputError as error:
+                raise InputError(key, f"{path}: {error}") from None
+            if self._comm.rank == 0:
+                log.info(f"{key}: {path.name}: {description}")
+        return self._read[known]
+
+
+def _paths(tables: Tables) -> Iterator[tuple[dict[str, Any], str]]:
+    entries = [tables.get("mesh"), tables.get("equation", {}).get("initial")]
+    entries += [*tables.get("data", {}).values(), *tables.get("fit", {}).get("curves", [])]
+    for entry in (entry for entry in entries if isinstance(entry, dict)):
+        yield from ((entry, key) for key in ("file", "facets", "result") if key in entry)

@@ -1,0 +1,213 @@
+"""Bounded least squares over the parameters of a task. All is collective."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracfp.base.errors import InputError
+from fracfp.fitting.doubts import doubts_of
+from fracfp.fitting.solves import Columns, Solves, columns_at
+from fracfp.fitting.statistics import Spread, spread, state
+from fracfp.fitting.task import Task, Values
+
+log = logging.getLogger("fracfp")
+
+_DIFFERENCE = 3e-5  # of a parameter: far above the noise of a solve, and far below its curvature
+_SMALLEST = 0.01  # of its start: the least size that counts for a parameter
+_ROUGH, _FINE = 1e-2, 3e-4  # gains in the sum of squares, in variances, at which a search ends
+_MOST_TRIALS, _MOST_ROUNDS = 100, 4  # in a search; and searches, each on steps and cells of its own
+_SETTLED = 2  # standard errors: a move that needs no other steps or cells
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a fit has found. All but `curves` is also in fit.json.
+
+    Attributes:
+        parameters: For each, its `value`, its standard `error`, its 95% `interval` and its `state`:
+            "free", "lower bound", "upper bound" or "not determined". What is not known is None.
+        correlation: A matrix, in the order of the parameters.
+        sum_of_squares: Of the residuals, each over its standard error if those are given.
+        status: "converged"; "stalled", if it gave up; "interrupted"; or "running".
+        solver_error: The root mean square of the solver's error at the points, over the noise.
+        curves: For each, the arrays `t`, `measured`, `model` and `residual`; and `error`, if given.
+    """
+
+    parameters: dict[str, dict[str, Any]]
+    correlation: np.ndarray
+    sum_of_squares: float
+    points: int
+    status: str
+    solver_error: float | None
+    solves: int
+    warnings: list[str]
+    curves: list[dict[str, np.ndarray]]
+
+
+class Search:
+    """`improved` is called with each best point so far, and `poll` may stop it."""
+
+    def __init__(
+        self, task: Task, improved: Callable[[Fitted], None], poll: Callable[[], None]
+    ) -> None:
+        self._task, self._improved, self.solves = task, improved, Solves(task, poll)
+        start, *self._bounds = np.array(list(task.vary.values())).T
+        self._scale = np.where(start, abs(start), np.minimum(1, self._bounds[1] - self._bounds[0]))
+        self._weighted = task.curves[0].errors is not None
+        self._measured = np.concatenate([curve.values for curve in task.curves])
+        errors = [c.errors if self._weighted else np.ones(len(c.t)) for c in task.curves]
+        self._sigma, self._ends = np.concatenate(errors), np.cumsum([len(e) for e in errors])
+        self._x, self._residuals, self._steps = start, np.zeros(0), 0
+
+    @property
+    def values(self) -> Values:
+        """The best so far."""
+        return self._named(self._x)
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(len(self._residuals))
+
+    def run(self) -> Fitted:
+        from scipy.optimize import least_squares  # slow to import
+
+        for round_ in range(_MOST_ROUNDS):
+            self.solves.hold(self.values, estimate=round_ > 0)
+            before, self._residuals = self._x, self._first_residuals()
+            gain = (_FINE if round_ else _ROUGH) / (len(self._sigma) - len(before))
+            found = least_squares(
+                lambda x: self._at([x])[0] / self._unit,
+                before,
+                lambda x: self._jacobian(x) / self._unit,
+                self._bounds,
+                x_scale=np.maximum(abs(before), _SMALLEST * self._scale),
+                ftol=gain,
+                xtol=1e-7,
+                gtol=1e-10,
+                max_nfev=_MOST_TRIALS,
+            )
+            known = spread(found.jac * self._unit, self._residuals, self._weighted)
+            moved = abs(self._x - before) > np.maximum(_SETTLED * known.errors, 1e-3 * abs(before))
+            if round_ and not moved.any():
+                break
+        return self.fitted("converged" if found.status > 0 else "stalled", known)
+
+    def fitted(self, status: str, known: Spread | None = None) -> Fitted:
+        """At the best point so far; with errors and warnings, if its spread is `known`."""
+        task, count, parameters = self._task, len(self._x), {}
+        for i, (name, value) in enumerate(self.values.items()):
+            entry = parameters[name] = {"value": value} | dict.fromkeys(
+                ["error", "interval", "state"]
+            )
+            if known:
+                error, varied = float(known.errors[i]), task.vary[name]
+                entry["state"] = state(value, error, varied)
+                ends = np.clip(value + np.array([-1, 1]) * known.reach * error, *varied[1:])
+                if np.isfinite(error):
+                    entry |= {"error": error, "interval": ends.tolist()}
+        shares = self._solver_errors(known) if known else {}
+        doubts = doubts_of(status, parameters, known, shares, self.solves.failures) if known else []
+        residuals = self._residuals * self._sigma
+        table = {"t": self.solves.t, "measured": self._measured}
+        table |= {"error": self._sigma} if self._weighted else {}
+        table |= {"model": self._measured - residuals, "residual": residuals}
+        pieces = zip(*(np.split(column, self._ends[:-1]) for column in table.values()), strict=True)
+        return Fitted(
+            parameters,
+            known.correlation if known else np.full((count, count), np.nan),
+            float(self._residuals @ self._residuals),
+            len(residuals),
+            status,
+            sum(shares.values()) if shares else None,
+            self.solves.count,
+            [*self.solves.warnings, *doubts] if known else [],
+            [dict(zip(table, piece, strict=True)) for piece in pieces],
+        )
+
+    def lines(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each curve's model between its points too, at about so many times."""
+        solution, lines = self.solves.solution(self.values), []
+        for curve in self._task.curves:
+            places = np.linspace(0, len(curve.t) - 1, count)
+            t = np.interp(places, np.arange(len(curve.t)), np.sort(curve.t))
+            try:
+                lines.append((t, curve.predicted(columns_at(solution, t) | self.values)))
+            except (InputError, ValueError):  # a function may hold arrays for the points alone
+                lines.append((t[:0], t[:0]))
+        return lines
+
+    def predicted(self, values: Values, columns: Columns) -> np.ndarray:
+        """The model of each curve at its points, one after another."""
+        parts = []
+        for curve, end in zip(self._task.curves, self._ends.tolist(), strict=True):
+            own = {name: column[end - len(curve.t) : end] for name, column in columns.items()}
+            parts.append(curve.predicted(own | values))
+        return np.concatenate(parts)
+
+    def _first_residuals(self) -> np.ndarray:
+        """Here a fault is the case's own, and is raised."""
+        [columns] = self.solves.at([self.values])
+        assert columns
+        residuals = (self._measured - self.predicted(self.values, columns)) / self._sigma
+        if not np.isfinite(residuals).all():
+            t = self.solves.t[~np.isfinite(residuals)][0]
+            raise InputError("curves", f"a model is not finite at t = {t:.6g}; give it a window")
+        self._unit = float(np.linalg.norm(residuals)) or 1.0  # so that no test depends on units
+        return residuals
+
+    def _at(self, points: list[np.ndarray]) -> list[np.ndarray]:
+        """The residuals; NaN where the solve or the model fails, which shortens the step."""
+        trials = self._task.comm.bcast([self._named(x) for x in points])
+        found = []
+        for values, columns in zip(trials, self.solves.at(trials), strict=True):
+            try:
+                model = self.predicted(values, columns) if columns else np.nan
+            except InputError:
+                model = np.nan
+            found.append((self._measured - model) / self._sigma)
+        return found
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        [here], (low, high) = self._at([x]), self._bounds
+        self._accept(x, here)
+        steps = _DIFFERENCE * np.maximum(abs(x), _SMALLEST * self._scale)
+        steps = np.minimum(steps, (high - low) / 2) * np.where(x + steps > high, -1, 1)
+        jacobian = np.zeros((len(x), len(here)))
+        missing = np.ones(len(x), dtype=bool)
+        for moves in (np.diag(steps), -np.diag(steps)):  # the other way, where the first fails
+            wanted = np.flatnonzero(
+                missing & (low <= x + moves.sum(0)) & (x + moves.sum(0) <= high)
+            )
+            for i, there in zip(wanted, self._at(list(x + moves[wanted])), strict=True):
+                if np.isfinite(there).all():
+                    jacobian[i], missing[i] = (there - here) / moves[i, i], False
+        return jacobian.T
+
+    def _accept(self, x: np.ndarray, residuals: np.ndarray) -> None:
+        self._x, self._residuals, self._steps = x.copy(), residuals, self._steps + 1
+        if self._task.comm.rank == 0:
+            values = "  ".join(f"{name} = {value:<10.6g}" for name, value in self.values.items())
+            log.info(
+                f"{self._steps:3}  sum of squares {residuals @ residuals:<11.6g} {values}".rstrip()
+            )
+        self._improved(self.fitted("running"))
+
+    def _named(self, x: np.ndarray) -> Values:
+        return dict(zip(self._task.vary, x.tolist(), strict=True))
+
+    def _solver_errors(self, known: Spread) -> dict[str, float]:
+        """What the errors of the columns do to the model, over the noise: in time, and in space."""
+        [columns], shares = self.solves.at([self.values]), {}
+        assert columns
+        model, noise = self.predicted(self.values, columns), 1 if self._weighted else known.noise
+        for part, errors in self.solves.errors.items():
+            others = (
+                self.predicted(self.values, columns | {n: columns[n] + e})
+                for n, e in errors.items()
+            )
+            change = sum(abs(other - model) for other in others) / self._sigma
+            shares[part] = float(np.sqrt(np.mean(change**2)) / max(noise, np.finfo(float).tiny))
+        return shares if np.isfinite(list(shares.values())).all() else {}

@@ -1,0 +1,1 @@
+"""Measured tables, images and earlier results, as functions."""

@@ -1,0 +1,181 @@
+"""A case over lists of values. Groups of ranks take the runs, each into a folder of its own."""
+
+import csv
+import io
+import logging
+import re
+import zlib
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fracfp.base.errors import FracfpError, InputError, Interrupted, SolverError
+from fracfp.base.parallel import Comm, anywhere, lasting, on_root
+from fracfp.case.case import Case, open_case
+from fracfp.case.text import parse_toml
+from fracfp.results.disk import write_bytes, writing
+from fracfp.results.folder import CASE, CASE_HEADER, Folder
+from fracfp.results.loading import Stored, load
+from fracfp.run.stopping import Stop
+from fracfp.run.transient import TransientRun
+
+log = logging.getLogger("fracfp")
+
+TABLE, PICTURE = "sweep.csv", "sweep.png"
+MOST_RUNS = 10_000
+_LONGEST_NAME = 100
+
+
+class Sweep:
+    """Making one checks what it can without a mesh. Every method is collective."""
+
+    def __init__(self, case: Case, over: Sequence[str], settings: Sequence[str]) -> None:
+        self._comm, self._path, self._settings = case.comm, case.path, settings
+        lists = dict(map(_listed, over))
+        if len(lists) < len(over):
+            raise InputError("--over", "names a key twice; give it one list")
+        if (count := prod(map(len, lists.values()))) > MOST_RUNS:
+            raise InputError("--over", f"makes {count:,} runs; the limit is {MOST_RUNS:,}")
+        self._points = [dict(zip(lists, point, strict=True)) for point in product(*lists.values())]
+        for point in self._points:
+            changed = case.changed(*_settings(point))
+            _ = changed.grid, changed.method
+
+    def run(self, out: Path, resume: bool, overwrite: bool, stop: Stop) -> None:
+        comm, folders = self._comm, [out / _folder(point) for point in self._points]
+        with Folder(comm, out, resume=False, overwrite=True):
+            if resume and overwrite:
+                raise InputError("overwrite", "would discard what resume continues; give only one")
+            begun = on_root(comm, lambda: any(path.exists() for path in (out / TABLE, *folders)))
+            if begun and not (resume or overwrite):
+                reason = f"{out} holds an earlier sweep; go on with --resume, or use --overwrite"
+                raise InputError("out", reason)
+            count = min(comm.size, len(folders))
+            colour = comm.rank * count // comm.size
+            split = comm.Split(colour)
+            group, errors = lasting(split), {}
+            split.Free()
+            for i in range(colour, len(folders), count):
+                try:
+                    if anywhere(group, stop.due()):
+                        raise Interrupted("not begun")
+                    self._run(group, self._points[i], folders[i], resume, overwrite, stop)
+                except FracfpError as error:
+                    errors[i] = error
+            errors = {i: error for some in comm.allgather(errors) for i, error in some.items()}
+            self._summarise(out, folders, errors)
+        if any(isinstance(error, Interrupted) for error in errors.values()):
+            done = f"{len(folders) - len(errors)} of {len(folders)} runs are done"
+            raise Interrupted(f"stopped by {stop.cause(comm)}: {done}; go on with --resume")
+        if errors:
+            first = errors[min(errors)]
+            text = f"{len(errors)} of {len(folders)} runs failed; "
+            text += f"{folders[min(errors)].name}: {first}"
+            raise InputError("", text) if isinstance(first, InputError) else SolverError(text)
+
+    def _run(
+        self,
+        group: Comm,
+        point: dict[str, str],
+        out: Path,
+        resume: bool,
+        overwrite: bool,
+        stop: Stop,
+    ) -> None:
+        with open_case(group, self._path, [*self._settings, *_settings(point)]) as case:
+            parts = case.problem, case.grid, case.method, case.output
+            if resume and on_root(group, lambda: _is_done(case, out)):
+                return
+            with Folder(group, out, resume, overwrite) as folder:
+                run = TransientRun(*parts, folder, stop)
+                run.to_folder(case.record(out))
+        stats = run.stats()
+        if group.rank == 0:
+            log.info(
+                f"{_label(point)}: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s"
+            )
+
+    def _summarise(self, out: Path, folders: list[Path], errors: dict[int, FracfpError]) -> None:
+        comm, text = self._comm, io.StringIO()
+        with writing(comm, out / PICTURE):
+            if comm.rank == 0:
+                from fracfp.plots.sweeps import draw_sweep  # Matplotlib is slow to import
+
+                runs = {i: load(f) for i, f in enumerate(folders) if i not in errors}
+                rows = [
+                    point | {"folder": folders[i].name} | _row(runs.get(i), errors.get(i))
+                    for i, point in enumerate(self._points)
+                ]
+                names = list(dict.fromkeys(name for row in rows for name in row))
+                writer = csv.DictWriter(text, names, lineterminator="\n")
+                writer.writeheader()
+                writer.writerows(rows)
+                (out / PICTURE).unlink(missing_ok=True)
+                if runs:
+                    tables = {_label(self._points[i]): run.observables for i, run in runs.items()}
+                    draw_sweep(tables, out / PICTURE)
+        write_bytes(comm, out / TABLE, text.getvalue().encode())
+
+
+def _listed(setting: str) -> tuple[str, list[str]]:
+    """The key, and each of its values as TOML."""
+    key, _, text = (part.strip() for part in setting.partition("="))
+    try:
+        values = parse_toml(f"values = {text}")["values"]
+    except InputError:
+        values = None
+    if not isinstance(values, list) or not values:
+        reason = f'{setting!r} is no key and list, as in "equation.alpha=[0.4, 0.8]"'
+        raise InputError("--over", reason)
+    return key, list(dict.fromkeys(map(_toml, values)))
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_toml(k)} = {_toml(v)}' for k, v in value.items())}}}"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+
+def _settings(point: dict[str, str]) -> list[str]:
+    return [f"{key}={value}" for key, value in point.items()]
+
+
+def _label(point: dict[str, str]) -> str:
+    return ", ".join(f"{key.partition('.')[2]} = {value}" for key, value in point.items())
+
+
+def _folder(point: dict[str, str]) -> str:
+    """From the values, so that a longer list finds the runs that are done."""
+    name = _label(point).replace(" = ", "=").replace(", ", ",")
+    safe = re.sub(r"[^\w.,=+-]+", "_", name)[:_LONGEST_NAME]
+    return safe if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
+
+
+def _is_done(case: Case, out: Path) -> bool:
+    """As this very case. One that reads files is resumed, which notices if they have changed."""
+    try:
+        summary, same = load(out).summary, (out / CASE).read_text("utf-8")
+    except (InputError, OSError):
+        return False
+    whole = summary["status"] == "done" and "wall time" not in summary.get("unmeasured", "")
+    return (
+        whole and same == CASE_HEADER + case.record(out).text and not case.files.named(case.tables)
+    )
+
+
+def _row(run: Stored | None, error: FracfpError | None) -> dict[str, Any]:
+    """Each column at the end, and its error."""
+    if not run:
+        return {"status": "interrupted" if isinstance(error, Interrupted) else "failed"}
+    row = {"status": "done", "warnings": len(run.summary["warnings"])}
+    for name, values in run.observables.items():
+        row[name] = float(values[-1])
+        if parts := run.summary["errors"].get(name):
+            row[f"{name}.error"] = "" if None in parts.values() else sum(parts.values())
+    return row

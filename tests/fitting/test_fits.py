@@ -1,0 +1,165 @@
+"""Fits, against published ones and closed forms."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import curve_fit
+
+import fracfp
+from fracfp import Curve
+from calibration import T, model, relaxation
+from support import ROOT, command, launch
+
+CASE = """
+parameters = { scale = 1, k = 1 }
+mesh = { shape = "interval", cells = 8, degree = 2 }
+equation = { alpha = 0.9, kappa = "k", initial = "sin(pi*x)" }
+boundary.default = "absorbing"
+time.steps = 100
+
+[fit]
+vary = { alpha = [0, 1], k = [0, inf], scale = [0, inf] }
+curves = [{ file = "decay.csv", model = "scale * mass" }]
+"""
+VARY = {"alpha": (0.9, 0.1, 1), "kappa": (0.5, 0, np.inf), "scale": (1, 0, np.inf)}
+NOISE = np.random.default_rng(1).normal(0, 0.01, len(T))
+
+
+@pytest.fixture
+def decay(case):
+    case.write_text(CASE)
+    np.savetxt("decay.csv", np.column_stack([T, relaxation(T, 0.6, 0.3, 2) + NOISE]))
+    return case
+
+
+def assert_near(parameters, **references):
+    for name, (value, error) in references.items():
+        assert abs(parameters[name]["value"] - value) < 0.3 * error, name
+        assert parameters[name]["error"] == pytest.approx(error, rel=0.15), name
+
+
+def test_the_tritium_curve(tmp_path):
+    """Against least squares on a Laplace inversion."""
+    start = "equation.alpha=0.48", "parameters.v=2", "equation.kappa=0.034"
+    assert command("fit", ROOT / "demos/tritium.toml", "--out", tmp_path, "--set", *start) == 0
+    found = json.loads((tmp_path / "fit.json").read_text())
+    assert (found["status"], found["points"], found["warnings"]) == ("converged", 36, [])
+    assert_near(found["parameters"], alpha=(0.9530, 0.0034), kappa=(0.01699, 0.0018))
+    assert found["sum_of_squares"] == pytest.approx(0.006284, rel=0.01)
+
+
+def test_the_sand_curve_as_cxtfit_finds_it():
+    fitted = fracfp.fit(ROOT / "demos/sand.toml")
+    assert_near(fitted.parameters, v=(2.4515, 0.0015), kappa=(0.1540, 0.0025))
+
+
+@pytest.mark.parametrize("sigma", [None, 0.01])
+def test_values_errors_and_correlations_are_those_of_the_closed_form(sigma):
+    values = relaxation(T, 0.6, 0.3, 2) + NOISE
+    halves = [Curve(T[k::2], values[k::2], "scale * mass", errors=sigma) for k in (0, 1)]
+    calls = []
+    fitted = fracfp.fit(lambda alpha, kappa: calls.append((alpha, kappa)) or model(alpha, kappa), halves, VARY)
+    weights = {"sigma": sigma + 0 * T, "absolute_sigma": True} if sigma else {}
+    best, covariance = curve_fit(relaxation, T, values, [0.6, 0.3, 2], **weights)
+    errors = np.sqrt(covariance.diagonal())
+    found = np.array([[p["value"], p["error"]] for p in fitted.parameters.values()]).T
+    assert (abs(found[0] - best) < 0.05 * errors).all()
+    np.testing.assert_allclose(found[1], errors, 0.01)
+    np.testing.assert_allclose(fitted.correlation, covariance / np.outer(errors, errors), atol=0.01)
+    assert len(calls) - len(set(calls)) <= 4  # the scale has cost no solve
+    assert fitted.warnings == []
+
+
+def test_the_fitted_case_runs_and_ranks_agree(decay):
+    assert command("fit", decay, "--out", "one") == 0
+    assert launch("fit", decay, "--out", "two", ranks=2).returncode == 0
+    one, two = (json.loads(Path(out, "fit.json").read_text()) for out in ("one", "two"))
+    assert one["sum_of_squares"] == pytest.approx(two["sum_of_squares"], rel=1e-9)
+    assert Path("one/fit.png").stat().st_size > 10_000
+    assert command("run", "one/case.toml", "--out", "run") == 0
+    last = np.genfromtxt("one/curves.csv", delimiter=",", names=True)["model"][-1]
+    mass = fracfp.load("run").observables["mass"][-1]
+    assert one["parameters"]["scale"]["value"] * mass == pytest.approx(last, rel=1e-4)
+    assert command("fit", decay, "--out", "one") == 2
+
+
+def test_a_bound_and_parameters_that_trade_are_named():
+    values = 2 * np.exp(-((3 * T) ** 1.3)) + NOISE  # faster than any subdiffusion
+    vary = VARY | {"gain": (1, 0, np.inf)}
+    fitted = fracfp.fit(model, [Curve(T, values, "gain * scale * mass")], vary)
+    states = [p["state"] for p in fitted.parameters.values()]
+    assert states == ["upper bound", "free", "not determined", "not determined"]
+    assert fitted.parameters["alpha"]["value"] == pytest.approx(1, abs=1e-3)
+    assert fitted.parameters["gain"]["error"] is None
+    assert "alpha rests on its upper bound" in fitted.warnings[0]
+
+
+def test_a_coarse_solver_is_warned_of(decay, capsys):
+    assert command("fit", decay, "--set", "mesh.cells=2", "mesh.degree=1") == 0
+    assert "times the noise, and may bias the fit" in capsys.readouterr().err
+
+
+def test_a_failed_solve_is_stepped_around():
+    calls = []
+
+    def fragile(alpha, kappa):
+        calls.append(alpha)
+        if len(calls) in (3, 6):
+            raise fracfp.SolverError("no convergence")
+        return model(alpha, kappa)
+
+    fitted = fracfp.fit(fragile, [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")], VARY)
+    assert abs(fitted.parameters["alpha"]["value"] - 0.6) < 3 * fitted.parameters["alpha"]["error"] < 0.1
+    assert "2 trials failed" in fitted.warnings[-1]
+
+
+def test_a_signal_leaves_the_best_point(tmp_path):
+    calls = []
+
+    def stopped(alpha, kappa):
+        calls.append(alpha)
+        if len(calls) == 12:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return model(alpha, kappa)
+
+    curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
+    with pytest.raises(fracfp.Interrupted, match="best point so far"):
+        fracfp.fit(stopped, curves, VARY, out=tmp_path)
+    found = json.loads((tmp_path / "fit.json").read_text())
+    first = ((relaxation(T, 0.9, 0.5, 1) - curves[0].values) ** 2).sum()
+    assert found["status"] == "interrupted"
+    assert found["sum_of_squares"] < first / 10
+
+
+def test_the_length_of_a_pulse_can_be_fitted(case):
+    """All that flows in stays, so the mass is min(t, length)."""
+    text = CASE.replace('initial = "sin(pi*x)"', "initial = 0").replace("alpha = [0, 1], ", "")
+    case.write_text(text.replace('default = "absorbing"', 'default = { influx = "t < k" }'))
+    np.savetxt("decay.csv", np.column_stack([T, np.minimum(T, 0.4) + NOISE / 10]))
+    assert command("fit", case, "--out", "out", "--set", "parameters.k=0.7") == 0
+    found = json.loads(Path("out/fit.json").read_text())["parameters"]["k"]
+    assert abs(found["value"] - 0.4) < 3 * found["error"] < 0.005
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("fit.vary.kk=[0, 1]", "did you mean k?"),
+        ("fit.vary.kappa=[0, 1]", "put what varies in it into [parameters]"),
+        ("fit.vary.k=[2, 3]", "excludes the start"),
+        ("fit.vary.k=[3, 2]", "a lower and a greater upper bound"),
+        ("fit.vary.alpha=[0, 2]", "within 0 and 1"),
+        ("time.end=0.5", "before the last measured time"),
+        ("fit.curves=[{file = 'decay.csv', model = 'mas'}]", "did you mean mass?"),
+        ("fit.curves=[{file = 'decay.csv', model = 'mass', window = [7, 8]}]", "holds none"),
+        ("fit.curves=[{file = 'decay.csv', model = 'log(-mass)'}]", "not finite at t"),
+        ("fit.curves=[{file = 'decay.csv', model = 'mass', columns = [1, 2, 3]}]", "no column 3"),
+    ],
+)
+def test_bad_input_is_named(decay, capsys, setting, message):
+    assert command("fit", decay, "--set", setting) == 2
+    assert message in capsys.readouterr().err
