@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo test test-long lint accuracy bench setup
+.PHONY: demo test test-long lint accuracy calibration bench setup
 
 demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
@@ -9,7 +9,7 @@ demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
-test-long: .venv/.dev  # more ranks, kills, and every coefficient in every form
+test-long: .venv/.dev  # more ranks, kills, tutorials, and every coefficient in every form
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: .venv/.dev
@@ -21,7 +21,10 @@ lint: .venv/.dev
 accuracy: .venv/.dev  # about 8 minutes: the error estimates on random problems
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
-bench: .venv/.dev  # about 45 minutes; ONLY="heat steps" picks parts
+calibration: .venv/.dev  # about 3 minutes: the intervals of fits on noisy curves
+	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/calibration.py
+
+bench: .venv/.dev  # about 45 minutes; ONLY="release heat" picks parts
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 setup: .venv/.binary

@@ -8,7 +8,7 @@ import pytest
 
 import fracfp
 from fracfp.case.functions import FUNCTIONS
-from fracfp.case.schema import KEYS
+from fracfp.case.schema import CURVE_KEYS, DATA_KEYS, KEYS
 from support import ROOT, command, launch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,11 +16,17 @@ BLOCK = re.compile(r'^```(toml|sh|python)(?: title="(.*?)")?\n(.*?)^```', re.MUL
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * ("tutorial" in page.name))
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("meshes").symlink_to(ROOT / "meshes")
+    for folder in ("meshes", "demos"):
+        Path(folder).symlink_to(ROOT / folder)
     for language, title, text in BLOCK.findall(page.read_text()):
         if language == "toml":
             Path(title).write_text(text)
@@ -42,7 +48,7 @@ def test_links_lead_somewhere():
 
 
 def test_every_key_function_and_public_name_is_documented():
-    keys = [key for section in KEYS.values() for key in section]
+    keys = [key for section in (*KEYS.values(), DATA_KEYS, CURVE_KEYS) for key in section]
     for page, names in (("case-file.md", [*keys, *FUNCTIONS]), ("api.md", fracfp.__all__)):
         quoted = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text()))
         assert set(names) <= set(re.findall(r"\w+", quoted))

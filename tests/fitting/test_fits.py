@@ -10,8 +10,8 @@ import pytest
 from scipy.optimize import curve_fit
 
 import fracfp
-from fracfp import Curve
 from calibration import T, model, relaxation
+from fracfp import Curve
 from support import ROOT, command, launch
 
 CASE = """
@@ -42,6 +42,7 @@ def assert_near(parameters, **references):
         assert parameters[name]["error"] == pytest.approx(error, rel=0.15), name
 
 
+@pytest.mark.long
 def test_the_tritium_curve(tmp_path):
     """Against least squares on a Laplace inversion."""
     start = "equation.alpha=0.48", "parameters.v=2", "equation.kappa=0.034"
@@ -52,6 +53,7 @@ def test_the_tritium_curve(tmp_path):
     assert found["sum_of_squares"] == pytest.approx(0.006284, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_sand_curve_as_cxtfit_finds_it():
     fitted = fracfp.fit(ROOT / "demos/sand.toml")
     assert_near(fitted.parameters, v=(2.4515, 0.0015), kappa=(0.1540, 0.0025))
@@ -62,7 +64,9 @@ def test_values_errors_and_correlations_are_those_of_the_closed_form(sigma):
     values = relaxation(T, 0.6, 0.3, 2) + NOISE
     halves = [Curve(T[k::2], values[k::2], "scale * mass", errors=sigma) for k in (0, 1)]
     calls = []
-    fitted = fracfp.fit(lambda alpha, kappa: calls.append((alpha, kappa)) or model(alpha, kappa), halves, VARY)
+    fitted = fracfp.fit(
+        lambda alpha, kappa: calls.append((alpha, kappa)) or model(alpha, kappa), halves, VARY
+    )
     weights = {"sigma": sigma + 0 * T, "absolute_sigma": True} if sigma else {}
     best, covariance = curve_fit(relaxation, T, values, [0.6, 0.3, 2], **weights)
     errors = np.sqrt(covariance.diagonal())
@@ -74,6 +78,7 @@ def test_values_errors_and_correlations_are_those_of_the_closed_form(sigma):
     assert fitted.warnings == []
 
 
+@pytest.mark.long
 def test_the_fitted_case_runs_and_ranks_agree(decay):
     assert command("fit", decay, "--out", "one") == 0
     assert launch("fit", decay, "--out", "two", ranks=2).returncode == 0
@@ -112,8 +117,14 @@ def test_a_failed_solve_is_stepped_around():
             raise fracfp.SolverError("no convergence")
         return model(alpha, kappa)
 
-    fitted = fracfp.fit(fragile, [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")], VARY)
-    assert abs(fitted.parameters["alpha"]["value"] - 0.6) < 3 * fitted.parameters["alpha"]["error"] < 0.1
+    fitted = fracfp.fit(
+        fragile, [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")], VARY
+    )
+    assert (
+        abs(fitted.parameters["alpha"]["value"] - 0.6)
+        < 3 * fitted.parameters["alpha"]["error"]
+        < 0.1
+    )
     assert "2 trials failed" in fitted.warnings[-1]
 
 

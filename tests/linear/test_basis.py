@@ -100,6 +100,7 @@ def test_a_matrix_that_is_assembled_at_every_step_stays_on_the_mesh():
     assert counts["iterated_solves"] < counts["mesh_solves"] == 150
 
 
+@pytest.mark.long
 def test_errors_do_not_add_up_where_nothing_damps_them():
     problem = square(
         kappa=lambda x: 8 * ufl.max_value(0.5 - x[0], 0) ** 2,
@@ -109,6 +110,7 @@ def test_errors_do_not_add_up_where_nothing_damps_them():
     compared(problem, Graded(1, 1500), output=fracfp.Output())
 
 
+@pytest.mark.long
 def test_a_higher_degree_keeps_its_mass():
     compared(square(cells=26), Graded(1, 150), Method(degree=2, estimate="never"))
     method = Method(degree=3, estimate="never")

@@ -20,14 +20,16 @@ SAVED = {
     "semicolons": "Run 7;;\n\nTime;C;note\n[h];[°C];\n0;1,5;a\n;;\n0,5;-0,002;\n1250;3;b, c\n",
     "quoted commas": '"Time","C"\n"0","1,5"\n"0,5","−0,002"\n"1250","3"\n',
     "spaces": "# Time [h]  C\n  0   1,5\n 0,5  -2,0D-3  # dip\n 1250  3\n\x1a",
-    "tabs and gaps": "Time\tC\t\n0\t1.5\t\n0.2\t\t\n0.3\tNaN\n\t7\n0.5\t-.002\n1250.\t+3\nTotal\t4.498\n",
+    "tabs and gaps": "Time\tC\t\n0\t1.5\t\n0.2\t\t\n0.3\tNaN\n\t7\n0.5\t-.002\n1250.\t+3\nSum\t4",
     "thousands": "Time;C\n0;1,5\n0,5;-0,002\n1.250,0;3\n",
     "titles": "Date:,2024-12-02\nSamples,3\n\nTime,C\ns,V\n0,1.5\r0.5,-2e-3\r1250,3\r",
 }
 
 
 def read(tmp_path, content, columns=(1, 2), encoding="utf-8"):
-    (tmp_path / "table").write_bytes(content.encode(encoding) if isinstance(content, str) else content)
+    (tmp_path / "table").write_bytes(
+        content.encode(encoding) if isinstance(content, str) else content
+    )
     return read_table(tmp_path / "table", columns)
 
 
@@ -68,14 +70,22 @@ def test_doubt_is_refused_with_its_line(tmp_path, text, columns, message):
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     sheet = book.create_sheet("run")
-    for row in (["Run 7"], [], ["C", None, "Time (s)"], [1.5, "a", 0], [None, 1, 0.2], ["-0,002", 1, 0.5], [3, 1, 1250]):
+    for row in (
+        ["Run 7"],
+        [],
+        ["C", None, "Time (s)"],
+        [1.5, "a", 0],
+        [None, 1, 0.2],
+        ["-0,002", 1, 0.5],
+        [3, 1, 1250],
+    ):
         sheet.append(row)
     book.save(tmp_path / "a.xlsx")
     table = read_table(tmp_path / "a.xlsx", ["Time", "C"], "run")
     np.testing.assert_array_equal(table.values, RIGHT)
     assert table.lines.tolist() == [4, 6, 7]
     assert table.description.endswith("in sheet run, from 0 to 1250; 1 more lack a value")
-    with pytest.raises(InputError, match="has no sheet rnu .* did you mean run"):
+    with pytest.raises(InputError, match=r"has no sheet rnu .* did you mean run"):
         read_table(tmp_path / "a.xlsx", [1, 2], "rnu")
 
 
@@ -93,7 +103,9 @@ def test_large_files_are_refused_unread(tmp_path):
 def test_public_measurements():
     folder = Path(os.environ["FRACFP_MEASUREMENTS"])
     entries = csv.DictReader((folder / "manifest.csv").read_text().splitlines())
-    entries = [e for e in entries if not e["file"].endswith(".IN") and "row" not in e["time_column"]]
+    entries = [
+        e for e in entries if not e["file"].endswith(".IN") and "row" not in e["time_column"]
+    ]
     assert entries
     for entry in entries:
         marks = [entry[key][0] for key in ("time_column", "value_column")]

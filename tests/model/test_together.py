@@ -65,6 +65,7 @@ default = "zero-flux"
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_ranks_histories_and_resuming_agree(case, name):
     case.write_text(CASES[name] + SHARED)
     whole = run_case(case, "time.breakpoints=[0.5]")

@@ -14,6 +14,7 @@ def rows(out):
     return list(csv.DictReader(Path(out, "sweep.csv").read_text().splitlines()))
 
 
+@pytest.mark.long
 def test_ranks_share_the_runs_and_a_longer_list_resumes(case):
     over = "--over", "equation.alpha=[0.4, 0.8]", "parameters.k=[1, 3]"
     assert launch("sweep", case, "--out", "s", *over, ranks=2).returncode == 0
@@ -23,11 +24,16 @@ def test_ranks_share_the_runs_and_a_longer_list_resumes(case):
     ]
     alone = run_case(case, "equation.alpha=0.8", "parameters.k=1")
     assert float(table[2]["mass"]) == pytest.approx(alone.observables["mass"][-1], rel=1e-10)
-    assert float(table[2]["mass.error"]) == pytest.approx(sum(alone.summary["errors"]["mass"].values()), rel=1e-5)
+    assert float(table[2]["mass.error"]) == pytest.approx(
+        sum(alone.summary["errors"]["mass"].values()), rel=1e-5
+    )
     assert Path("s/sweep.png").stat().st_size > 10_000
 
     done = Path("s", table[0]["folder"], "summary.json")
-    before, longer = done.stat().st_mtime_ns, ("--over", "equation.alpha=[0.4, 1]", "parameters.k=[1]")
+    before, longer = (
+        done.stat().st_mtime_ns,
+        ("--over", "equation.alpha=[0.4, 1]", "parameters.k=[1]"),
+    )
     assert command("sweep", case, "--out", "s", *longer) == 2
     assert command("sweep", case, "--out", "s", "--resume", *longer) == 0
     assert done.stat().st_mtime_ns == before

@@ -20,10 +20,11 @@ _NUMBERS = ("alpha", "kappa", "decay", "tempering")  # keys of [equation] that c
 
 
 def task_of(case: Case) -> Task:
-    table, vary = case.tables.get("fit", {}), case.tables.get("fit", {}).get("vary")
-    for key, example in (("vary", "vary = { alpha = [0.3, 1] }"), ("curves", "[[fit.curves]]")):
-        if not isinstance(table.get(key), dict | list) or isinstance(vary, list):
-            raise InputError(f"fit.{key}", f"is missing or no table; write {example}")
+    table = case.tables.get("fit", {})
+    if not isinstance(vary := table.get("vary"), dict):
+        raise InputError("fit.vary", "must be a table of bounds, such as { alpha = [0.3, 1] }")
+    if "curves" not in table:
+        raise InputError("fit.curves", "is missing; begin each measured curve with [[fit.curves]]")
     sections = {name: _section(case, name) for name in vary}
     starts = {n: case.formulas.number(f"{s}.{n}", case.tables[s][n]) for n, s in sections.items()}
     varied = {name: Varied.checked(name, starts[name], bounds) for name, bounds in vary.items()}

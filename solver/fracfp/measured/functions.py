@@ -82,7 +82,7 @@ class Polyline(Measured):
     """A `Tabulation`: linear between its rows, and with a jump where two share their argument."""
 
     def __init__(self, key: str, rows: np.ndarray, outside: float | str | None) -> None:
-        super().__init__(key, rows, rows[:1, 0], rows[:1, -1], outside)
+        super().__init__(key, rows, [rows[0, 0]], [rows[0, -1]], outside)
         self.knots, self._y = rows
         ends = self.knots[[0, -1]] if isinstance(outside, float) else []
         self._jumps = np.union1d(self.knots[1:][np.diff(self.knots) == 0], ends)

@@ -18,6 +18,7 @@ _DIP = 1e-3  # of the peak: an undershoot that a logarithmic axis may hide
 _WIDE = 30  # the ratio of values from which a logarithmic axis shows more
 _FEWEST_NODES = 8  # for a logarithmic time axis
 _CROWDED = 1 / 20  # of the run: if half of all change comes before this, time is logarithmic
+_EARLIER = 1e-3  # than those that decide need it to, may that axis start for the others
 _ONSET = 0.005  # of all change, which may lie before the start of that axis
 
 
@@ -79,7 +80,7 @@ def choose_curves(
         return {name: np.where(abs(mass) > _GONE * size, v, np.nan) for name, v in series.items()}
 
     width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"])).max()))
-    asked = {"powers": True, "asked": True}
+    asked: dict[str, Any] = {"powers": True, "asked": True}
     panels = [
         panel("Outflow per unit of time", "flux_", **asked),
         panel("Average of u", "average_", **asked),
@@ -113,7 +114,9 @@ def common_start(t: np.ndarray, panels: list[Curves]) -> float:
         if curves.asked or (curves.powers and _has_tail(values) and starts[-1]):
             deciding.append(starts[-1])
     wanted = [start for start in deciding or starts if start]
-    return min(wanted) if wanted and 3 * len(wanted) >= len(deciding or starts) else 0.0
+    if not wanted or 3 * len(wanted) < len(deciding or starts):
+        return 0.0
+    return max(min(filter(None, starts)), _EARLIER * min(wanted))
 
 
 def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float) -> None:

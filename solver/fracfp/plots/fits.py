@@ -21,11 +21,11 @@ def draw_fit(
 ) -> None:
     """`lines` are the models between the points."""
     words = title.replace(" ", "\u00a0").replace(",\u00a0", ", ")
-    with panels(len(curves), fill(words, 45 * min(len(curves), 2))) as (figure, places):
+    with panels(len(curves), fill(words, 70), zoom=1.4) as (figure, places):
         for curve, line, name, place in zip(curves, lines, names, places, strict=True):
-            upper, lower = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.12)
-            above, t = figure.add_subplot(upper), curve["t"]
-            below = figure.add_subplot(lower, sharex=above)
+            parts = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.12)
+            above, t = figure.add_subplot(parts[0]), curve["t"]
+            below = figure.add_subplot(parts[1], sharex=above)
             marks = {"marker": "o", "ms": 4, "mfc": "none"} if len(t) <= _FEW else {"marker": ","}
             above.plot(t, curve["measured"], ls="", **marks)
             above.plot(*(line if len(line[0]) else (t, curve["model"])))

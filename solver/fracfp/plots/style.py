@@ -44,13 +44,13 @@ _MOST_LABELS, _LINE, _HANDLE, _ROW = 12, 56, 6, 0.17  # of a legend: characters,
 
 @contextmanager
 def panels(
-    count: int, title: str = "", columns: int = 0
+    count: int, title: str = "", zoom: float = 1
 ) -> Iterator[tuple[Figure, list[SubplotSpec]]]:
     """A figure and the places of its panels. Draw and save it within the block."""
-    columns = columns or (2 if count == 4 else min(count, 3))
+    columns = 2 if count == 4 else min(count, 3)
     rows = ceil(count / columns)
     head = 0.2 * (len(title.splitlines()) + bool(title))
-    width, height = _WIDTH * columns + 0.2, _HEIGHT * rows + head
+    width, height = zoom * _WIDTH * columns + 0.2, zoom * _HEIGHT * rows + head
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(width, height))

@@ -56,4 +56,4 @@ def draw_sweep(tables: Mapping[str, dict[str, np.ndarray]], path: Path) -> None:
 def _moves(runs: Mapping[str, Curves]) -> bool:
     values = np.concatenate([v for curves in runs.values() for v in curves.series.values()])
     values, scale = values[np.isfinite(values)], max(curves.scale for curves in runs.values())
-    return bool(len(values) and np.ptp(values) > _STILL * max(abs(values).max(), scale))
+    return bool(len(values) and np.ptp(values) > _STILL * np.max(abs(values), initial=scale))

@@ -11,6 +11,8 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import tomli_w
 
 from fracfp.base.errors import FracfpError, InputError, Interrupted, SolverError
@@ -56,7 +58,7 @@ class Sweep:
                 raise InputError("out", reason)
             count = min(comm.size, len(folders))
             colour = comm.rank * count // comm.size
-            split = comm.Split(colour)
+            split = MPI.Intracomm(comm.Split(colour))
             group, errors = lasting(split), {}
             split.Free()
             for i in range(colour, len(folders), count):
