@@ -75,7 +75,7 @@ class Search:
         from scipy.optimize import least_squares  # slow to import
 
         for round_ in range(_MOST_ROUNDS):
-            self.solves.hold(self.values, estimate=round_ > 0)
+            self.solves.hold(self.values, rough=round_ == 0)
             before, self._residuals = self._x, self._first_residuals()
             gain = (_FINE if round_ else _ROUGH) / (len(self._sigma) - len(before))
             found = least_squares(

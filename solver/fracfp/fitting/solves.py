@@ -12,16 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from fracfp.accuracy.adaptation import retrace
-from fracfp.accuracy.solutions import Discrete, Solution, replayed
+from fracfp.accuracy.solutions import Discrete, Solution, on_nodes, replayed
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage, together
 from fracfp.fitting.task import Run, Task, Values
 from fracfp.run.transient import TransientRun
 from fracfp.scheme.setup import Setup
 from fracfp.time.grids import BESIDE
+from fracfp.time.nodes import resampled
 
 type Columns = dict[str, np.ndarray]
 
+_ROUGH_STEPS, _ROUGH_SHARE = 150, 0.25  # the fewest of a rough search, and their least share
 _MEASURED = ("steps", "cells")  # warnings that the fit replaces by a comparison with the noise
 
 
@@ -44,8 +46,11 @@ class Solves:
         self.errors: dict[str, Columns] = {}
         self.warnings: list[str] = []
 
-    def hold(self, values: Values, estimate: bool) -> None:
-        """Run at these values as the case asks, and keep to those steps and cells."""
+    def hold(self, values: Values, rough: bool) -> None:
+        """Run at these values as the case asks, and keep to those steps and cells.
+
+        For a `rough` search, keep to fewer steps, and measure no errors.
+        """
         self._poll()
         with _silenced():
             self._given = given = self._task.build(values)
@@ -53,9 +58,15 @@ class Solves:
             if (last := self.t.max()) > given.grid.end * (1 + BESIDE):
                 reason = f"lies before the last measured time, {last:.6g}; make it later"
                 raise InputError("end", f"{reason}, or give the curve a window")
-            run = _whole(given, "always" if estimate else "never")
-        self._like, self._refinements, self.count = run.solution, run.refinements, self.count + 1
-        self._known = {self._key(values): self._comm.bcast(columns_at(run.solution, self.t))}
+            run = _whole(given, "never" if rough else "always")
+            like = run.solution
+            if rough and like.steps > 2 * _ROUGH_STEPS:
+                nodes = resampled(
+                    like.t, like.corners, max(_ROUGH_STEPS / like.steps, _ROUGH_SHARE)
+                )
+                like = on_nodes(run.discrete, like, nodes, lambda: None)
+        self._like, self._refinements, self.count = like, run.refinements, self.count + 1
+        self._known = {self._key(values): self._comm.bcast(columns_at(like, self.t))}
         assert run.verdict
         table, names = run.verdict.table(), run.discrete.observables.names[1:]
         self.errors = {

@@ -14,7 +14,7 @@ from fracfp.base.text import decode, plain
 from fracfp.measured.numbers import Cell, is_number
 
 MOST_BYTES = 50_000_000  # of a table; for a workbook, once it is unpacked
-_COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//|!)[#%!]*")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!)[#%!]*")
 _TRIED = 2000  # lines from either end, which decide the separator
 
 

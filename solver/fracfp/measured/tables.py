@@ -38,7 +38,7 @@ def read_table(path: Path, columns: Sequence[int | str], sheet: str | None = Non
     found = read_sheet(path, sheet)
     numeric = [i for i, row in enumerate(found.rows) if _numbers(row) > 1]
     if not numeric:
-        raise InputError("", "has no row with two numbers; give times as numbers, not as dates")
+        raise InputError("", "has no row with two numbers; a date or a time of day is none")
     width = Counter(_width(found.rows[i]) for i in numeric).most_common(1)[0][0]
     count = Counter(_numbers(found.rows[i]) for i in numeric).most_common(1)[0][0]
     start = next(i for i in numeric if _numbers(found.rows[i]) >= count)
@@ -131,24 +131,30 @@ def _require_whole_numbers(sheet: Sheet, start: int, width: int) -> None:
 
 def _data_rows(sheet: Sheet, places: list[int], width: int) -> tuple[list[Row], int]:
     """Those with a number in each place, and how many others lack one."""
-    rows, lacking = [], 0
-    for row in (row for row in sheet.rows if row.text is None):
-        cells = _picked(row, places)
-        numbers = [is_number(cell) for cell in cells]
+    body = [row for row in sheet.rows if row.text is None]
+    whole = [i for i, row in enumerate(body) if all(map(is_number, _picked(row, places)))]
+    if not whole:
+        return [], 0
+    head = max((i for i in range(whole[0]) if not _numbers(body[i])), default=-1)
+    lacking = 0
+    for i, row in enumerate(body[head + 1 :], head + 1):
         if sheet.separator == " " and 1 < _numbers(row) == _width(row) < width:
             reason = f"has {_width(row)} of {width} cells, and spaces do not tell which is missing"
             raise InputError(f"line {row.line}", f"{reason}; write NaN in its place")
-        if all(numbers):
-            rows.append(row)
-        elif all(n or is_missing(cell) for n, cell in zip(numbers, cells, strict=True)):
-            lacking += any(numbers) and bool(rows or _width(row) > 1)
-        elif any(numbers):
-            bad = next(str(c) for c in cells if not is_number(c) and not is_missing(c))
-            # A label beside a number is a title or a total, unless it stands where a value should.
-            if (rows and numbers[0]) or re.match(r"[-+<>~]?\s*[.,]?[0-9]", bad):
-                reason = f"{bad!r} is no number; mend it, or leave the cell empty"
-                raise InputError(f"line {row.line}", reason)
-    return rows, lacking
+        cells = _picked(row, places)
+        bad = [str(cell) for cell in cells if not is_number(cell) and not is_missing(cell)]
+        if not bad:
+            lacking += any(map(is_number, cells)) and not all(map(is_number, cells))
+            continue
+        # A word before a number is a total below the data, or a title above them.
+        apart = i > whole[-1] or (head < 0 and i < whole[0])
+        labelled = (
+            apart and not is_number(cells[0]) and not re.search(r"\d|^#|^\W?inf", bad[0], re.I)
+        )
+        if any(map(is_number, cells)) and not labelled:
+            reason = f"{bad[0]!r} is no number; mend it, or leave the cell empty"
+            raise InputError(f"line {row.line}", reason)
+    return [body[i] for i in whole], lacking
 
 
 def _picked(row: Row, places: list[int]) -> list[Cell]:

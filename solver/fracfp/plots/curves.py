@@ -19,6 +19,7 @@ _WIDE = 30  # the ratio of values from which a logarithmic axis shows more
 _FEWEST_NODES = 8  # for a logarithmic time axis
 _CROWDED = 1 / 20  # of the run: if half of all change comes before this, time is logarithmic
 _EARLIER = 1e-3  # than those that decide need it to, may that axis start for the others
+_SWINGS = 4  # the length of a curve's path, over its range
 _ONSET = 0.005  # of all change, which may lie before the start of that axis
 
 
@@ -100,6 +101,7 @@ def common_start(t: np.ndarray, panels: list[Curves]) -> float:
     """Where the logarithmic time axis that the panels share begins; 0 for a linear one.
 
     The panels that the user asked for decide, and tails; with none, any that needs it does.
+    A curve that keeps swinging needs a linear axis.
     """
     starts, deciding = [], []
     for curves in panels:
@@ -108,6 +110,9 @@ def common_start(t: np.ndarray, panels: list[Curves]) -> float:
         if not np.nansum(abs(np.diff(values))) > _FLAT * size:
             continue
         starts.append(_onset(t, values))
+        path, reach = np.nansum(abs(np.diff(values)), axis=1), np.ptp(np.nan_to_num(values), axis=1)
+        if not starts[-1] and (path > _SWINGS * np.maximum(reach, _FLAT * size)).any():
+            return 0.0
         growing = (values[:, -1] > _WIDE * abs(values[:, 0])).all() and not curves.asked
         if curves.powers and growing and len(t) > _FEWEST_NODES and len(panels) < 4:
             starts[-1] = starts[-1] or max(t[1], 1e-4 * t[-1])  # it may be a power of t
