@@ -103,6 +103,21 @@ def test_a_bound_and_parameters_that_trade_are_named():
     assert "alpha rests on its upper bound" in fitted.warnings[0]
 
 
+def test_a_start_on_a_bound_of_zero_is_left():
+    curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (0, 0, np.inf)})
+    best, variance = curve_fit(lambda t, a: relaxation(t, 0.6, 0.3, a), T, curves[0].values)
+    assert_near(fitted.parameters, scale=(best[0], variance[0, 0] ** 0.5))
+    assert fitted.status == "converged"
+
+
+def test_a_search_that_ends_short_of_the_minimum_says_so():
+    curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1e-6, 0, np.inf)})
+    assert fitted.status == "stalled"
+    assert "has not converged" in fitted.warnings[0]
+
+
 def test_a_coarse_solver_is_warned_of(decay, capsys):
     assert command("fit", decay, "--set", "mesh.cells=2", "mesh.degree=1") == 0
     assert "times the noise, and may bias the fit" in capsys.readouterr().err

@@ -19,7 +19,7 @@ _DIFFERENCE = 3e-5  # of a parameter: far above the noise of a solve, and far be
 _SMALLEST = 0.01  # of its start: the least size that counts for a parameter
 _ROUGH, _FINE = 1e-2, 3e-4  # gains in the sum of squares, in variances, at which a search ends
 _MOST_TRIALS, _MOST_ROUNDS = 100, 4  # in a search; and searches, each on steps and cells of its own
-_SETTLED = 2  # standard errors: a move that needs no other steps or cells
+_SETTLED, _SLIGHT = 2, 1e-3  # standard errors, or a share: a move that needs no further search
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,28 +72,42 @@ class Search:
         return bool(len(self._residuals))
 
     def run(self) -> Fitted:
-        from scipy.optimize import least_squares  # slow to import
-
         for round_ in range(_MOST_ROUNDS):
             self.solves.hold(self.values, rough=round_ == 0)
             before, self._residuals = self._x, self._first_residuals()
-            gain = (_FINE if round_ else _ROUGH) / (len(self._sigma) - len(before))
-            found = least_squares(
-                lambda x: self._at([x])[0] / self._unit,
-                before,
-                lambda x: self._jacobian(x) / self._unit,
-                self._bounds,
-                x_scale=np.maximum(abs(before), _SMALLEST * self._scale),
-                ftol=gain,
-                xtol=1e-7,
-                gtol=1e-10,
-                max_nfev=_MOST_TRIALS,
-            )
-            known = spread(found.jac * self._unit, self._residuals, self._weighted)
-            moved = abs(self._x - before) > np.maximum(_SETTLED * known.errors, 1e-3 * abs(before))
-            if round_ and not moved.any():
-                break
-        return self.fitted("converged" if found.status > 0 else "stalled", known)
+            known, ahead = self._descend(_FINE if round_ else _ROUGH)
+            far = np.maximum(_SETTLED * known.errors, _SLIGHT * abs(self._x))
+            if round_ and not (abs(np.array([self._x - before, ahead])) > far).any():
+                return self.fitted("converged", known)
+        return self.fitted("stalled", known)
+
+    def _descend(self, gain: float) -> tuple[Spread, np.ndarray]:
+        """Search until a step gains so few variances. Return the spread, and the step left.
+
+        SciPy sizes its first step and its tests by the unknowns themselves. So it gets each as 1
+        plus its change, over its size.
+        """
+        from scipy.optimize import least_squares, lsq_linear  # slow to import
+
+        start, unit = self._x, float(np.linalg.norm(self._residuals)) or 1.0
+        size = np.where(start, np.maximum(abs(start), _SMALLEST * self._scale), self._scale)
+        bounds = 1 + (self._bounds - start) / size
+
+        def x(z: np.ndarray) -> np.ndarray:
+            return np.clip(start + (z - 1) * size, *self._bounds)
+
+        found = least_squares(
+            lambda z: self._at([x(z)])[0] / unit,
+            np.ones(len(start)),
+            lambda z: self._jacobian(x(z)) * size / unit,
+            bounds,
+            ftol=gain / (len(self._sigma) - len(start)),
+            xtol=1e-7,
+            gtol=1e-10,
+            max_nfev=_MOST_TRIALS,
+        )
+        ahead = lsq_linear(found.jac, -found.fun, tuple(bounds - found.x), "bvls").x
+        return spread(found.jac * unit / size, self._residuals, self._weighted), ahead * size
 
     def fitted(self, status: str, known: Spread | None = None) -> Fitted:
         """At the best point so far; with errors and warnings, if its spread is `known`."""
@@ -155,7 +169,6 @@ class Search:
         if not np.isfinite(residuals).all():
             t = self.solves.t[~np.isfinite(residuals)][0]
             raise InputError("curves", f"a model is not finite at t = {t:.6g}; give it a window")
-        self._unit = float(np.linalg.norm(residuals)) or 1.0  # so that no test depends on units
         return residuals
 
     def _at(self, points: list[np.ndarray]) -> list[np.ndarray]:
