@@ -47,6 +47,10 @@ def test_a_slow_job_and_a_killed_one_harm_no_other(tmp_path):
     assert slow.wait(100) == 0
     assert job(tmp_path, tmp_path / "cache", CC="false").wait(100) == 0  # all is in the cache
 
+    next((tmp_path / "cache").rglob("fracfp/[!.]*/*.so")).unlink()  # as a purge of old files does
+    assert job(tmp_path, tmp_path / "cache").wait(100) == 0
+    assert job(tmp_path, tmp_path / "cache", CC="false").wait(100) == 0
+
 
 def test_a_cache_that_cannot_be_written_is_replaced_by_a_temporary_one(tmp_path):
     (tmp_path / "file").touch()

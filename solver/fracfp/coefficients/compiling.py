@@ -1,8 +1,9 @@
 """Compiling UFL through a cache that any number of jobs can share. All is collective.
 
 FFCx marks a compilation under way by a file in the cache. Other jobs wait for it, only so long, and
-a kill leaves the mark for ever. So each job compiles in a folder of its own, and then moves whole
-modules into the cache, atomically. No job ever waits for another, or sees half of its work.
+a kill leaves the mark for ever. So each job compiles in a folder of its own, and then moves a
+whole module into the cache, atomically. No job ever waits for another, or sees half of its work.
+Each module has a folder there too, as FFCx lists the folder whenever it loads one.
 """
 
 import atexit
@@ -29,11 +30,7 @@ from fracfp.base.parallel import on_root
 _PRIVATE = ".fracfp-build-"
 _ABANDONED = 30 * 86400  # seconds, after which the folder of a job that was killed is removed
 _PATIENCE = 10**6  # seconds that a rank waits for another of its own job
-_PARTS = (
-    sysconfig.get_config_var("EXT_SUFFIX"),
-    ".c.cached",
-    ".c",
-)  # FFCx looks for the last first
+_PARTS = (sysconfig.get_config_var("EXT_SUFFIX"), ".c.cached", ".c")  # what FFCx looks for
 
 
 def compile_form(mesh: Mesh, form: ufl.Form, **options: object) -> fem.Form:
@@ -51,41 +48,39 @@ def compile_expression(mesh: Mesh, expr: Expr, points: np.ndarray) -> fem.Expres
 
 
 def _cached[T](mesh: Mesh, subject: Any, options: dict[str, Any], build: Callable[[dict], T]) -> T:
-    """An index file, named for all that decides the module, tells whether the cache has it."""
+    """The module's folder is named for all that decides it."""
     settings = jit.get_options(options)
-    shared = Path(settings.pop("cache_dir"))
+    shared = Path(settings.pop("cache_dir")) / "fracfp"
     del settings["timeout"]
     toolchain = [sysconfig.get_config_var(name) for name in ("CFLAGS", "SOABI")]
     tag = repr([settings, ffcx.options.get_options(), toolchain])
 
-    def find() -> tuple[Path, Path]:
-        index = shared / f"fracfp_{ffcx.naming.compute_signature([subject], tag)}"
-        with suppress(OSError):
-            if _is_whole(shared, index.read_text()):
-                return index, shared
-        return index, _private(shared)
+    def find() -> Path:
+        name = ffcx.naming.compute_signature([subject], tag)
+        return (shared if _is_whole(shared / name) else _private(shared)) / name
 
-    index, folder = on_root(mesh.comm, find)
-    publishing = folder != shared and mesh.comm.rank == 0
-    before = set(folder.glob("*.c.cached")) if publishing else set()
+    folder = on_root(mesh.comm, find)
     compiled = build(options | {"cache_dir": folder, "timeout": _PATIENCE})
-    for mark in set(folder.glob("*.c.cached")) - before if publishing else ():
-        with suppress(OSError):  # the cache is full, or not ours to write
-            _publish(folder, mark.name.removesuffix(".c.cached"), index)
+    if folder.parent != shared and mesh.comm.rank == 0:
+        with suppress(OSError):  # another job was first; or the cache is full, or not ours to write
+            _publish(folder, shared / folder.name)
     return compiled
 
 
-def _is_whole(folder: Path, module: str) -> bool:
-    return all((folder / (module + part)).is_file() for part in _PARTS)
+def _is_whole(folder: Path) -> bool:
+    with suppress(OSError):
+        return all(any(folder.glob("*" + part)) for part in _PARTS)
+    return False
 
 
-def _publish(folder: Path, module: str, index: Path) -> None:
-    draft = folder / "draft"
-    for part in () if _is_whole(index.parent, module) else _PARTS:
-        shutil.copy(folder / (module + part), draft)
-        draft.replace(index.parent / (module + part))
-    draft.write_text(module)
-    draft.replace(index)
+def _publish(folder: Path, place: Path) -> None:
+    """As a copy, since the other ranks may still be loading it."""
+    draft = folder.with_name("draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    shutil.copytree(folder, draft, ignore=shutil.ignore_patterns("*.o"))
+    if place.exists() and not _is_whole(place):  # as after a purge of old files
+        shutil.rmtree(place)
+    draft.rename(place)
 
 
 @cache
