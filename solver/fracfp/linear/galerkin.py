@@ -15,6 +15,7 @@ from fracfp.linear.solver import LinearSolver
 
 _DEPTH = 0.1  # of its residual, to which a step that has failed is solved at least
 _USUAL_STEPS = 1000  # for which the solver's tolerance is meant
+_FEW_STEPS = 100  # a shorter run goes to the mesh so often that an eased bound saves little
 _CAUTION = 0.5  # of the damping that the last new vector showed, what is counted on
 _SMOOTHER = 0.7  # the power of that easing for the KSP, whose residuals are smoother
 _NOISE = 4 * np.finfo(float).eps  # of the terms that cancel in a sketch
@@ -61,7 +62,7 @@ class Galerkin:
 
     def __init__(self, solver: LinearSolver, outlook: Outlook) -> None:
         self._solver, self._comm = solver, solver.comm
-        self._eased = outlook.damped and not solver.rtol
+        self._eased = outlook.damped and not solver.rtol and not 0 < outlook.steps < _FEW_STEPS
         self._share = 1.0 if solver.rtol else min(1, _USUAL_STEPS / max(outlook.steps, 1))
         self._heights: dict[Matrix, tuple[int, float]] = {}
         self._damping = self.strain = self.novelty = 0.0
