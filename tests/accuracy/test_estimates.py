@@ -119,6 +119,20 @@ def test_a_steady_state_has_an_error_in_space_alone():
     assert result.stats["errors"]["mass"] == {"time": 0, "space": pytest.approx(true, rel=0.15)}
 
 
+@pytest.mark.parametrize(("width", "low"), [(1e-4, 1e-4), (3e-3, 0.03), (0.07, 0.01)])
+def test_the_error_of_a_layer_that_the_mesh_misses_is_measured(width, low):
+    """Beyond it, u falls as the flux through resistances in series."""
+    problem = fracfp.Problem(
+        unit_domain(1, 10),
+        0.5,
+        kappa=lambda x: ufl.conditional(abs(x[0] - 0.4321) < width / 2, low, 1),
+        boundary={"xmin": fracfp.Value(1), "xmax": fracfp.Absorbing()},
+    )
+    result = fracfp.steady(problem, output=Output(probes={"a": [0.5]}))
+    true = abs(result.observables["probe_a"][0] - 0.5 / (1 - width + width / low))
+    assert 0.01 < true < result.stats["errors"]["probe_a"]["space"] < 2 * true
+
+
 def test_a_wrong_transient_is_warned_of_though_the_end_is_right():
     problem = fracfp.Problem(
         fracfp.interval(-2, 2, 90),

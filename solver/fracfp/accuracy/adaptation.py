@@ -15,13 +15,14 @@ import numpy as np
 from fracfp.accuracy import errors
 from fracfp.accuracy.estimates import measure_misses
 from fracfp.accuracy.indicators import Indicators
+from fracfp.accuracy.marking import Goal, cell_count, data_goals, divides_evenly, mark
 from fracfp.accuracy.sizes import levels, sizes
 from fracfp.accuracy.solutions import Discrete, Poll, Solution, recorded, replayed, steady_solution
 from fracfp.base import ram
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import collect_garbage
 from fracfp.domain.domain import Domain
-from fracfp.domain.refinement import finer, gather_by_cell, refined
+from fracfp.domain.refinement import finer, refined
 from fracfp.results.observables import EXEMPT
 from fracfp.scheme.adaptive import AdaptiveStepper
 from fracfp.time.grids import Adaptive
@@ -35,7 +36,6 @@ _PART = 0.1  # of the run, over which a column may be above the tolerance
 _AIM = 0.85  # of the tolerance, so that the last round seldom falls just short
 # Of an error, what the cells divided in one round cause. Less gives leaner meshes, in more rounds.
 _MOST_SHARE, _LEAST_SHARE = (0.6, 0.8, 0.8), 0.15  # the first by dimension
-_DATA_SHARE = 0.9  # the same for data, whose doubt is cheap to find again
 _DOUBTFUL = 0.1  # of the tolerance: a datum missed by this much may be what a column suffers from
 _SNAPSHOTS, _MOST_GOALS = 10, 4  # times at which u is looked at; columns that a round works on
 _STALLED = 0.92  # of the error two rounds before: if it is no lower, all cells are divided
@@ -44,7 +44,6 @@ _MOST_ROUNDS, _MOST_STALLS = 60, 2
 # 0, 1, 2 and more rounds: it gains less once the mesh has taken its shape.
 _OPTIMISM = (1e4, 1000, 100, 10)
 _HOPE, _LEAST_ORDER = 1.2, 0.8  # even refinement may yet do this much better than it has, or this
-_TIE = 1e-6  # indicators this close are equal but for round-off, which must not decide
 
 
 @dataclass
@@ -70,18 +69,14 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
     solves = tolerance * (_SOLVE_SHARE if discrete.setup.system.data.initial else _POINT_SHARE)
     result, history, stalls = Adapted(discrete.setup.problem.domain), [np.inf, np.inf], 0
     found: dict[str, float] = {}
-    mesh, spared = result.domain.mesh, ""
-    # Dividing all the cells keeps periodic walls matched.
-    evenly = not mesh.ufl_cell().is_simplex or bool(
-        discrete.setup.system.data.period and mesh.topology.dim > 1
-    )
+    evenly, spared = divides_evenly(discrete), ""
     for _ in range(_MOST_ROUNDS):
         space = discrete.setup.system.space
         result.pilot = result.error = None
         doubtful = [m for m in measure_misses(discrete) if m.share > _DOUBTFUL * tolerance]
         if missed := [miss for miss in doubtful if miss.share > tolerance]:
             worst = max(miss.share for miss in missed)
-            what, goals = missed[0].key, [(miss.doubt, _DATA_SHARE) for miss in missed]
+            what, goals = missed[0].key, data_goals(missed)
         else:
             _require_room(discrete, history[-1], tolerance, 1)
             result.pilot = base = _pilot(discrete, steady, solves, poll)
@@ -95,7 +90,7 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
             what = max((name for name in found if name != spared), key=found.__getitem__)
             worst, wanted = found[what], {n: e for n, e in found.items() if n != spared}
             goals = _goals(base, fine, wanted, nodes, tolerance) if worst > tolerance else []
-            goals += [(miss.doubt, _DATA_SHARE) for miss in doubtful if goals]
+            goals += data_goals(doubtful) if goals else []
             history.append(worst)
             del fine
         if comm.rank == 0:
@@ -113,7 +108,7 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
             if stalls > _MOST_STALLS:
                 break
             goals = [] if stalls else goals
-        marked = _marked(result.domain, [] if evenly else goals)
+        marked = mark(result.domain, [] if evenly else goals)
         _require_room(discrete, worst, tolerance, 1 if missed else needs(what))
         try:
             domain = refined(result.domain, marked)
@@ -136,8 +131,7 @@ def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
 def retrace(domain: Domain, refinements: list[str]) -> Domain:
     """The mesh that `adapt` reached from this one, on any number of ranks."""
     for text in refinements:
-        topology = domain.mesh.topology
-        count = topology.index_map(topology.dim).size_global
+        count = cell_count(domain)
         bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
         if len(bits) != -(-count // 8):
             raise InputError(
@@ -173,7 +167,7 @@ def _relative(
 
 def _goals(
     base: Solution, fine: Solution, found: dict[str, float], nodes: dict[str, int], tolerance: float
-) -> list[tuple[np.ndarray, float]]:
+) -> list[Goal]:
     """For each error that is too large, its indicator and the share of that to divide."""
     dim = base.discrete.setup.system.space.mesh.topology.dim
 
@@ -195,21 +189,6 @@ def _goals(
             w = fine.discrete.observables.sensitivity(name, fine.t[node], fine.table[node])
             goals.append((indicators.of_column(w, node), share(found[name], 1)))
     return goals
-
-
-def _marked(domain: Domain, goals: list[tuple[np.ndarray, float]]) -> np.ndarray | None:
-    """On rank 0, the fewest cells that hold each share of its indicator; with no goal, all."""
-    count = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global
-    gathered = [(gather_by_cell(domain.mesh, np.nan_to_num(v)), share) for v, share in goals]
-    if domain.comm.rank:
-        return None
-    marked = np.full(count, not goals)
-    for values, share in gathered:
-        assert values is not None
-        falling = np.sort(values)[::-1]
-        least = falling[falling.cumsum().searchsorted(share * falling.sum()).clip(0, count - 1)]
-        marked |= values >= (1 - _TIE) * least
-    return marked
 
 
 def _growth(

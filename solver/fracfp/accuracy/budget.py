@@ -6,6 +6,7 @@ machine and any number of ranks. Its seconds are those of one core of the benchm
 
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 from fracfp.accuracy.solutions import Solution
 from fracfp.base import ram
@@ -27,6 +28,7 @@ _ADAPTIVE = 3  # the cost of an adaptive step over that of a fixed one
 MORE, FEWER, FEWEST = 1.618, 0.618, 0.382  # steps of a check over the run's: in no simple ratio
 _LEAST_STEPS = 16  # of a check with fewer than the run, below which the order does not show
 _LEAST_PER_PIECE = 2  # and between two jumps of the data
+_MOST_ROUNDS = 30  # of refinement, which find a feature of 1e-8 of a cell
 _SKETCH_STEPS = 32  # which suffice to measure the error in space
 
 
@@ -38,11 +40,16 @@ class Check:
     ratio: float
 
 
-type Plan = tuple[Check | None, Check | None]
+class Plan(NamedTuple):
+    """Checks in time and in space. What is left of the budget pays for `rounds` of refinement."""
+
+    time: Check | None
+    space: Check | None
+    rounds: int
 
 
 def plans(run: Solution, always: bool) -> list[Plan]:
-    """Pairs of a check in time and one in space, the best first, to try until one works.
+    """The best first, to try until one works.
 
     The check in time is compared with the run's nodes on its mesh, and the check in space with
     the run's mesh on its nodes.
@@ -76,20 +83,26 @@ def plans(run: Solution, always: bool) -> list[Plan]:
 
     both = [(time, space) for space, time in product(spaces, times)]
     cheap = [p for p in both if cost(*p) <= budget and fits(p[1], _MORE_RAM * used)]
-    one: list[Plan] = [(time, None) for time in times if time and cost(time, None) <= budget]
+    one: list[tuple[Check | None, Check | None]] = [
+        (time, None) for time in times if time and cost(time, None) <= budget
+    ]
     one += [
         (None, space)
         for space in spaces
         if cost(None, space) <= budget and fits(space, _MORE_RAM * used)
     ]
     if not always:
-        return [*cheap, *one]
+        each = _seconds(run, Check(0, 0))
+        return [
+            Plan(*p, min(int((budget - cost(*p)) / each), _MOST_ROUNDS)) for p in (*cheap, *one)
+        ]
     thorough = [p for p in both if fits(p[1], limit - used)]
     best = [p for p in cheap if p[1].halvings > 0]
     later = sorted(
         thorough, key=lambda p: (p[1].halvings < 0, p[1].ratio != FEWER, p[0] != Check(0, FEWER))
     )
-    return [*best, *later, *((time, None) for time in times if time)]
+    pairs = [*best, *later, *((time, None) for time in times if time)]
+    return [Plan(*p, _MOST_ROUNDS) for p in pairs]
 
 
 def _dim(run: Solution) -> int:

@@ -9,15 +9,22 @@ import numpy as np
 from fracfp.accuracy import errors
 from fracfp.accuracy.budget import Check, plans
 from fracfp.accuracy.errors import Part
+from fracfp.accuracy.marking import cell_count, data_goals, divides_evenly, mark
 from fracfp.accuracy.solutions import Discrete, Poll, Solution, on_nodes, replayed
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
 from fracfp.checks.resolution import BARRIERS, Miss, misses
-from fracfp.domain.refinement import coarser, finer
+from fracfp.domain.domain import Domain
+from fracfp.domain.refinement import coarser, finer, refined
 from fracfp.time.nodes import resampled
 
 _LOST = 0.5  # of a datum: with more missing, what the rest does says nothing of the whole
 _MISLEADING = 0.1  # of a datum: a coarser mesh that newly misses this much does not serve
+_SLIGHT, _RESOLVED = 1e-3, 0.03  # a miss that needs no mesh of its own; and what that leaves of one
+_MORE_CELLS, _FEW_CELLS = (
+    1.2,
+    400,
+)  # such a mesh has at most this times the cells, and this many more
 _AT_EDGE = 0.5  # of that share, for an integral: the second mesh shows the rest
 
 
@@ -37,7 +44,7 @@ def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) 
         return Estimate()
     always = method.estimate == "always" or (method.mesh_tolerance is not None and not known)
     checks, time, space, reason = _Checks(run, missed, poll), None, known, ""
-    for in_time, in_space in plans(run, always):
+    for in_time, in_space, checks.rounds in plans(run, always):
         try:
             if in_space and not space:
                 checks.discrete(in_space.halvings)  # which may fail, before any step is spent
@@ -47,6 +54,7 @@ def estimate(run: Solution, missed: list[Miss], known: Part | None, poll: Poll) 
             collect_garbage(run.discrete.setup.comm)
             if in_space and not space:
                 space = checks.in_space(in_space)
+                missed = checks.missed if in_space.halvings > 0 else missed
         except _NoSuchMesh:
             continue
         except (InputError, SolverError) as error:
@@ -100,10 +108,15 @@ class _NoSuchMesh(Exception):
 
 
 class _Checks:
-    """Makes each mesh and each solution once, and remembers which have failed."""
+    """Makes each mesh and each solution once, and remembers which have failed.
+
+    Attributes:
+        rounds: How often the finer mesh may first be divided where the run's misses data.
+        missed: What is missed even then.
+    """
 
     def __init__(self, run: Solution, missed: list[Miss], poll: Poll) -> None:
-        self._run, self._poll = run, poll
+        self._run, self._poll, self.missed, self.rounds = run, poll, missed, 0
         self._shares = {miss.key: miss.share for miss in missed}
         self._made: dict[object, object] = {0: run.discrete, Check(0, 1): run}
 
@@ -135,7 +148,7 @@ class _Checks:
 
     def _discretise(self, halvings: int) -> Discrete:
         if halvings > 0:
-            return self._run.discrete.on(finer(self._run.discrete.setup.problem.domain))
+            return self._run.discrete.on(finer(self._resolving()))
         near = self.discrete(halvings + 1)
         try:
             domain = coarser(near.setup.problem.domain)
@@ -148,6 +161,22 @@ class _Checks:
         ):
             raise _NoSuchMesh
         return discrete
+
+    def _resolving(self) -> Domain:
+        """The run's mesh, divided around the features that it misses, if a few cells can do it."""
+        discrete = self._run.discrete
+        aims = {key: _RESOLVED * share for key, share in self._shares.items() if share > _SLIGHT}
+        domain = discrete.setup.problem.domain
+        most = _MORE_CELLS * cell_count(domain) + _FEW_CELLS
+        missed = measure_misses(discrete) if aims and self.rounds else []
+        for _ in range(0 if divides_evenly(discrete) else self.rounds):
+            if not (left := [miss for miss in missed if miss.share > aims.get(miss.key, np.inf)]):
+                break
+            if cell_count(divided := refined(domain, mark(domain, data_goals(left)))) > most:
+                break
+            domain, self.missed = divided, (missed := measure_misses(discrete.on(divided)))
+            self._poll()
+        return domain
 
     def _once[T](self, key: object, make: Callable[[], T]) -> T:
         if key not in self._made:
