@@ -10,10 +10,11 @@ import numpy as np
 from fracfp.base import sketch
 from fracfp.base.algebra import Functionals, Matrix, Vector
 from fracfp.base.parallel import Comm, total
-from fracfp.base.rows import recombine
+from fracfp.base.rows import inner_products, recombine
 
 EXACT = 1e-13  # of a vector: a remainder this small is round-off
 _CANCELLED = 0.1  # a vector that shrinks this much has lost digits, and is orthogonalised again
+_RESERVED = 2  # times the capacity
 _AT_ONCE = 8  # products that share a pass over the basis
 
 
@@ -39,7 +40,8 @@ class Basis:
 
     def __init__(self, comm: Comm, weights: np.ndarray, fixed: np.ndarray, capacity: int) -> None:
         self._comm, self._weights, self._fixed = comm, weights, fixed
-        self._rows = np.empty((capacity, len(weights)))  # rows take no RAM until they are written
+        # Rows take no RAM until they are written, so those that `give_up` may need are there too.
+        self._rows = np.empty((_RESERVED * capacity, len(weights)))
         self.capacity, self.size, self.edition = capacity, 0, 0
         self.lifts = np.zeros(0, dtype=np.int64)
         self._matrices: dict[Matrix, _Projection] = {}
@@ -109,7 +111,7 @@ class Basis:
             for i, (A, j, transposed) in enumerate(some):
                 images[i] = A.apply(self._rows[j], transpose=transposed)
                 sums[i, self.size :] = 0 if transposed else self._sketch(images[i])
-            sums[:, : self.size] = images @ self.V.T
+            sums[:, : self.size] = inner_products(images, self.V)
             for (A, j, transposed), row in zip(some, total(self._comm, sums), strict=True):
                 held = self._matrices[A]
                 if transposed:
@@ -138,13 +140,13 @@ class Basis:
         """Rotate to a smaller capacity, and turn the RAM that this frees into these vectors."""
         padded = np.pad(Q, [(0, capacity - len(Q)), (0, 0)])
         matrix = np.vstack([padded, coordinates[:, : self.size]])
-        rows, length = self._rows, self._rows.shape[1]
-        rows.resize((max(len(matrix), self.size), length), refcheck=False)
+        rows = self._rows
+        if len(matrix) > len(rows):
+            rows = np.pad(self.V, [(0, len(matrix) - self.size), (0, 0)])
         recombine(rows, matrix)
-        rows.resize((len(matrix), length), refcheck=False)
         self._rows, self.capacity = rows[:capacity], capacity
         self._rename(Q)
-        return rows[capacity:]
+        return rows[capacity : len(matrix)]
 
     def _rename(self, Q: np.ndarray) -> None:
         new, old = Q.shape

@@ -19,7 +19,7 @@ _STEPS, _FEWEST = 48, 4  # of one outing
 _SHORTEST = 4  # of the run's steps, in each of those on average
 _FIRST_GRADING = 1.5  # of the first outing, as new directions come fastest at the start
 _SPARSER = 1.5  # the spacing of its steps over that of the new directions
-_STRANGE, _MOST_STRANGE = 0.06, 8  # so many steps, with this share of W new, end an outing
+_STRANGE, _MOST_STRANGE = 0.06, 12  # so many steps, with this share of W new, end an outing
 _MOST_BEND, _SHRINK = 0.1, 0.7  # of the data over one of its steps; and of a step that bends more
 _DAMPED = 2  # of its steps are constant, if the run's are
 
