@@ -9,7 +9,7 @@ demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
-test-long: .venv/.dev  # more ranks, kills, tutorials, and every coefficient in every form
+test-long: .venv/.dev  # more ranks, kills, the manual's code, known faults, and every coefficient in every form
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: .venv/.dev

@@ -18,7 +18,7 @@ BLOCK = re.compile(r'^```(toml|sh|python)(?: title="(.*?)")?\n(.*?)^```', re.MUL
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * ("tutorial" in page.name))
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.parent != ROOT))
         for page in PAGES
         if BLOCK.search(page.read_text())
     ],

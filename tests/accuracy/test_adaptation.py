@@ -61,6 +61,7 @@ def test_refinement_keeps_the_named_groups(name):
         assert region_measures(other) == pytest.approx(region_measures(domain), rel=1e-12)
 
 
+@pytest.mark.long
 def test_ranks_refine_alike_and_a_checkpoint_keeps_the_mesh(case):
     settings = "mesh.tolerance=2e-3", "mesh.cells=[3, 2]", "time.tolerance=1e-3"
     serial = run_case(case, *settings)

@@ -25,6 +25,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_it_is_right_or_its_mend_makes_it_right(name, tmp_path):
     words, right, needs_mend = CASES[name]
     verb, *settings = words.split()

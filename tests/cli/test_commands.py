@@ -115,12 +115,12 @@ def test_a_log_gets_plain_lines_and_a_terminal_a_bar(case):
 def test_new_values_compile_nothing_and_a_killed_compilation_is_repeated(case, tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert launch("run", case, env=environment).returncode == 0
-    compiled = sorted((tmp_path / "cache/fenics").glob("*.so"))
+    compiled = sorted((tmp_path / "cache/fenics").rglob("*.so"))
     changes = "parameters.k=3", "equation.alpha=0.3", "equation.kappa=2", "time.steps=9"
     assert launch("run", case, "--overwrite", "--set", *changes, env=environment).returncode == 0
-    assert sorted((tmp_path / "cache/fenics").glob("*.so")) == compiled != []
+    assert sorted((tmp_path / "cache/fenics").rglob("*.so")) == compiled != []
 
-    min((tmp_path / "cache/fenics").glob("*.c.cached")).unlink()
+    min((tmp_path / "cache/fenics").rglob("*.c.cached")).unlink()
     done = launch("run", case, "--overwrite", ranks=2, env=environment)
     assert done.returncode == 0, done.stderr
 

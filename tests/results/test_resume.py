@@ -76,6 +76,7 @@ def test_the_api_refuses_another_force(tmp_path):
         solve(1.0001)
 
 
+@pytest.mark.long
 def test_a_finished_adaptive_run_extends_on_other_ranks(case):
     first = run_case(case, "time.tolerance=1e-5")
     first_fields = first.fields.copy()

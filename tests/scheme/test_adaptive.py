@@ -49,6 +49,7 @@ def test_error_is_near_the_tolerance_under_an_oscillating_force(alpha, tolerance
     assert 0.05 < error_against_finer(problem, Adaptive(1, tolerance)) / tolerance < 2
 
 
+@pytest.mark.long
 def test_error_that_accumulates_in_long_transport_is_held_or_reported():
     def problem(speed):
         return fracfp.Problem(

@@ -6,6 +6,7 @@ QUICK = [e for e in paper.entries() if e.steps <= 32 or (e.steps == 128 and e.gr
 
 
 @pytest.mark.parametrize("history", ["compressed", "full"])
+@pytest.mark.long
 def test_errors_match_the_independent_recomputation(history):
     assert len(paper.entries()) == 95
     for entry in QUICK:
