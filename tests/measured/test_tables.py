@@ -21,6 +21,9 @@ SAVED = {
     "quoted commas": '"Time","C"\n"0","1,5"\n"0,5","−0,002"\n"1250","3"\n',
     "spaces": "# Time [h]  C\n  0   1,5\n 0,5  -2,0D-3  # dip\n 1250  3\n\x1a",
     "tabs and gaps": "Time\tC\t\n0\t1.5\t\n0.2\t\t\n0.3\tNaN\n\t7\n0.5\t-.002\n1250.\t+3\nSum\t4",
+    "pages": "Time,C\n0,1.5\n0.5,-2e-3\nTime,C\n1250,3\n",
+    "numbers above": "Gain,1\n-5,100\n\nTime,C,T\n0,1.5,9\n0.5,-2e-3,9\n1250,3,9\n",
+    "numbered names": "Time,C,25,37\n0,1.5,9,9\n0.5,-2e-3,9,9\n1250,3,9,9\n",
     "thousands": "Time;C\n0;1,5\n0,5;-0,002\n1.250,0;3\n",
     "titles": "Date:,2024-12-02\nSamples,3\n\nTime,C\ns,V\n0,1.5\r0.5,-2e-3\r1250,3\r",
 }
@@ -60,6 +63,9 @@ def test_every_form_gives_the_same_numbers(tmp_path, form, encoding):
         ("t,c,c\n1,2,3\n", ("t", "c"), "columns 2 and 3 both answer to 'c'"),
         ("t,conc\n1,2\n", ("t", "cnoc"), "did you mean conc"),
         ("t,c\n1,2\n", (1, 3), "has 2 columns, and no column 3"),
+        ("Rate,10\n5,100\n\nt,c\n10,1\n11,2\n", (1, 2), "line 4: is a header between rows"),
+        ('"t" "c"\n"1" 0 5\n"2" 10 6\n', ("t", "c"), "line 2: begins with what may be the row's"),
+        (",t,c\n0,0.5,5\n1,10,6\n", None, "line 2: begins with what may be the row's"),
         ("t,c\n10:00,1\n", (1, 2), "has no row with two numbers"),
         (b"\xd0\xcf\x11\xe0\0\0", (1, 2), "neither text nor .xlsx"),
         (b"PK\3\4 and no more", (1, 2), "no sound .xlsx"),
@@ -68,6 +74,11 @@ def test_every_form_gives_the_same_numbers(tmp_path, form, encoding):
 def test_doubt_is_refused_with_its_line(tmp_path, text, columns, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, columns)
+
+
+def test_labelled_rows_are_read_by_the_columns_that_are_sure(tmp_path):
+    for text, columns in (('"t" "c"\n"1" 0 5\n"2" 9 6', (2, 3)), (",t,c\n0,0,5\n1,9,6", "tc")):
+        assert read(tmp_path, text, columns).values.tolist() == [[0, 9], [5, 6]]
 
 
 def test_a_workbook(tmp_path):

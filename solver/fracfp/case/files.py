@@ -57,10 +57,10 @@ class Files:
             raise InputError(f"{key}.columns", f"must list {count} headers, or numbers from 1")
 
         def read(path: Path) -> tuple[Table, str]:
-            table = read_table(path, columns, None if sheet is None else str(sheet))
+            table = read_table(path, entry.get("columns"), None if sheet is None else str(sheet))
             return table, table.description
 
-        return self._once(key, entry.get("file"), read, columns, sheet)
+        return self._once(key, entry.get("file"), read, entry.get("columns"), sheet)
 
     def function(self, key: str, entry: dict[str, Any]) -> Measured:
         outside = keyword(entry.get("outside"), ["hold"])

@@ -33,8 +33,8 @@ class Table:
     description: str
 
 
-def read_table(path: Path, columns: Sequence[int | str], sheet: str | None = None) -> Table:
-    """`columns` go by their headers, or by number from 1. Rows that lack one are left out."""
+def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | None = None) -> Table:
+    """By header or by number from 1; or else the first two. Rows that lack one are left out."""
     found = read_sheet(path, sheet)
     numeric = [i for i, row in enumerate(found.rows) if _numbers(row) > 1]
     if not numeric:
@@ -43,10 +43,11 @@ def read_table(path: Path, columns: Sequence[int | str], sheet: str | None = Non
     count = Counter(_numbers(found.rows[i]) for i in numeric).most_common(1)[0][0]
     start = next(i for i in numeric if _numbers(found.rows[i]) >= count)
     headers = _headers(found.rows[max(start - _TITLES, 0) : start], width)
-    places = [_place(column, headers, max(width, len(headers))) for column in columns]
     _require_whole_numbers(found, start, width)
+    headers = _sure_headers(headers, [found.rows[i] for i in numeric if i >= start], columns, width)
+    places = [_place(column, headers, max(width, len(headers))) for column in columns or (1, 2)]
 
-    rows, skipped = _data_rows(found, places, width)
+    rows, skipped = _data_rows(found, places, start, width)
     if not rows:
         numbers = " and ".join(str(place + 1) for place in places)
         raise InputError("", f"has no row with numbers in columns {numbers}")
@@ -75,7 +76,7 @@ def _width(row: Row) -> int:
 def _headers(rows: list[Row], width: int) -> list[list[str]]:
     """For each column all that it may be called, the fullest name first."""
     names: dict[int, list[str]] = {}
-    words = [row for row in rows if _numbers(row) < 2]
+    words = [row for row in rows if _numbers(row) < 2 or not is_number(row.cells[0])]
     for row in words:
         if row.text and (numbered := _NUMBERED.fullmatch(row.text)):
             names.setdefault(int(numbered[1]) - 1, []).append(numbered[2])
@@ -92,6 +93,21 @@ def _headers(rows: list[Row], width: int) -> list[list[str]]:
         parts = [part for part in parts if part.strip("-=_ ")]
         names[i] = [" ".join(parts), *parts] if parts else []
     return [names.get(i, []) for i in range(min(max(names, default=-1) + 1, 10 * width))]
+
+
+def _sure_headers(
+    headers: list[list[str]], rows: list[Row], columns: Sequence[int | str] | None, width: int
+) -> list[list[str]]:
+    """R and pandas put a label before each row, under an empty name or under none at all."""
+    counting = all(re.fullmatch(r"\d+(\.0)?", str(row.cells[0])) for row in rows)
+    short = len(headers) == width - 1 > 1
+    unnamed = len(headers) > 2 and not headers[0] and all(headers[1:3])
+    by_name = any(isinstance(column, str) for column in columns or ())
+    if counting and ((short and by_name) or ((short or unnamed) and not columns)):
+        reason = "begins with what may be the row's label, as the first column may have no name"
+        mend = "give the columns by number, as in columns = [2, 3]"
+        raise InputError(f"line {rows[0].line}", f"{reason}; {mend}")
+    return [] if counting and short else headers
 
 
 def _place(column: int | str, headers: list[list[str]], width: int) -> int:
@@ -129,9 +145,10 @@ def _require_whole_numbers(sheet: Sheet, start: int, width: int) -> None:
         raise InputError(f"line {row.line}", f"{reason}; separate the columns by semicolons")
 
 
-def _data_rows(sheet: Sheet, places: list[int], width: int) -> tuple[list[Row], int]:
+def _data_rows(sheet: Sheet, places: list[int], start: int, width: int) -> tuple[list[Row], int]:
     """Those with a number in each place, and how many others lack one."""
-    body = [row for row in sheet.rows if row.text is None]
+    top = max((i for i in range(start) if _is_header(sheet.rows[i], places)), default=0)
+    body = [row for row in sheet.rows[top:] if row.text is None]
     whole = [i for i, row in enumerate(body) if all(map(is_number, _picked(row, places)))]
     if not whole:
         return [], 0
@@ -146,6 +163,11 @@ def _data_rows(sheet: Sheet, places: list[int], width: int) -> tuple[list[Row], 
         if not bad:
             lacking += any(map(is_number, cells)) and not all(map(is_number, cells))
             continue
+        if whole[0] < i < whole[-1] and _is_header(row, places):
+            if all(row.cells != above.cells for above in body[: whole[0]]):  # as on each page
+                reason = "is a header between rows of numbers; begin those that are no data with #"
+                raise InputError(f"line {row.line}", reason)
+            continue
         # A word before a number is a total below the data, or a title above them.
         apart = i > whole[-1] or (head < 0 and i < whole[0])
         labelled = (
@@ -155,6 +177,11 @@ def _data_rows(sheet: Sheet, places: list[int], width: int) -> tuple[list[Row], 
             reason = f"{bad[0]!r} is no number; mend it, or leave the cell empty"
             raise InputError(f"line {row.line}", reason)
     return [body[i] for i in whole], lacking
+
+
+def _is_header(row: Row, places: list[int]) -> bool:
+    worded = not any(is_number(cell) or is_missing(cell) for cell in _picked(row, places[:2]))
+    return row.text is None and worded and not _numbers(row)
 
 
 def _picked(row: Row, places: list[int]) -> list[Cell]:
