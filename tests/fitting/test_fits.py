@@ -103,6 +103,21 @@ def test_a_bound_and_parameters_that_trade_are_named():
     assert "alpha rests on its upper bound" in fitted.warnings[0]
 
 
+def test_a_curve_in_small_units_has_a_noise_of_its_own():
+    values = relaxation(T, 0.6, 0.3, 2)
+    large, small = (
+        Curve(T, values + NOISE, "a * mass"),
+        Curve(T, (values - NOISE) / 1e6, "b * mass"),
+    )
+    fitted = fracfp.fit(
+        lambda: model(0.6, 0.3), [large, small], {"a": (1, 0, np.inf), "b": (1e-6, 0, np.inf)}
+    )
+    for name, curve in (("a", large), ("b", small)):
+        best, variance = curve_fit(lambda t, a: relaxation(t, 0.6, 0.3, a), T, curve.values)
+        assert_near(fitted.parameters, **{name: (best[0], variance[0, 0] ** 0.5)})
+    assert "give each curve its standard errors" in fitted.warnings[0]
+
+
 def test_a_start_on_a_bound_of_zero_is_left():
     curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
     fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (0, 0, np.inf)})
@@ -113,7 +128,7 @@ def test_a_start_on_a_bound_of_zero_is_left():
 
 def test_a_search_that_ends_short_of_the_minimum_says_so():
     curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
-    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1e-6, 0, np.inf)})
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1e-9, 0, np.inf)})
     assert fitted.status == "stalled"
     assert "has not converged" in fitted.warnings[0]
 

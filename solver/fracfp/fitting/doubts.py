@@ -6,6 +6,7 @@ from fracfp.fitting.statistics import Spread
 
 _QUIET = 0.2  # of the noise: a solver's error that is well below it
 _MISFIT = 1e-3  # the chance of so large a χ², below which the model or the errors are wrong
+_UNEVEN = 3  # the ratio of two noises from which equal weights waste much of the data
 _MENDS = {"time": "time.tolerance or more steps", "space": "mesh.tolerance or more cells"}
 
 
@@ -37,8 +38,13 @@ def doubts_of(
         )
     if known.chance < _MISFIT:
         texts.append(
-            f"the residuals are {known.noise:.2g} times the given standard errors; the model "
+            f"the residuals are {known.noise[0]:.2g} times the given standard errors; the model "
             "misses something, or those errors and the parameters' are that much too small"
+        )
+    if known.noise.max() > _UNEVEN * known.noise.min():
+        texts.append(
+            f"the curves' noises run from {known.noise.min():.2g} to {known.noise.max():.2g}, and "
+            "the fit heeds the noisiest most; give each curve its standard errors"
         )
     if failures:
         texts.append(f"{len(failures)} trials failed, and were avoided; the first {failures[0]}")

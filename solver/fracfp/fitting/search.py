@@ -18,7 +18,7 @@ log = logging.getLogger("fracfp")
 _DIFFERENCE = 3e-5  # of a parameter: far above the noise of a solve, and far below its curvature
 _SMALLEST = 0.01  # of its start: the least size that counts for a parameter
 _ROUGH, _FINE = 1e-2, 3e-4  # gains in the sum of squares, in variances, at which a search ends
-_MOST_TRIALS, _MOST_ROUNDS = 100, 4  # in a search; and searches, each on steps and cells of its own
+_MOST_TRIALS, _MOST_ROUNDS = 100, 6  # in a search; and searches, each on steps and cells of its own
 _SETTLED, _SLIGHT = 2, 1e-3  # standard errors, or a share: a move that needs no further search
 
 
@@ -79,6 +79,7 @@ class Search:
             far = np.maximum(_SETTLED * known.errors, _SLIGHT * abs(self._x))
             if round_ and not (abs(np.array([self._x - before, ahead])) > far).any():
                 return self.fitted("converged", known)
+        self.solves.hold(self.values, rough=False)  # so that its checks are those of this point
         return self.fitted("stalled", known)
 
     def _descend(self, gain: float) -> tuple[Spread, np.ndarray]:
@@ -107,7 +108,8 @@ class Search:
             max_nfev=_MOST_TRIALS,
         )
         ahead = lsq_linear(found.jac, -found.fun, tuple(bounds - found.x), "bvls").x
-        return spread(found.jac * unit / size, self._residuals, self._weighted), ahead * size
+        jacobian = found.jac * unit / size
+        return spread(jacobian, self._residuals, self._ends, self._weighted), ahead * size
 
     def fitted(self, status: str, known: Spread | None = None) -> Fitted:
         """At the best point so far; with errors and warnings, if its spread is `known`."""
@@ -222,5 +224,6 @@ class Search:
                 for n, e in errors.items()
             )
             change = sum(abs(other - model) for other in others) / self._sigma
-            shares[part] = float(np.sqrt(np.mean(change**2)) / max(noise, np.finfo(float).tiny))
+            with np.errstate(all="ignore"):
+                shares[part] = float(np.sqrt(np.mean((change / noise) ** 2)))
         return shares if np.isfinite(list(shares.values())).all() else {}
