@@ -46,6 +46,20 @@ def test_one_bad_value_loses_no_other_run(case, capsys):
     assert [row["status"] for row in rows("s")] == ["failed", "done"]
 
 
+def test_a_resume_of_another_case_is_refused_and_changes_nothing(case):
+    words = "sweep", case, "--out", "s", *QUICK
+    assert command(*words, "--over", "equation.kappa=[1]") == 0
+    before = {path: path.read_bytes() for path in Path("s").rglob("*.*") if path.is_file()}
+    other = "--set", "equation.alpha=0.31", "--over", "equation.kappa=[2, 1]"
+    assert command(*words, "--resume", *other) == 2
+    assert {path: path.read_bytes() for path in Path("s").rglob("*.*") if path.is_file()} == before
+
+
+def test_a_warning_names_its_run(case, capsys):
+    assert command("sweep", case, "--quiet", "--over", "mesh.cells=[[3, 2]]") == 0
+    assert "warning: cells = [3, 2]: the cells are too large" in capsys.readouterr().err
+
+
 def test_the_wall_time_stops_it_and_it_goes_on(case):
     words = "sweep", case, "--out", "s", "--over", "mesh.cells=[[3, 2], [6, 4]]", *QUICK
     assert command(*words, "--wall-time", "0.001") == 1

@@ -5,7 +5,8 @@ import io
 import logging
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -61,18 +62,25 @@ class Sweep:
             split = MPI.Intracomm(comm.Split(colour))
             group, errors = lasting(split), {}
             split.Free()
-            for i in range(colour, len(folders), count):
-                try:
-                    if anywhere(group, stop.due()):
-                        raise Interrupted("not begun")
-                    self._run(group, self._points[i], folders[i], resume, overwrite, stop)
-                except FracfpError as error:
-                    errors[i] = error
-            errors = {i: error for some in comm.allgather(errors) for i, error in some.items()}
+            # Runs that are done come first. If one refuses to resume, the case is another.
+            done = on_root(comm, lambda: [resume and _has_ended(path) for path in folders])
+            for stage in (True, False):
+                for i in [i for i in range(len(folders)) if done[i] == stage][colour::count]:
+                    try:
+                        if not stage and anywhere(group, stop.due()):
+                            raise Interrupted("not begun")
+                        with _naming(_label(self._points[i])):
+                            self._run(group, self._points[i], folders[i], resume, overwrite, stop)
+                    except FracfpError as error:
+                        errors[i] = error
+                errors = {i: e for some in comm.allgather(errors) for i, e in some.items()}
+                for i, refusal in sorted(errors.items()) if stage else ():
+                    if isinstance(refusal, InputError):
+                        raise InputError("", f"{folders[i].name}: {refusal}")
             self._summarise(out, folders, errors)
         if any(isinstance(error, Interrupted) for error in errors.values()):
-            done = f"{len(folders) - len(errors)} of {len(folders)} runs are done"
-            raise Interrupted(f"stopped by {stop.cause(comm)}: {done}; go on with --resume")
+            reached = f"{len(folders) - len(errors)} of {len(folders)} runs are done"
+            raise Interrupted(f"stopped by {stop.cause(comm)}: {reached}; go on with --resume")
         if errors:
             first = errors[min(errors)]
             text = f"{len(errors)} of {len(folders)} runs failed; "
@@ -97,9 +105,7 @@ class Sweep:
                 run.to_folder(case.record(out))
         stats = run.stats()
         if group.rank == 0:
-            log.info(
-                f"{_label(point)}: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s"
-            )
+            log.info(f"{stats['steps']:,} steps in {stats['seconds']['total']:.1f} s")
 
     def _summarise(self, out: Path, folders: list[Path], errors: dict[int, FracfpError]) -> None:
         comm, text = self._comm, io.StringIO()
@@ -157,6 +163,27 @@ def _folder(point: dict[str, str]) -> str:
     name = _label(point).replace(" = ", "=").replace(", ", ",")
     safe = re.sub(r"[^\w.,=+-]+", "_", name)[:_LONGEST_NAME]
     return safe if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Begin each message with the run that it is about."""
+
+    def name(record: logging.LogRecord) -> bool:
+        record.msg, record.args = f"{label}: {record.getMessage()}", ()
+        return True
+
+    log.addFilter(name)
+    try:
+        yield
+    finally:
+        log.removeFilter(name)
+
+
+def _has_ended(out: Path) -> bool:
+    with suppress(InputError, OSError):
+        return bool(load(out).summary["status"] == "done")
+    return False
 
 
 def _is_done(case: Case, out: Path) -> bool:
