@@ -76,20 +76,16 @@ def with_tolerances(seed):
 def figures(plain, tight):
     """Each measure as a count, and the count that it is out of."""
 
-    def compared(outcomes):
-        return [(e, o.estimates[c]) for o in outcomes for c, e in o.errors.items() if e > 1e-3]
-
-    def close(pairs):
-        return sum(e / 3 < guess < 3 * e for e, guess in pairs), len(pairs)
-
-    pairs, resolved = compared(plain), compared(o for o in plain if " fine," not in o.name)
+    pairs = [(e, o.estimates[c]) for o in plain for c, e in o.errors.items() if e > 1e-3]
     wrong, right = [o for o in plain if o.worst > 0.03], [o for o in plain if o.worst < 2e-3]
     steadily = [o for o in right if o.midway < 2e-3]
     missed = [o for o in tight if o.worst > 3e-3]
     return {
         "over 3% wrong with no warning": (sum(not o.warnings for o in wrong), len(wrong)),
-        "estimates within a factor 3": close(pairs),
-        "the same, without the thin layers": close(resolved),
+        "estimates within a factor 3": (
+            sum(e / 3 < guess < 3 * e for e, guess in pairs),
+            len(pairs),
+        ),
         "of those, not measured": (sum(np.isnan(guess) for _, guess in pairs), len(pairs)),
         "within 0.2%, and warned of": (sum(bool(o.warnings) for o in right), len(right)),
         "the same, also within it midway": (sum(bool(o.warnings) for o in steadily), len(steadily)),
