@@ -206,3 +206,10 @@ def test_what_has_no_meaning_is_refused(data, output, cause):
     problem = fracfp.Problem(unit_domain(1, 4), 0.5, **{"boundary": ZERO_FLUX} | data)
     with pytest.raises(fracfp.InputError, match=cause):
         columns(problem, fracfp.Graded(1, 1), **output)
+
+
+def test_the_flux_of_an_influx_is_exact_from_the_first_step():
+    walls = {"xmin": fracfp.Influx(2), "xmax": fracfp.Absorbing()}
+    problem = fracfp.Problem(fracfp.interval(0, 1, 8), 0.3, boundary=walls)
+    result = fracfp.solve(problem, fracfp.Graded(1, 20), output=fracfp.Output(fluxes=["xmin"]))
+    np.testing.assert_allclose(result.observables["flux_xmin"][1:], -2, 1e-9)

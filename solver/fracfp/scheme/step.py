@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracfp.linear.keeper import Keeper
-from fracfp.scheme.rates import Rates
+from fracfp.scheme.rates import Rates, exponents_of
 from fracfp.scheme.terms import Gain, Idle, Span, terms_of
 from fracfp.space.discretisation import Discretisation
 from fracfp.time.compressed import CompressedHistory
@@ -51,7 +51,7 @@ class Scheme:
         self.system, self.keeper, self.history, self.rated = system, keeper, history, rated
         self.n, self.t, self.tau, self.U, self.W = 0, 0.0, 0.0, U0, np.zeros(len(U0))
         self.terms = terms_of(system, history)
-        self._rates = Rates(system.kernel.exponent, rated)
+        self._rates = Rates(exponents_of(system), rated)
         self.flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
         self.constant_steps: list[int] = []
         history.append(U0, 0.0, 0.0)
@@ -92,7 +92,7 @@ class Scheme:
         other = copy(self)
         other.history, other.terms = copy(self.history), list(map(Idle, self.terms))
         other.flows, other.constant_steps = self.flows[:, : 1 + len(self.system.outlets)], []
-        other._rates = Rates(self.system.kernel.exponent, wanted=False)
+        other._rates = Rates(exponents_of(self.system), wanted=False)
         self.keeper.serve(other)
         return other
 
