@@ -165,6 +165,24 @@ def test_a_kappa_that_vanishes_at_the_walls():
     exact = 0.5 * mittag_leffler(-2, 0.6, 1).real
     assert result.observables["mean_x"][-1] == pytest.approx(exact, rel=5e-4)
     assert not result.stats["warnings"]
+    assert not fracfp.steady(replace(problem, initial=1)).stats["warnings"]
+    unreached = replace(problem, boundary={"xmax": fracfp.Absorbing(), **ZERO_FLUX})
+    assert "the mesh leaks there" in fracfp.steady(unreached).stats["warnings"][0]
+
+
+@pytest.mark.parametrize("cells", [64, 65])
+def test_a_zero_that_no_walker_can_cross_is_warned_of(cells):
+    """In truth the left half keeps its mass of 1/4."""
+    problem = fracfp.Problem(
+        fracfp.interval(0, 1, cells),
+        1,
+        kappa=lambda x: (x[0] - 0.5) ** 2,
+        initial=lambda x: 2 * x[0],
+        boundary=ZERO_FLUX,
+    )
+    assert any("the mesh leaks there" in text for text in fracfp.steady(problem).stats["warnings"])
+    output = fracfp.Output(probes={"a": [0.1]})
+    assert fracfp.solve(problem, fracfp.Graded(20, 200), output=output).stats["warnings"]
 
 
 def test_a_kappa_that_vanishes_in_one_direction():

@@ -12,7 +12,7 @@ import ufl
 from dolfinx.mesh import Mesh, entities_to_geometry
 from ufl.classes import Expr
 
-from fracfp.base.parallel import together, total
+from fracfp.base.parallel import anywhere, together, total
 from fracfp.checks.densities import Barrier, Density, FormulaDensity, is_sampled, patch_density
 from fracfp.checks.roughness import has_jump
 from fracfp.checks.samples import DataSamples
@@ -63,7 +63,11 @@ def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Fi
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
         measure_all(kappa, entry, cells, order + 2)
         # A κ that vanishes smoothly has an infinite resistance, which no mesh could integrate.
-        if samples.degenerate and not has_jump(samples.cells["kappa"], samples.end):
+        # The second mesh shows what leaks through a zero at a node, but not through one inside.
+        inside = anywhere(
+            mesh.comm, (samples.zeros[:, 0] & ~samples.zeros[:, 1:].any(axis=1)).any()
+        )
+        if samples.degenerate and not inside and not has_jump(samples.cells["kappa"], samples.end):
             continue
         least = _INSULATING * samples.ranges["kappa"][1] * samples.degenerate
         if formula := _spatial(1 / (entry + least), kappa):

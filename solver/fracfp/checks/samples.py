@@ -38,7 +38,8 @@ class DataSamples:
         cells, nodes, samplers: The fields in the domain, on the boundary, and both, by key.
         ranges: The least and greatest value of each, by key.
         kappa: In each owned cell, the least eigenvalue of κ that is not 0, at its greatest in time.
-        degenerate: Whether κ vanishes somewhere, or in some direction.
+        zeros: By owned cell, whether κ vanishes in any direction: at its midpoint, and each vertex.
+        degenerate: Whether it does so anywhere.
         thermal: kT, in the unit of the potential or the energy.
     """
 
@@ -60,8 +61,8 @@ class DataSamples:
             ) in field.tabulated:  # so that a short table is refused with the whole range
                 field.factor(constant, np.array([0, end]))
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
-        self.degenerate = False
-        self.kappa = self._least_kappa()
+        self.kappa, self.zeros = self._least_kappa()
+        self.degenerate = anywhere(self._comm, self.zeros.any())
         self.thermal = 1.0 if data.energy else self.ranges["kappa"][1]
         if data.sink and (low := self.ranges["sink"][0]) < 0:
             raise InputError("sink", f"must not be negative, but reaches {low:.6g}")
@@ -181,24 +182,24 @@ class DataSamples:
             reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
             raise InputError(sampler.field.key, reason)
 
-    def _least_kappa(self) -> np.ndarray:
+    def _least_kappa(self) -> tuple[np.ndarray, np.ndarray]:
         sampler, (_, size) = self.cells["kappa"], self.ranges["kappa"]
         least = np.zeros(len(owned_cells(self._space.mesh)))
+        zeros = np.zeros((len(least), 1 + self._space.mesh.ufl_cell().num_vertices), dtype=bool)
         for t in np.linspace(0, self.end, _KAPPA_TIMES if sampler.field.varies else 1).tolist():
             values_by_chunk = sampler.everywhere(t)
             with together(self._comm):
                 for cells, values in values_by_chunk:
                     values = self._eigenvalues(cells, values, t)
                     positive = values > _VANISHING * size
-                    self.degenerate |= not (positive | np.isnan(values)).all()
+                    zeros[cells] |= ~(positive | np.isnan(values)).all(axis=2)
                     found = np.where(positive[:, 0], values[:, 0], np.inf).min(axis=1)
                     least[cells] = np.maximum(least[cells], np.where(found < np.inf, found, 0))
         if size <= 0:
             raise InputError("kappa", "is not positive anywhere; it must be greater than 0 in part")
         if not sampler.field.expr.ufl_shape and self.ranges["kappa"][0] < -_ROUNDOFF * size:
             raise InputError("kappa", "is negative at times; it must be at least 0")
-        self.degenerate = anywhere(self._comm, self.degenerate)
-        return np.where(least > 0, least, size)  # a cell with none takes no time to smooth
+        return np.where(least > 0, least, size), zeros  # a cell with none takes no time to smooth
 
     def _eigenvalues(self, cells: np.ndarray, values: np.ndarray, t: float) -> np.ndarray:
         """Of κ, by cell and point. Not collective."""

@@ -8,6 +8,7 @@ import numpy as np
 from fracfp.base.parallel import Comm, anywhere
 from fracfp.checks.landscape import doubtful_tilt, jumps
 from fracfp.checks.samples import DataSamples
+from fracfp.model.boundary import ZeroFlux
 from fracfp.space.discretisation import Discretisation
 
 log = logging.getLogger("fracfp")
@@ -58,6 +59,24 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
             "closed",
             "the mesh is a closed surface, so the boundary conditions do nothing; "
             "if a solid was meant, save its volume cells too",
+        )
+
+
+def warn_of_cuts(warnings: WarningLog, system: Discretisation, samples: DataSamples) -> None:
+    """For a steady state. Every mesh leaks a little where κ vanishes, and that is enough in the
+    end, so no second mesh shows the error. Zeros on walls that reflect do no harm. Collective."""
+    if not samples.degenerate or system.data.problem.decay:
+        return
+    space, zeros, harmless = system.space, samples.zeros, np.zeros(system.space.size)
+    for wall in sorted(system.walls, key=lambda wall: not wall.reflects):
+        harmless[wall.dofs] = isinstance(wall.part.condition, ZeroFlux)
+    vertices = space.V.dofmap.list[: len(zeros), : zeros.shape[1] - 1]
+    cut = zeros[:, 1:] & (space.function(harmless).x.array[vertices] == 0)
+    if anywhere(system.comm, cut.any() or zeros[:, 0].any()):
+        warnings.warn(
+            "cut",
+            "kappa vanishes at places or in a direction, and the mesh leaks there; if walkers "
+            "cannot reach all of the domain and its walls, this steady state is wrong: use a run",
         )
 
 

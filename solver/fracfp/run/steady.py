@@ -8,7 +8,7 @@ import numpy as np
 
 from fracfp.accuracy.solutions import steady_solution
 from fracfp.base.parallel import largest
-from fracfp.checks.warnings import inspect_sign
+from fracfp.checks.warnings import inspect_sign, warn_of_cuts
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import FIELDS, TABLE, Folder
@@ -34,6 +34,7 @@ class SteadyRun:
         self._row = dict(
             zip(prepared.discrete.observables.names, self.solution.table[0].tolist(), strict=True)
         )
+        warn_of_cuts(warnings, system, samples)
         if samples.nonnegative:
             inspect_sign(warnings, system, np.inf, (self._row["min"], self._row["max"]), 0)
         self.verdict = prepared.judge(self.solution)

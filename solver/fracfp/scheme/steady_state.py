@@ -61,7 +61,7 @@ def _at_rest(
         if samples.degenerate and not decay and _stranded(system, A):
             raise InputError("kappa", _CUT)
         U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
-        _require_accuracy(system, A, U, system.fixed)
+        _require_accuracy(system, samples, A, U, system.fixed)
         if limit:
             rates = system.ledger.flows(system.ledger.of_load(f - A * U))
             flows[1, 1 : len(rates)] = rates[1:]
@@ -74,7 +74,7 @@ def _at_rest(
         raise InputError("kappa", _CUT)
     shape = _boltzmann(system, samples) if system.fitted else None
     if shape is None:
-        shape = _null_vector(system, data.G)
+        shape = _null_vector(system, samples, data.G)
     given, found = total(system.comm, [system.masses @ U0, system.masses @ shape])
     return shape * (given / found), flows
 
@@ -124,12 +124,12 @@ def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | Non
     return np.exp(phi - most) if mismatch <= _CURL * (1 + most - least) else None
 
 
-def _null_vector(system: Discretisation, G: Operator) -> np.ndarray:
+def _null_vector(system: Discretisation, samples: DataSamples, G: Operator) -> np.ndarray:
     """Solve G U = 0 with U = 1 at a node where one long step shows that U is large."""
     settled = solve_once(system, G + _SETTLING * system.fastest_rate * system.M, system.masses)
     pin = _peak(system, settled)
     U = solve_once(system, G, np.zeros(system.space.size), pin, 1.0)
-    _require_accuracy(system, G, U, pin)
+    _require_accuracy(system, samples, G, U, pin)
     return U
 
 
@@ -140,7 +140,7 @@ def _peak(system: Discretisation, values: np.ndarray) -> np.ndarray:
 
 
 def _require_accuracy(
-    system: Discretisation, G: Operator, U: np.ndarray, fixed: np.ndarray
+    system: Discretisation, samples: DataSamples, G: Operator, U: np.ndarray, fixed: np.ndarray
 ) -> None:
     """Refuse a solution that round-off in G would move: high barriers make G all but singular."""
     size = extremes(system.comm, abs(U))[1]
@@ -152,6 +152,8 @@ def _require_accuracy(
     except SolverError:
         drift = inf
     if not drift <= _MOST_DRIFT * size:
+        if samples.degenerate and not system.data.drive:
+            raise InputError("kappa", _CUT)
         raise InputError(
             system.data.drive.key if system.data.drive else "kappa",
             "makes barriers too high to find the steady state in double precision; "
