@@ -133,6 +133,30 @@ def test_the_error_of_a_layer_that_the_mesh_misses_is_measured(width, low):
     assert 0.01 < true < result.stats["errors"]["probe_a"]["space"] < 2 * true
 
 
+@pytest.mark.parametrize("place", [0.437, 0.5813, 0.25, 0.7])
+@pytest.mark.parametrize("key", ["force", "energy"])
+def test_a_feature_that_only_a_sample_hits_is_warned_of(key, place):
+    def well(x):
+        return -7 * np.exp(-(((x[0] - place) / 1e-3) ** 2))
+
+    data = {"force": [lambda x: 40 * well(x)]} if key == "force" else {"energy": well}
+    problem = fracfp.Problem(unit_domain(1, 10), 1, initial=1, boundary=ZERO_FLUX, **data)
+    assert fracfp.steady(problem).stats["warnings"]
+
+
+def test_a_layer_that_moves_keeps_its_share_in_the_errors():
+    """It doubles the resistance, and so halves u beyond it."""
+    problem = fracfp.Problem(
+        unit_domain(1, 10),
+        1,
+        kappa=lambda x, t: ufl.conditional(abs(x[0] - 0.337 - 0.02 * t) < 1e-3, 2e-3, 1),
+        boundary={"xmin": fracfp.Value(1), "xmax": fracfp.Absorbing()},
+    )
+    result = fracfp.solve(problem, Graded(5, 64), output=Output(probes={"a": [0.8]}))
+    true = abs(result.observables["probe_a"][-1] - 0.1)
+    assert true / 3 < result.stats["errors"]["probe_a"]["space"] < 3 * true
+
+
 def test_a_wrong_transient_is_warned_of_though_the_end_is_right():
     problem = fracfp.Problem(
         fracfp.interval(-2, 2, 90),

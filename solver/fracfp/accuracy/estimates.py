@@ -165,7 +165,9 @@ class _Checks:
     def _resolving(self) -> Domain:
         """The run's mesh, divided around the features that it misses, if a few cells can do it."""
         discrete = self._run.discrete
-        aims = {key: _RESOLVED * share for key, share in self._shares.items() if share > _SLIGHT}
+        aims = {
+            m.key: _RESOLVED * m.share for m in self.missed if m.share > _SLIGHT and not m.moves
+        }
         domain = discrete.setup.problem.domain
         most = _MORE_CELLS * cell_count(domain) + _FEW_CELLS
         missed = measure_misses(discrete) if aims and self.rounds else []

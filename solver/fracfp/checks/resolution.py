@@ -33,11 +33,15 @@ _PARALLEL = 0.9  # the cosine of the angle up to which two facets belong to one 
 
 @dataclass(frozen=True)
 class Miss:
-    """The share of a datum's integral that the mesh gets wrong, and each owned cell's doubt."""
+    """The share of a datum's integral that the mesh gets wrong, and each owned cell's doubt.
+
+    One that `moves` does not separate in x and t, and was searched at a few times only.
+    """
 
     key: str
     share: float
     doubt: np.ndarray
+    moves: bool
 
 
 def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Field]) -> list[Miss]:
@@ -46,18 +50,20 @@ def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Fi
     cells = _pieces(mesh, None)
     found: dict[str, Miss] = {}
 
-    def measure(key: str, density: Density, pieces: Pieces, degree: int) -> None:
+    def measure(of: Field | str, density: Density, pieces: Pieces, degree: int) -> None:
+        key = of if isinstance(of, str) else of.key
         with together(mesh.comm):
             missed, whole, doubt = missed_integral(density, pieces, degree)
         missed, whole = total(mesh.comm, [missed, whole])
         share = float(abs(missed) / max(whole, whole - missed, np.finfo(float).tiny))
         if key not in found or share > found[key].share:
-            found[key] = Miss(key, share, np.bincount(pieces.cells, doubt, len(cells.cells)))
+            moves = isinstance(of, Field) and of.varies and of.separated()[1] is not None
+            found[key] = Miss(key, share, np.bincount(pieces.cells, doubt, len(cells.cells)), moves)
 
     def measure_all(field: Field, expr: Expr, pieces: Pieces, degree: int) -> None:
         for part, t in _scalars(field, expr, samples):
             if formula := _spatial(part, field):
-                measure(field.key, FormulaDensity(formula, t), pieces, degree)
+                measure(field, FormulaDensity(formula, t), pieces, degree)
 
     kappa = data.kappa
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
@@ -72,12 +78,12 @@ def misses(system: Discretisation, samples: DataSamples, integrands: Iterable[Fi
         least = _INSULATING * samples.ranges["kappa"][1] * samples.degenerate
         if formula := _spatial(1 / (entry + least), kappa):
             for t in _times(kappa, samples):
-                measure(kappa.key, FormulaDensity(formula, t, in_series=True), cells, order + 2)
+                measure(kappa, FormulaDensity(formula, t, in_series=True), cells, order + 2)
     if data.drive and not (system.fitted and data.landscape):
         measure_all(data.drive, data.force, cells, order)
     if data.landscape and (formula := _spatial(data.landscape.expr, data.landscape)):
         for t in _times(data.landscape, samples):
-            measure(data.landscape.key, Barrier(formula, t, samples.thermal, cells), cells, order)
+            measure(data.landscape, Barrier(formula, t, samples.thermal, cells), cells, order)
     spread = [(field, 2) for field in (*data.sources, data.sink)]
     for field, extra in (*spread, (data.initial, 3), *((f, 3) for f in integrands)):
         if field:

@@ -20,9 +20,8 @@ _MOST_PIECES = 4000  # made at each level, which leaves a sampling error of a fe
 _MOST_LEVELS = 40  # of halving: 1e-12 of a cell
 _CERTAIN = 2e-5  # of the integral: doubt that is left alone
 _INSIDE = 1e-9  # how far a piece shrinks, so that a jump on its edge is outside it
-_HIDDEN = (
-    4  # times the samples' range: bounds overstate by a few, and a lower feature matters little
-)
+_HIDDEN = 4  # times the samples' range: bounds overstate by a few, and less matters little
+_GLIMPSE = 0.05  # of the samples' range: a rule that sees less has stepped over what they hit
 _BENT = 0.2  # of the samples' range: a centre this far from the corners' mean is far from linear
 _UNBOUNDED = 100  # times the samples: what stands for an infinite bound
 
@@ -75,13 +74,13 @@ def missed_integral(
         corners = _within(to_children, corners).reshape(-1, *corners.shape[1:])
         before, roots = size * rule, np.repeat(roots, len(halves))
         size = np.repeat(size, len(halves)) / len(halves)
-        rule = at_points(corners, roots) @ weights
+        rule = (values := at_points(corners, roots)) @ weights
         change = (size * rule).reshape(-1, len(halves)).sum(axis=1) - before
         missed, whole = missed + change.sum(), whole + change.sum()
-        _, width, seen = _look(density, corners, roots, pieces.cells[roots])
-        # Where the samples show all that there is, the rule's own change bounds what is left.
+        _, width, shown = _look(density, corners, roots, pieces.cells[roots])
+        # Where the rule's points show all that there is, its own change bounds what is left.
         doubts = np.where(
-            seen,
+            np.ptp(values, axis=1) >= _GLIMPSE * shown,
             np.minimum(size * width, np.repeat(abs(change), len(halves)) / len(halves)),
             size * width,
         )
@@ -100,7 +99,7 @@ def _look(
     density: Density, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The magnitude at each piece's centre; the width of its bounds, if it is in doubt; and
-    whether its samples show all that is in it."""
+    the range of its samples' magnitudes, which is infinite unless they show all that is in it."""
     x = np.ascontiguousarray(corners.T)
     centre = x[:, :1] + (x - x[:, :1]).mean(axis=1, keepdims=True)
     x = np.concatenate([centre, x + _INSIDE * (centre - x)], axis=1)
@@ -111,7 +110,8 @@ def _look(
     width = np.where(np.isfinite(high - low), high - low, _UNBOUNDED * (size + (size == 0)))
     hidden = np.maximum(high - most, least - low) > _HIDDEN * (most - least)
     bent = abs(values[0] - values[1:].mean(axis=0)) > _BENT * (most - least)
-    return abs(values[0]), np.where(broken | hidden | bent, width, 0), ~(broken | hidden)
+    shown = np.where(broken | hidden, np.inf, np.ptp(abs(values), axis=0))
+    return abs(values[0]), np.where(broken | hidden | bent, width, 0), shown
 
 
 def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
