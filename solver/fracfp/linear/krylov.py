@@ -15,7 +15,7 @@ _WIDEST_BAND = 8  # entries on either side of the diagonal
 _BULKY, _SHORT_RESTART = 200_000, 9  # unknowns from which the Krylov vectors are kept this few
 _AGEING = 2.5  # the change of the ratio of S to M at which the preconditioner is built again
 _MANY_ITERATIONS, _SLOWDOWN = 10, 2  # and a solve this long, this much slower than at first
-_TENTATIVE = 40  # iterations
+_TENTATIVE = 25  # iterations for each digit: three times what block ILU needs at its worst
 _MOST_ITERATIONS = 500  # a sound preconditioner needs a tenth of these
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -92,11 +92,13 @@ class Krylov:
         ksp = self._ksp = self._ksp or self._set_up()
 
         self._r.array = r
-        ksp.setTolerances(rtol=reduction, max_it=_TENTATIVE if self.tentative else self._most)
+        digits = -np.log10(reduction)
+        most = min(int(_TENTATIVE * digits), self._most) if self.tentative else self._most
+        ksp.setTolerances(rtol=reduction, max_it=most)
         ksp.solve(self._r, self._x)
         self.reason = _REASONS.get(ksp.getConvergedReason(), "")
         self.iterations += ksp.its
-        effort = ksp.its / -np.log10(reduction)  # iterations for each digit
+        effort = ksp.its / digits
         self._effort = self._effort or effort
         if not self.direct and ksp.its > _MANY_ITERATIONS and effort > _SLOWDOWN * self._effort:
             self.refresh()
