@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
+from petsc4py import PETSc
 from ufl import cos, exp, sin
 
 import fracfp
 from fracfp import Absorbing, Adaptive, Graded, Method, Nodes, Periodic, Reactive, Value
+from fracfp.base.algebra import Matrix
 from fracfp.base.sketch import Sketch
 from fracfp.linear import basis
 from fracfp.space.reassembly import Reassembled
@@ -92,6 +96,14 @@ PROBLEMS = {
 def test_most_steps_leave_the_mesh_alone(name):
     counts = compared(square(**PROBLEMS[name]), Graded(1, 300))
     assert 10 < counts["mesh_solves"] < 150
+
+
+def test_a_weaker_preconditioner_costs_no_more_directions():
+    """Block ILU weakens as ranks are added, and must not cut the scout short."""
+    run, weak = (square(cells=80), Graded(1, 600)), replace(NEVER, petsc={"pc_type": "sor"})
+    usual, found = (fracfp.solve(*run, method).stats["solver"] for method in (NEVER, weak))
+    assert found["iterations"] > 3 * usual["iterations"]
+    assert found["iterated_solves"] < 1.2 * usual["iterated_solves"]
 
 
 def test_a_matrix_that_is_assembled_at_every_step_stays_on_the_mesh():
@@ -191,6 +203,20 @@ def spot(x, t):
 def test_a_short_and_narrow_pulse_is_not_interpolated_away(pulse):
     problem = square(force=lambda x, t: [x[1] / (1 + t * x[0]) + 200 * pulse(x, t), 0 * x[0]])
     compared(problem, Nodes(np.linspace(0, 0.6, 151)))
+
+
+@pytest.mark.parametrize("skew", [0, 1e-10, 1])
+def test_a_projection_follows_a_growing_basis(skew):
+    rng = np.random.default_rng(0)
+    dense = rng.random((30, 30))
+    dense = dense + dense.T + 30 * np.eye(30) + skew * np.eye(30, k=3)
+    A = Matrix(PETSc.Mat().createDense(30, array=dense, comm=PETSc.COMM_SELF))
+    small = basis.Basis(MPI.COMM_SELF, np.ones(30), np.zeros(0, dtype=int), 8)
+    assert A.is_symmetric() == (skew == 0)
+    for count in (2, 1, 3):
+        for x in rng.random((count, 30)):
+            small.include(x)
+        assert abs(small.of_matrix(A)[0] - small.V @ dense @ small.V.T).max() < 1e-13
 
 
 def test_a_sketch_keeps_lengths():

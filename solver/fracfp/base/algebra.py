@@ -12,6 +12,10 @@ from typing import Self
 import numpy as np
 from petsc4py import PETSc
 
+from fracfp.base.parallel import anywhere
+
+_SYMMETRIC = 1e-14  # of the diagonal: the round-off of a row's sum
+
 
 class Matrix:
     """A square PETSc matrix that acts on nodal vectors.
@@ -72,6 +76,13 @@ class Matrix:
         return y
 
     __matmul__ = apply
+
+    def is_symmetric(self) -> bool:
+        """To round-off, as a product with noise tells. Collective."""
+        comm = self.mat.comm.tompi4py()
+        x = np.random.default_rng(comm.rank).random(self._x.local_size) - 0.5
+        skew = abs(self @ x - self.apply(x, transpose=True))
+        return not anywhere(comm, (skew > _SYMMETRIC * abs(self.diagonal())).any())
 
 
 @dataclass(eq=False)

@@ -23,6 +23,7 @@ class _Projection:
     """V A Vᵀ and the sketch of A Vᵀ, for the first `count` vectors and this `version` of A."""
 
     version: int
+    symmetric: bool
     block: np.ndarray
     sketch: np.ndarray
     count: int = 0
@@ -101,8 +102,9 @@ class Basis:
             held = self._matrices.get(A)
             if held is None or (held.version != A.version and not A.fleeting):
                 block, sums = (np.zeros((n, self.capacity)) for n in (self.capacity, sketch.SIZE))
-                held = self._matrices[A] = _Projection(A.version, block, sums)
-            sides = (False, True)[: 1 + bool(held.count)]
+                symmetric = not A.fleeting and A.is_symmetric()
+                held = self._matrices[A] = _Projection(A.version, symmetric, block, sums)
+            sides = (False, True) if held.count and not held.symmetric else (False,)
             work += [(A, j, side) for j in range(held.count, self.size) for side in sides]
             held.count = self.size
         for some in batched(work, _AT_ONCE):
@@ -114,9 +116,9 @@ class Basis:
             sums[:, : self.size] = inner_products(images, self.V)
             for (A, j, transposed), row in zip(some, total(self._comm, sums), strict=True):
                 held = self._matrices[A]
-                if transposed:
+                if transposed or held.symmetric:
                     held.block[j, : self.size] = row[: self.size]
-                else:
+                if not transposed:
                     held.block[: self.size, j], held.sketch[:, j] = np.split(row, [self.size])
 
     def drop_outdated(self) -> None:
