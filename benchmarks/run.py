@@ -15,7 +15,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import fracfp
@@ -93,10 +93,10 @@ def then(name, *settings):
     return noted(run(name, settings, PYTHONPATH=released()), "1.0.0:", name, *settings)
 
 
-@cache
-def usual(name):
-    """The median of three runs."""
-    return sorted((ours(name) for _ in range(3)), key=lambda timing: timing.seconds)[1]
+def in_turn(*jobs):
+    """Of three rounds, the one with the median ratio of the last two jobs' times."""
+    rounds = [[job() for job in jobs] for _ in range(3)]
+    return sorted(rounds, key=lambda timings: timings[-2].seconds / timings[-1].seconds)[1]
 
 
 def report(measure, a, b, unit="s"):
@@ -112,9 +112,9 @@ def difference(timing, last):
 def release():
     runs = [(name,) for name in ("square", "cube", "drain", "moving-trap", "front", "rocked")]
     runs += [("square", "time.steps=10240"), ("square", "time.tolerance=1e-6")]
+    runs += [("cube", "equation.alpha=0.9", "time.grading=2.2")]
     for words in runs:
-        old, title = then(*words), " ".join(words)
-        new = usual(*words) if words[0] in ("square", "cube") and len(words) == 1 else ours(*words)
+        (old, new), title = in_turn(partial(then, *words), partial(ours, *words)), " ".join(words)
         report(f"{title}: 1.0.0 / now", old.seconds, new.seconds)
         report(f"{title}: the same, memory", old.gigabytes, new.gigabytes, "GB")
         last = {name: values[-1] for name, values in old.stored.observables.items()}
@@ -128,7 +128,7 @@ def release():
 
 def estimates():
     for name in ("square", "cube", "moving-trap"):
-        checked, plain = ours(name, estimate="auto"), usual(name)
+        checked, plain = in_turn(partial(ours, name, estimate="auto"), partial(ours, name))
         report(f"{name}: with / without estimates", checked.seconds, plain.seconds)
         report(f"{name}: the same, memory", checked.gigabytes, plain.gigabytes, "GB")
         print("  #", checked.stored.summary.get("unmeasured", "all errors were measured"))
@@ -136,8 +136,9 @@ def estimates():
 
 def heat():
     for name, solver in (("square", "lu"), ("cube", "icc")):
-        plain = timed(sys.executable, HERE / "heat.py", case(name), solver)
-        report(f"{name}: fracfp / heat ({solver})", usual(name).seconds, plain.seconds)
+        command = sys.executable, HERE / "heat.py", case(name), solver
+        fractional, plain = in_turn(partial(ours, name), partial(timed, *command))
+        report(f"{name}: fracfp / heat ({solver})", fractional.seconds, plain.seconds)
 
 
 def pycaputo():
@@ -148,14 +149,18 @@ def pycaputo():
         report(title, rival["seconds"], found["fracfp"][0]["seconds"])
 
 
+def twice_at_once(job):
+    with ThreadPoolExecutor() as pool:
+        return max(pool.map(lambda _: job(), range(2)), key=lambda timing: timing.seconds)
+
+
 def ranks():
     """Two separate runs of half the size show what the machine's two cores can gain at best."""
     for name, whole, half in (("square", [706] * 2, [499] * 2), ("cube", [78] * 3, [62] * 3)):
-        one, two = (ours(name, f"mesh.cells={whole}", ranks=n) for n in (1, 2))
-        with ThreadPoolExecutor() as pool:
-            pair = max(t.seconds for t in pool.map(ours, [name] * 2, [f"mesh.cells={half}"] * 2))
+        large, small = (partial(ours, name, f"mesh.cells={cells}") for cells in (whole, half))
+        one, pair, two = in_turn(large, partial(twice_at_once, small), partial(large, ranks=2))
         report(f"{name}, 500,000 unknowns: 1 / 2 ranks", one.seconds, two.seconds)
-        report(f"{name}: two half-size runs / 2 ranks", pair, two.seconds)
+        report(f"{name}: two half-size runs / 2 ranks", pair.seconds, two.seconds)
 
 
 def million():
@@ -169,7 +174,7 @@ def literal():
         timed(*command, "ilu", 2000)  # compiles
         trials = {s: timed(*command, s, 32).seconds for s in ("mumps", "ilu", "gamg")}
         solver = min(trials, key=trials.get)
-        slow, fast = timed(*command, solver), usual(name)
+        slow, fast = timed(*command, solver), ours(name)
         report(f"{name}: literal ({solver}) / fracfp", slow.seconds, fast.seconds)
         report(f"{name}: relative difference", difference(fast, json.loads(slow.text)), 1, "")
 
