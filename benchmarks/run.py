@@ -113,6 +113,7 @@ def release():
     runs = [(name,) for name in ("square", "cube", "drain", "moving-trap", "front", "rocked")]
     runs += [("square", "time.steps=10240"), ("square", "time.tolerance=1e-6")]
     runs += [("cube", "equation.alpha=0.9", "time.grading=2.2")]
+    runs += [("front", "equation.alpha=0.95", "time.end=4")]
     for words in runs:
         (old, new), title = in_turn(partial(then, *words), partial(ours, *words)), " ".join(words)
         report(f"{title}: 1.0.0 / now", old.seconds, new.seconds)

@@ -1,5 +1,6 @@
 """Steps in a small basis give the answers of exact solves on the mesh."""
 
+import warnings
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -156,6 +157,22 @@ def test_a_front_goes_back_to_the_mesh_and_returns_once_it_rests():
     counts = compared(problem, Nodes(nodes), tolerance=1e-6)
     assert 170 < counts["mesh_solves"] < 550
     assert counts["basis_vectors"] <= 78
+
+
+def test_a_front_that_travels_on_is_extrapolated(monkeypatch):
+    calls, project = [], basis.Basis.project
+    monkeypatch.setattr(basis.Basis, "project", lambda *a: calls.append(len(a[1])) or project(*a))
+    problem = square(
+        1,
+        cells=100,
+        kappa=1e-4,
+        force=lambda x: [0.5 - x[1], x[0] - 0.5],
+        initial=lambda x: 1 - ufl.tanh(((x[0] - 0.7) ** 2 + (x[1] - 0.5) ** 2 - 0.015) / 0.003),
+        boundary={"default": Absorbing()},
+    )
+    with warnings.catch_warnings(action="ignore"):
+        counts = compared(problem, Graded(4, 500, 1), tolerance=1e-6)
+    assert sum(count > 1 for count in calls) < 0.6 * counts["iterated_solves"]
 
 
 def test_many_periods_need_no_more_vectors_than_a_few():

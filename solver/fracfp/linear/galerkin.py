@@ -26,6 +26,9 @@ _MISLED = 100  # times U: a solution this large is no start for the KSP
 _SWEEPS = 3  # of corrections with an outdated projection; the last one projects anew
 _KEPT = 0.6  # of a full basis that only guesses
 _MEMORY = 64  # steps, over which the strain is a mean
+WASTEFUL = 0.4  # the strain from which projections cost more than they save
+_RIVAL = 100  # times the residual: about the two iterations that a projection costs
+_COMPARE_EVERY = 50  # steps; projections that have been left behind cost some 10 to catch up
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Galerkin:
         self._share = 1.0 if solver.rtol else min(1, _USUAL_STEPS / max(outlook.steps, 1))
         self._heights: dict[Matrix, tuple[int, float]] = {}
         self._damping = self.strain = self.novelty = 0.0
-        self.lagging = False
+        self.lagging = self._extrapolating = False
         self.visits = self.most_held = self._unconfirmed = 0
 
     def start(self, basis: Basis) -> None:
@@ -104,11 +107,12 @@ class Galerkin:
         lifted = np.zeros(basis.capacity)
         if solver.constrained:
             lifted = basis.include_lift(values, EXACT * self.recent.size)
-        if _is_fleeting(S) and self.recent.size:
-            y = agreed(self._comm, self.recent.extrapolated())
-            y[basis.lifts] = lifted[basis.lifts]
+        due = self.visits % _COMPARE_EVERY == 0
+        if self.recent.size and (_is_fleeting(S) or (self._extrapolating and not due)):
+            y = self._extrapolated(lifted)
         else:
             y = self._projected(S, b, lifted)[0]
+            self._extrapolating = due and self.strain > WASTEFUL and self._is_rivalled(S, b, y)
         W = self._visit(S, b, U, y, basis.expand(y))[1]
         W[solver.fixed] = values
         return W
@@ -120,6 +124,17 @@ class Galerkin:
     def rotate(self, Q: np.ndarray) -> None:
         self.basis.rotate(Q)
         self.recent.follow(Q)
+
+    def _extrapolated(self, lifted: np.ndarray) -> np.ndarray:
+        y, lifts = agreed(self._comm, self.recent.extrapolated()), self.basis.lifts
+        y[lifts] = lifted[lifts]
+        return y
+
+    def _is_rivalled(self, S: Operator, b: Load, y: np.ndarray) -> bool:
+        """Whether an extrapolation, which reads no matrix, guesses about as well as y."""
+        guesses, solver = self.basis.expand(np.array([y, self._extrapolated(y)])), self._solver
+        projected, extrapolated = (solver.dual_norm(solver.residual(b - S * W)) for W in guesses)
+        return extrapolated < _RIVAL * projected
 
     def _projected(
         self, S: Operator, b: Load, lifted: np.ndarray

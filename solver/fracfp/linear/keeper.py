@@ -9,7 +9,7 @@ import numpy as np
 
 from fracfp.linear.basis import EXACT, Basis
 from fracfp.linear.coordinates import Coordinates, OnMesh
-from fracfp.linear.galerkin import Galerkin, Outlook
+from fracfp.linear.galerkin import WASTEFUL, Galerkin, Outlook
 from fracfp.linear.ledger import Ledger
 from fracfp.linear.recent import NEGLIGIBLE, rotated
 from fracfp.linear.reduced import InBasis
@@ -18,7 +18,8 @@ from fracfp.linear.solver import LinearSolver
 # Vectors. A basis takes the RAM that the histories and the guess take on the mesh.
 _GUESS, _HISTORY = 28, 50
 _FULLEST = 0.75  # of the capacity, after a compression
-_FUTILE, _PROMISING = 0.6, 0.1  # strains from which the mesh is cheaper, and up to which it is not
+_FUTILE, _PROMISING = 0.6, 0.1  # strains at which to leave the basis at once, and to return
+_LEARNING = 3  # compressions in a row under a wasteful strain, in which a period may yet be learnt
 _PATIENCE = 200  # solves, before the basis is tried again; twice as many each time
 
 
@@ -53,7 +54,7 @@ class Keeper:
         self.coordinates: Coordinates = self.mesh
         self.inherited: InBasis | None = None
         self._holders: list[ref[Holder]] = []
-        self._solves, self.compressions, self._patience = 0, 0, _PATIENCE
+        self._solves, self.compressions, self._wasted, self._patience = 0, 0, 0, _PATIENCE
         self._next_try = 0.0 if iterative and iterative.reducible else np.inf
         self._start(_GUESS)
 
@@ -87,7 +88,8 @@ class Keeper:
             if isinstance(self.coordinates, InBasis):
                 full = galerkin.basis.size > galerkin.basis.capacity - 2
                 tried = (full and self.compressions) or galerkin.lagging
-                if tried and galerkin.strain > _FUTILE and not self.solver.krylov.tentative:
+                most = _FUTILE if self._wasted < _LEARNING else WASTEFUL
+                if tried and galerkin.strain > most and not self.solver.krylov.tentative:
                     self.to_mesh(later=True)
                 elif full:
                     self._compress(galerkin, self.coordinates)
@@ -167,6 +169,7 @@ class Keeper:
         galerkin.rotate(Q)
         reduced.forget()
         self.compressions += 1
+        self._wasted = self._wasted + 1 if galerkin.strain > WASTEFUL else 0
 
     def _held(self) -> Mapping[Holder, list[np.ndarray]]:
         holders = [holder for reference in self._holders if (holder := reference())]
@@ -179,6 +182,7 @@ class Keeper:
         return basis
 
     def _wait(self) -> None:
+        self._wasted = 0
         self._next_try, self._patience = self._solves + self._patience, 2 * self._patience
 
 
