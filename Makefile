@@ -24,7 +24,7 @@ accuracy: .venv/.dev  # about 8 minutes: the error estimates on random problems
 calibration: .venv/.dev  # about 3 minutes: the intervals of fits on noisy curves
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/calibration.py
 
-bench: .venv/.dev  # about 45 minutes; ONLY="release heat" picks parts
+bench: .venv/.dev  # about 50 minutes; ONLY="release heat" picks parts
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 setup: .venv/.binary
