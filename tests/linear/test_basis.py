@@ -1,6 +1,5 @@
 """Steps in a small basis give the answers of exact solves on the mesh."""
 
-import warnings
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -170,8 +169,7 @@ def test_a_front_that_travels_on_is_extrapolated(monkeypatch):
         initial=lambda x: 1 - ufl.tanh(((x[0] - 0.7) ** 2 + (x[1] - 0.5) ** 2 - 0.015) / 0.003),
         boundary={"default": Absorbing()},
     )
-    with warnings.catch_warnings(action="ignore"):
-        counts = compared(problem, Graded(4, 500, 1), tolerance=1e-6)
+    counts = compared(problem, Graded(4, 500, 1), tolerance=1e-6)
     assert sum(count > 1 for count in calls) < 0.6 * counts["iterated_solves"]
 
 
