@@ -1,4 +1,7 @@
-"""The `fracfp` command's first moments, which must come before the package is imported."""
+"""The entry point of the `fracfp` command.
+
+It does what must come before the package is imported.
+"""
 
 import gc
 import os

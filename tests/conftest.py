@@ -17,3 +17,11 @@ def case(tmp_path, monkeypatch):
     path = tmp_path / "case.toml"
     path.write_text(BASE_CASE)
     return path
+
+
+@pytest.fixture(autouse=True)
+def no_leak(request, caplog):
+    """The mass correction must never have hidden a leak, whatever else a test checks."""
+    yield
+    leaks = [r for r in caplog.get_records("call") if "do not conserve mass" in r.getMessage()]
+    assert not leaks or request.node.get_closest_marker("leaks")

@@ -23,7 +23,7 @@ def layer(domain):
 
 @pytest.mark.parametrize(
     ("dim", "cell_type", "degree", "tolerance"),
-    [(1, None, 1, 1e-5), (2, None, 1, 3e-3), (2, "quadrilateral", 2, 1e-2), (3, None, 2, 3e-2)],
+    [(1, None, 1, 1e-5), (2, None, 1, 3e-3), (2, "quadrilateral", 2, 1e-2), (3, None, 2, 1e-2)],
 )
 @pytest.mark.long
 def test_the_true_error_meets_the_tolerance(dim, cell_type, degree, tolerance):
@@ -32,7 +32,8 @@ def test_the_true_error_meets_the_tolerance(dim, cell_type, degree, tolerance):
     result = fracfp.steady(layer(unit_domain(dim, 4, cell_type)), method, output=output)
     assert 0.05 < result.observables["error_l2"][0] * 60**0.5 / tolerance < 1.3
     assert result.observables["mass"][0] == pytest.approx(1 / 30, rel=1.3 * tolerance)
-    assert tolerance > 0.01 or result.stats["warnings"] == []
+    assert result.stats["unknowns"] > (4 * degree + 1) ** dim
+    assert result.stats["warnings"] == []
 
 
 def test_a_window_takes_far_fewer_unknowns_than_even_refinement():

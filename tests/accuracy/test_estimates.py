@@ -10,12 +10,13 @@ import pytest
 import ufl
 from dolfinx import fem
 from pymittagleffler import mittag_leffler
+from scipy.integrate import cumulative_trapezoid
 
 import accuracy_trial
 import fracfp
 from fracfp import Graded, Method, Output
 from fracfp.accuracy import budget, estimates
-from fracfp.accuracy.verdict import with_error
+from fracfp.accuracy.report import with_error
 from support import ROOT, ZERO_FLUX, command, launch, run_case, unit_domain
 
 
@@ -71,14 +72,14 @@ def test_errors_are_the_same_on_two_ranks_and_are_printed_and_stored(case):
     assert list(one.summary["errors"]) == [*list(one.observables)[1:], "u"]
     for name in ("mass", "probe_centre", "u"):
         assert two.summary["errors"][name] == pytest.approx(one.summary["errors"][name], rel=1e-5)
-    assert "mass           1.3848 ± 0.0005\n" in done.stdout
+    printed = with_error(one.observables["mass"][-1], sum(one.summary["errors"]["mass"].values()))
+    assert f"mass           {printed}\n" in done.stdout
     assert one.errors["mass.space"][-1] == one.summary["errors"]["mass"]["space"]
     np.testing.assert_array_equal(one.errors["t"], one.observables["t"])
 
 
 def test_what_is_too_costly_is_named_and_always_measures_it(case, capsys, monkeypatch):
-    monkeypatch.setattr(budget, "_ALLOWANCE", 0)
-    monkeypatch.setattr(budget, "_START", 0)
+    monkeypatch.setattr(budget, "_LEAST_BUDGET", 0)
     settings = (
         f"mesh.file={ROOT / 'meshes/hexagon.msh'}",
         "boundary.gate=absorbing",
@@ -141,7 +142,20 @@ def test_a_feature_that_only_a_sample_hits_is_warned_of(key, place):
 
     data = {"force": [lambda x: 40 * well(x)]} if key == "force" else {"energy": well}
     problem = fracfp.Problem(unit_domain(1, 10), 1, initial=1, boundary=ZERO_FLUX, **data)
-    assert fracfp.steady(problem).stats["warnings"]
+    warnings = fracfp.steady(problem).stats["warnings"]
+    # The solver sees an energy at the vertices, so the solution itself shows a well that is on one.
+    on_vertex = key == "energy" and place == 0.7
+    expected = (
+        "the cells are too large" if on_vertex else f"{key} has features finer than the cells"
+    )
+    assert any(text.startswith(expected) for text in warnings)
+
+    # Refinement finds the Boltzmann distribution. A well of 7 kT also needs the fitted drift.
+    x = np.linspace(0, 1, 200_001)
+    u = np.exp(40 * cumulative_trapezoid(well([x]), x, initial=0) if key == "force" else -well([x]))
+    drift = "fitted" if key == "energy" else "galerkin"
+    refined = fracfp.steady(problem, Method(mesh_tolerance=0.003, drift=drift))
+    assert refined.observables["mean_x"][0] == pytest.approx(x @ u / u.sum(), rel=0.004)
 
 
 def test_a_layer_that_moves_keeps_its_share_in_the_errors():

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from support import BASE_CASE, assert_same_results, run_case
+from support import BASE_CASE, assert_same_results, command, run_case
 
 
 def edited(*pairs):
@@ -55,3 +55,12 @@ def test_names_stay_text(case, name):
     )
     stored = run_case(case)
     assert stored.observables[f"integral_{name}"] == pytest.approx(stored.observables["mass"])
+
+
+def test_the_saved_case_keeps_the_order_of_its_walls_and_resumes(case):
+    """The order decides the columns, and which of two Dirichlet values holds at a corner."""
+    walls = 'ymin = { value = 2 }\nxmin = "absorbing"\ndefault = "zero-flux"'
+    case.write_text(case.read_text().replace('default = "zero-flux"', walls))
+    first = run_case(case, out="first")
+    assert_same_results(first, run_case("first/case.toml", out="second"), 1e-14)
+    assert command("run", "first/case.toml", "--out", "first", "--resume") == 0

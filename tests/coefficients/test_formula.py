@@ -6,7 +6,7 @@ import ufl
 
 from fracfp.case.formulas import Formulas
 from fracfp.coefficients.fields import Field
-from fracfp.coefficients.formula import Formula
+from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sampling import InCells
 from fracfp.coefficients.timeline import Timeline
 from support import unit_domain
@@ -29,7 +29,7 @@ def field(text, dim=2, cells=5):
 @pytest.mark.parametrize("text", TEXTS)
 def test_values_are_the_compiled_ones_and_bounds_hold_them(text):
     f, rng = field(text), np.random.default_rng(0)
-    formula = Formula.of(f.expr, f.clock)
+    formula = NumpyExpression.of(f.expr, f.time)
     [(cells, compiled)] = InCells(f).everywhere(0.37)
     centres = f.mesh.geometry.x[f.mesh.geometry.dofmaps[0][cells]].mean(axis=1)
     np.testing.assert_allclose(formula.values(centres.T, 0.37), compiled[:, 0, 0], 1e-10, 1e-12)
@@ -41,7 +41,7 @@ def test_values_are_the_compiled_ones_and_bounds_hold_them(text):
     values = formula.values(points, points[2])
     slack = 1e-12 * (1 + abs(values))
     assert ((bounds.low - slack <= values) & (values <= bounds.high + slack)).all()
-    small = ((high - low).max(axis=0) < 3e-4) & ~bounds.broken
+    small = ((high - low).max(axis=0) < 3e-4) & ~bounds.may_jump
     assert np.median((bounds.high - bounds.low)[small]) < 0.05
 
 
@@ -67,5 +67,5 @@ def test_the_jump_of_a_numpy_function_is_found():
 
 def test_an_expression_with_a_gradient_has_a_formula():
     x = ufl.SpatialCoordinate(unit_domain(2, 2).mesh)
-    formula = Formula.of(ufl.div(ufl.grad(ufl.dot(x, x) ** 2)), None)
+    formula = NumpyExpression.of(ufl.div(ufl.grad(ufl.dot(x, x) ** 2)), None)
     assert formula.values(np.array([1.0, 2.0]), 0) == pytest.approx(80)

@@ -285,7 +285,7 @@ def test_legacy_dolfin_with_markers_inside_and_beside(tmp_path, old):
     )
 
 
-def doubts(domain):
+def warnings(domain):
     problem = fracfp.Problem(domain, 1, initial=1, boundary=ZERO_FLUX)
     return " ".join(
         fracfp.solve(problem, fracfp.Graded(1, 1), fracfp.Method(estimate="never")).stats[
@@ -296,12 +296,12 @@ def doubts(domain):
 
 def test_seams_and_cells_that_are_left_out_are_warned_of(tmp_path):
     seam = fracfp.read_mesh(DATA / "seam.msh")
-    assert "has a seam" in doubts(seam) and "has a seam" in doubts(seam.mesh)
+    assert "has a seam" in warnings(seam) and "has a seam" in warnings(seam.mesh)
     cube = np.array([[i & 1, i >> 1 & 1, i >> 2] for i in (0, 1, 3, 2, 4, 5, 7, 6)], float)
     meshio.Mesh(
         [*cube, *(cube / 2 + [1, 0.25, 0.25])], [("hexahedron", [range(8), range(8, 16)])]
     ).write(tmp_path / "m.vtu")
-    assert "has a seam" in doubts(fracfp.read_mesh(tmp_path / "m.vtu"))
-    assert not doubts(fracfp.rectangle([0, 0], [1, 1e-4], [4, 1]).mesh)  # thin, and no seam
+    assert "has a seam" in warnings(fracfp.read_mesh(tmp_path / "m.vtu"))
+    assert not warnings(fracfp.rectangle([0, 0], [1, 1e-4], [4, 1]).mesh)  # thin, and no seam
     stray = tagged(tmp_path / "stray.vtu", [("line", [[0, 5]]), ("triangle", TRIANGLES)])
-    assert "no facets of the mesh" in doubts(fracfp.read_mesh(stray))
+    assert "no facets of the mesh" in warnings(fracfp.read_mesh(stray))

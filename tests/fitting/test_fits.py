@@ -12,6 +12,7 @@ from scipy.optimize import curve_fit
 import fracfp
 from calibration import T, model, relaxation
 from fracfp import Curve
+from fracfp.fitting import search
 from support import ROOT, command, launch
 
 CASE = """
@@ -126,11 +127,22 @@ def test_a_start_on_a_bound_of_zero_is_left():
     assert fitted.status == "converged"
 
 
-def test_a_search_that_ends_short_of_the_minimum_says_so():
+def test_a_search_that_runs_out_of_trials_says_so(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_TRIALS", 2)
+    monkeypatch.setattr(search, "_MOST_ROUNDS", 2)
     curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
-    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1e-9, 0, np.inf)})
+    fitted = fracfp.fit(model, curves, VARY | {"kappa": (30, 0, np.inf)})
+    assert fitted.sum_of_squares > 10 * NOISE @ NOISE
     assert fitted.status == "stalled"
     assert "has not converged" in fitted.warnings[0]
+
+
+def test_a_start_that_is_far_too_small_finds_the_minimum():
+    curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) + NOISE, "scale * mass")]
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1e-9, 0, np.inf)})
+    best, variance = curve_fit(lambda t, a: relaxation(t, 0.6, 0.3, a), T, curves[0].values)
+    assert_near(fitted.parameters, scale=(best[0], variance[0, 0] ** 0.5))
+    assert fitted.status == "converged"
 
 
 def test_a_coarse_solver_is_warned_of(decay, capsys):

@@ -145,7 +145,7 @@ def test_steady_state_between_walls_is_the_limit_of_a_run(alpha, source, middle)
             {"boundary": {"xmin": fracfp.Influx(1), "xmax": fracfp.Absorbing()}},
             "influx: has no steady",
         ),
-        (1, {"source": 1}, "changes the mass for ever"),
+        (1, {"source": 1}, "changes the mass without end"),
         (0.5, {"force": lambda x, t: ufl.sin(t)}, "force: depends on t"),
         (0.5, {"potential": well(40)}, "barriers too high"),
     ],

@@ -60,4 +60,4 @@ def test_one_exponent_is_the_power_law_on_the_steepest_grid(alpha):
     for n in (1, 2, 9, 63):
         step = t[n], t[n + 1], np.append(0, t[:n]), t[: n + 1]
         np.testing.assert_allclose(mixture.past_weights(*step), plain.past_weights(*step), 1e-9)
-        assert mixture.clock(t[n]) == pytest.approx(t[n] ** alpha, 1e-9, 0)
+        assert mixture.operational_time(t[n]) == pytest.approx(t[n] ** alpha, 1e-9, 0)

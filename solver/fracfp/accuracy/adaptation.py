@@ -1,142 +1,142 @@
-"""Refining a mesh until the error in space meets a tolerance. All is collective.
+"""Adaptive mesh refinement, until the error in space meets `mesh.tolerance`. All is collective.
 
-Each round solves with loose steps on the mesh and on its halving, and divides the cells that cause
-most of what is still too large. Data that the mesh misses come first, since no solution shows them.
+Each round is the usual loop of solve, estimate, mark and refine:
+
+1. Solve the whole problem with loose time steps, on the mesh and with every edge halved.
+2. Estimate the error of u and of each observable from the difference (`richardson.py`).
+3. For the largest errors, compute indicators (`indicators.py`) and mark cells (`marking.py`).
+4. Divide the marked cells.
+
+No solution can show a feature of the data that the mesh misses altogether. So while there are such
+features (`resolution.py`), a round refines around them instead, and solves nothing.
 """
 
 import base64
 import logging
 import zlib
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
-from fracfp.accuracy import errors
-from fracfp.accuracy.estimates import measure_misses
+from fracfp.accuracy import richardson
 from fracfp.accuracy.indicators import Indicators
-from fracfp.accuracy.marking import Goal, cell_count, data_goals, divides_evenly, mark
-from fracfp.accuracy.sizes import levels, sizes
-from fracfp.accuracy.solutions import Discrete, Poll, Solution, recorded, replayed, steady_solution
+from fracfp.accuracy.marking import Goal, data_goals, mark, refines_uniformly
+from fracfp.accuracy.relative import representative, sizes
+from fracfp.accuracy.resolution import find_unresolved
+from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution, record, replay, solve_steady
 from fracfp.base import ram
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import collect_garbage
-from fracfp.domain.domain import Domain
+from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import finer, refined
-from fracfp.results.observables import EXEMPT
-from fracfp.scheme.adaptive import AdaptiveStepper
+from fracfp.results.observables import UNCONTROLLED
+from fracfp.stepping.adaptive import AdaptiveStepper
 from fracfp.time.grids import Adaptive
 
 log = logging.getLogger("fracfp")
 
-_PILOT_TOLERANCE = 2e-2  # in time: errors in space hardly depend on it
-_SOLVE_SHARE = 1e-3  # of the mesh's tolerance, for the linear solves of the few steps of a pilot
-_POINT_SHARE = 1e-5  # the same from a point mass, whose norm overstates its size
-_PART = 0.1  # of the run, over which a column may be above the tolerance
-_AIM = 0.85  # of the tolerance, so that the last round seldom falls just short
-# Of an error, what the cells divided in one round cause. Less gives leaner meshes, in more rounds.
-_MOST_SHARE, _LEAST_SHARE = (0.6, 0.8, 0.8), 0.15  # the first by dimension
-_DOUBTFUL = 0.1  # of the tolerance: a datum missed by this much may be what a column suffers from
-_SNAPSHOTS, _MOST_GOALS = 10, 4  # times at which u is looked at; columns that a round works on
-_STALLED = 0.92  # of the error two rounds before: if it is no lower, all cells are divided
-_MOST_ROUNDS, _MOST_STALLS = 60, 2
-# How many times fewer unknowns local refinement might need than even refinement from here, after
-# 0, 1, 2 and more rounds: it gains less once the mesh has taken its shape.
-_OPTIMISM = (1e4, 1000, 100, 10)
-_HOPE, _LEAST_ORDER = 1.2, 0.8  # even refinement may yet do this much better than it has, or this
+_TIME_TOLERANCE = 2e-2  # of the solutions in each round; the error in space hardly depends on it
+# The tolerance of their linear solves over the mesh's tolerance. The second is for a point mass,
+# whose L2 norm is far larger than its mass.
+_SOLVE_TOLERANCE, _POINT_SOLVE_TOLERANCE = 1e-3, 1e-5
+_FRACTION_OF_RUN = 0.1  # an observable may exceed the tolerance for this long, but not at the end
+_AIM = 0.85  # a round aims at this fraction of the tolerance, so that it seldom falls just short
+_THETA = (0.15, 0.8)  # the range of Dörfler's θ; a lower one gives leaner meshes in more rounds
+_SUSPECT = 0.1  # data missed by this fraction of the tolerance are refined along with the errors
+_SNAPSHOTS = 10  # the number of times at which the indicators look at u
+_MOST_GOALS = 4  # the most observables that one round refines for
+_STALLED = 0.92  # an error above this fraction of that two rounds earlier has stalled
+_MOST_ROUNDS = 60
 
 
 @dataclass
 class Adapted:
-    """The mesh that was reached.
+    """The outcome of the refinement.
 
     Attributes:
-        refinements: The cells divided in each round, packed as text.
-        pilot, error: The last loose solution on it, and its error in space.
-        shortfall: Why the tolerance was not met, if it was not.
+        refinements: The cells that each round divided, packed as text for a checkpoint.
+        solution: The last solution with loose steps, if it is on the final mesh.
+        error: The error in space of that solution.
+        shortfall: The text of a warning, if the tolerance was not met.
     """
 
     domain: Domain
     refinements: list[str] = field(default_factory=list)
-    pilot: Solution | None = None
-    error: errors.Part | None = None
+    solution: Solution | None = None
+    error: richardson.Errors | None = None
     shortfall: str = ""
 
 
-def adapt(discrete: Discrete, steady: bool, poll: Poll) -> Adapted:
+def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
+    """Refine the problem's mesh. Raise `InputError` if the mesh would outgrow the memory."""
     tolerance, comm = discrete.setup.method.mesh_tolerance, discrete.setup.comm
     assert tolerance
-    solves = tolerance * (_SOLVE_SHARE if discrete.setup.system.data.initial else _POINT_SHARE)
-    result, history, stalls = Adapted(discrete.setup.problem.domain), [np.inf, np.inf], 0
-    found: dict[str, float] = {}
-    evenly, spared = divides_evenly(discrete), ""
+    result, uniform = Adapted(discrete.setup.problem.domain), refines_uniformly(discrete)
+    past: list[dict[str, float]] = []  # the relative errors of each round that has solved
+    worst_errors, stalls, ignored = [np.inf, np.inf], 0, set[str]()
     for _ in range(_MOST_ROUNDS):
-        space = discrete.setup.system.space
-        result.pilot = result.error = None
-        doubtful = [m for m in measure_misses(discrete) if m.share > _DOUBTFUL * tolerance]
-        if missed := [miss for miss in doubtful if miss.share > tolerance]:
-            worst = max(miss.share for miss in missed)
-            what, goals = missed[0].key, data_goals(missed)
+        suspect = [d for d in find_unresolved(discrete) if d.fraction > _SUSPECT * tolerance]
+        if missed := [datum for datum in suspect if datum.fraction > tolerance]:
+            error, name = max((datum.fraction, datum.key) for datum in missed)
+            goals, growth = data_goals(missed), 1.0
         else:
-            _require_room(discrete, history[-1], tolerance, 1)
-            result.pilot = base = _pilot(discrete, steady, solves, poll)
-            fine = replayed(discrete.on(finer(result.domain)), base, poll, _SNAPSHOTS, solves)
-            result.error = errors.by_finer(base, fine)
-            before, (found, nodes) = found, _relative(base, fine, result.error)
-            needs = partial(_growth, discrete, tolerance, found, before, evenly, len(history) - 2)
-            # The cusp of a point mass can put u out of reach, and leave the columns within it.
-            if not spared and _size(discrete, needs("u")) > ram.available(comm):
-                spared = "u"
-            what = max((name for name in found if name != spared), key=found.__getitem__)
-            worst, wanted = found[what], {n: e for n, e in found.items() if n != spared}
-            goals = _goals(base, fine, wanted, nodes, tolerance) if worst > tolerance else []
-            goals += data_goals(doubtful) if goals else []
-            history.append(worst)
-            del fine
+            _require_room(discrete, worst_errors[-1], tolerance, 1)
+            base, fine = _solve_twice(discrete, steady, tolerance, poll)
+            result.solution, result.error = base, richardson.from_finer(base, fine)
+            errors, nodes = _relative_errors(base, fine, result.error)
+            past.append(errors)
+            # The cusp at a point mass can put u out of reach, while the observables are not.
+            if _bytes(discrete, _growth(discrete, past, "u", tolerance)) > ram.available(comm):
+                ignored = {"u"}
+            wanted = {name: error for name, error in errors.items() if name not in ignored}
+            name = max(wanted, key=wanted.__getitem__)
+            error, growth, goals = wanted[name], _growth(discrete, past, name, tolerance), []
+            if error > tolerance:
+                goals = _goals(base, fine, wanted, nodes, tolerance) + data_goals(suspect)
+            stalls = stalls + 1 if error > _STALLED * worst_errors[-2] else 0
+            worst_errors.append(error)
+            del base, fine
         if comm.rank == 0:
-            log.info(f"refining: {space.unknowns:,} unknowns, error {worst:.1e} in {what}")
+            unknowns = discrete.system.space.unknowns
+            log.info(f"refining: {unknowns:,} unknowns, error {error:.1e} in {name}")
         if not goals:
-            if spared and found["u"] > tolerance:
+            if ignored and errors["u"] > tolerance:
                 result.shortfall = (
-                    f"mesh.tolerance is met by the columns, but u is off by {found['u']:.1e} in "
+                    f"mesh.tolerance is met by the columns, but u is off by {errors['u']:.1e} in "
                     "L2, as a mesh for it would not fit in memory; a cusp, as at a point mass, "
                     "needs simplices, and smooth data a higher mesh.degree"
                 )
             return result
-        if not missed:
-            stalls = stalls + 1 if history[-1] > _STALLED * history[-3] else 0
-            if stalls > _MOST_STALLS:
-                break
-            goals = [] if stalls else goals
-        marked = mark(result.domain, [] if evenly else goals)
-        _require_room(discrete, worst, tolerance, 1 if missed else needs(what))
+        if stalls > 2:
+            break
+
+        # If the indicators have stopped reducing the error, divide all the cells.
+        marked = mark(result.domain, [] if uniform or (stalls and not missed) else goals)
+        _require_room(discrete, error, tolerance, growth)
+        result.solution = result.error = None
         try:
-            domain = refined(result.domain, marked)
-            discrete = discrete.on(domain)
-        except InputError as error:
-            raise InputError("mesh.tolerance", f"cannot be met: on a finer mesh, {error}") from None
-        result.domain = domain
+            result.domain = refined(result.domain, marked)
+            discrete = discrete.on(result.domain)
+        except InputError as cause:
+            raise InputError("mesh.tolerance", f"cannot be met: on a finer mesh, {cause}") from None
         result.refinements.append(comm.bcast(None if marked is None else _packed(marked)))
         collect_garbage(comm)
         poll()
-    else:
-        result.pilot = result.error = None
     result.shortfall = (
-        f"mesh.tolerance is not met: the error of {what} stays at {worst:.1e} as the mesh is "
-        "refined; it may be infinite in truth, as at a point mass, or down to round-off"
+        f"mesh.tolerance is not met: the error of {name} stays at {error:.1e} as the mesh is "
+        "refined; its true value may be infinite, as at a point mass, or its error may be round-off"
     )
     return result
 
 
-def retrace(domain: Domain, refinements: list[str]) -> Domain:
-    """The mesh that `adapt` reached from this one, on any number of ranks."""
+def repeat_refinements(domain: Domain, refinements: list[str]) -> Domain:
+    """Rebuild the mesh that `adapt` reached from this domain, on any number of ranks."""
     for text in refinements:
-        count = cell_count(domain)
+        count = cell_count(domain.mesh)
         bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
         if len(bits) != -(-count // 8):
-            raise InputError(
-                "mesh", "has changed since the checkpoint; restore it, or start afresh"
-            )
+            reason = "has changed since the checkpoint; restore it, or start afresh"
+            raise InputError("mesh", reason)
         domain = refined(domain, np.unpackbits(bits, count=count).astype(bool))
     return domain
 
@@ -145,80 +145,89 @@ def _packed(marked: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(np.packbits(marked).tobytes())).decode()
 
 
-def _pilot(discrete: Discrete, steady: bool, solves: float, poll: Poll) -> Solution:
-    if steady:
-        return steady_solution(discrete)
+def _solve_twice(
+    discrete: DiscreteProblem, steady: bool, tolerance: float, poll: Poll
+) -> tuple[Solution, Solution]:
+    """Solve with loose steps on the mesh, and then with the same steps and every edge halved."""
     setup = discrete.setup
-    grid = Adaptive(setup.grid.end, _PILOT_TOLERANCE, breakpoints=setup.grid.breakpoints)
-    stepper = AdaptiveStepper(setup, grid, discrete.observables, solves)
-    return recorded(discrete, stepper.scheme, stepper.advance, grid.end, poll)
+    tolerance *= _SOLVE_TOLERANCE if setup.system.data.initial else _POINT_SOLVE_TOLERANCE
+    if steady:
+        base = solve_steady(discrete)
+    else:
+        grid = Adaptive(setup.grid.end, _TIME_TOLERANCE, breakpoints=setup.grid.breakpoints)
+        stepper = AdaptiveStepper(setup, grid, discrete.observables, tolerance)
+        base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
+        del stepper
+    halved = discrete.on(finer(setup.problem.domain))
+    return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=tolerance)
 
 
-def _relative(
-    base: Solution, fine: Solution, error: errors.Part
+def _relative_errors(
+    base: Solution, fine: Solution, error: richardson.Errors
 ) -> tuple[dict[str, float], dict[str, int]]:
-    """The relative error of u and of each column that counts; and the node of each column's."""
-    names, size = base.discrete.observables.names, sizes(base, error.columns, error.scales)
-    level, node = levels(base, error.columns / size, _PART)
-    of_u = error.u / (fine.norm(fine.U) or np.inf) if np.isfinite(size[-1, 1]) else 0.0
-    found = {n: e for n, e in zip(names, level.tolist(), strict=True) if n not in EXEMPT}
-    return {"u": of_u} | found, dict(zip(names, node.tolist(), strict=True))
+    """Return the relative error of u and of each controlled column, and the node of
+    each column's.
+    """
+    index, size = base.discrete.observables.index, sizes(base, error.columns, error.scales)
+    relative, nodes = representative(base, error.columns / size, _FRACTION_OF_RUN)
+    decayed = not np.isfinite(size[-1, index["mass"]])
+    errors = {"u": 0.0 if decayed else error.u / (fine.norm(fine.U) or np.inf)}
+    errors |= {name: float(relative[i]) for name, i in index.items() if name not in UNCONTROLLED}
+    return errors, {name: int(nodes[i]) for name, i in index.items()}
 
 
 def _goals(
-    base: Solution, fine: Solution, found: dict[str, float], nodes: dict[str, int], tolerance: float
+    base: Solution,
+    fine: Solution,
+    errors: dict[str, float],
+    nodes: dict[str, int],
+    tolerance: float,
 ) -> list[Goal]:
-    """For each error that is too large, its indicator and the share of that to divide."""
-    dim = base.discrete.setup.system.space.mesh.topology.dim
+    """Return a goal for u and for each of the worst observables, if their errors are too large."""
 
-    def share(error: float, power: int) -> float:
-        """Dividing a cell takes all but 2^-(degree + 1) off its error, to this power."""
-        left = 2.0 ** (-power * (base.discrete.setup.method.degree + 1))
-        needed = (1 - (_AIM * tolerance / error) ** power) / (1 - left)
-        return float(np.clip(needed, _LEAST_SHARE, _MOST_SHARE[dim - 1]))
+    def goal(name: str, indicator: np.ndarray, power: int) -> Goal:
+        """Choose θ so that the error just reaches the aim. The indicator sums to error^power."""
+        left_after_halving = 2.0 ** (-power * (base.discrete.setup.method.degree + 1))
+        theta = (1 - (_AIM * tolerance / errors[name]) ** power) / (1 - left_after_halving)
+        return Goal(indicator, float(np.clip(theta, *_THETA)))
 
-    # What is far better than the worst may well come right with it.
-    limit = max(tolerance, max(found.values()) / 4)
-    indicators, goals = Indicators(base, fine), []
-    if (of_u := found.get("u", 0)) > limit:
-        inside, within, at_nodes = indicators.of_u()
-        goals.append((within, share(of_u, 2)) if inside > 1 / 4 else (at_nodes, share(of_u, 1)))
-    for name in sorted(found.keys() - {"u"}, key=lambda n: (-found[n], n))[:_MOST_GOALS]:
-        if found[name] > limit:
-            node = nodes[name]
-            w = fine.discrete.observables.sensitivity(name, fine.t[node], fine.table[node])
-            goals.append((indicators.of_column(w, node), share(found[name], 1)))
+    # An error far below the worst one will probably be cured along with it.
+    limit, indicators = max(tolerance, max(errors.values()) / 4), Indicators(base, fine)
+    goals = [goal("u", *indicators.of_u())] if errors.get("u", 0) > limit else []
+    for name in sorted(errors.keys() - {"u"}, key=lambda n: (-errors[n], n))[:_MOST_GOALS]:
+        if errors[name] > limit:
+            w = fine.discrete.observables.gradient(name, fine.table[nodes[name]])
+            goals.append(goal(name, indicators.of_observable(w, nodes[name]), 1))
     return goals
 
 
 def _growth(
-    discrete: Discrete,
-    tolerance: float,
-    found: dict[str, float],
-    before: dict[str, float],
-    evenly: bool,
-    rounds: int,
-    name: str,
+    discrete: DiscreteProblem, past: list[dict[str, float]], name: str, tolerance: float
 ) -> float:
-    """At the least, how many times more unknowns it takes to bring this error to the tolerance."""
-    dim, order = discrete.setup.system.space.mesh.topology.dim, 2.0 * discrete.setup.method.degree
-    optimism = _OPTIMISM[min(rounds, len(_OPTIMISM) - 1)]
-    if evenly and rounds > 1 and before[name] > found[name] > tolerance:
-        observed = _HOPE * np.log2(before[name] / found[name])
-        order, optimism = min(order, max(observed, _LEAST_ORDER)), 1
-    return max(1.0, float(found[name] / tolerance) ** (dim / order) / optimism)
+    """Return an optimistic estimate of the factor by which the mesh must grow to cure an error.
+
+    It serves to give up early on a tolerance that is clearly out of reach. Under uniform refinement
+    an error falls at best like h^(2 degree). Local refinement may need far fewer cells than that:
+    the estimate allows it a factor of 10⁴ at first, and ten times less after each round, down to
+    10.
+    """
+    space, error = discrete.system.space, past[-1][name]
+    order, saving = 2.0 * space.degree, 10.0 ** max(5 - len(past), 1)
+    if refines_uniformly(discrete) and len(past) > 2 and past[-2][name] > error > tolerance:
+        observed = np.log2(past[-2][name] / error)
+        order, saving = float(np.clip(1.2 * observed, 0.8, order)), 1  # the order may yet rise
+    return max(1.0, (error / tolerance) ** (space.dim / order) / saving)
 
 
-def _size(discrete: Discrete, growth: float) -> float:
-    """The bytes that a round takes on a mesh this many times as large."""
-    space = discrete.setup.system.space
-    dim = space.mesh.topology.dim
-    cells, both = space.mesh.topology.index_map(dim).size_global, 1 + growth * 2.0**dim
-    return ram.needed(cells * both, space.unknowns * both, dim, space.degree)
+def _bytes(discrete: DiscreteProblem, growth: float) -> float:
+    """Estimate the memory for the present mesh, and for a grown one with every edge halved."""
+    space = discrete.system.space
+    return space.bytes_needed(1 + growth * 2.0**space.dim)
 
 
-def _require_room(discrete: Discrete, error: float, tolerance: float, growth: float) -> None:
-    unknowns, limit = discrete.setup.system.space.unknowns, ram.available(discrete.setup.comm)
-    reached = f" (the error is {error:.1e} with {unknowns:,} unknowns)" * bool(error < np.inf)
-    mend = f"ask for less, or raise mesh.degree{reached}"
-    ram.require("mesh.tolerance", f"a mesh for {tolerance:g}", _size(discrete, growth), limit, mend)
+def _require_room(discrete: DiscreteProblem, error: float, tolerance: float, growth: float) -> None:
+    remedy, limit = "ask for less, or raise mesh.degree", ram.available(discrete.setup.comm)
+    if error < np.inf:
+        remedy += f" (the error is {error:.1e} with {discrete.system.space.unknowns:,} unknowns)"
+    what = f"a mesh for {tolerance:g}"
+    ram.require("mesh.tolerance", what, _bytes(discrete, growth), limit, remedy)

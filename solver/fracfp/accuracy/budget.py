@@ -1,7 +1,10 @@
-"""Which checks a run can afford.
+"""Choosing the extra solutions, called checks, from which a run's errors are estimated.
 
-Costs come from a model and not from the clock, so that a case reports the same errors on any
-machine and any number of ranks. Its seconds are those of one core of the benchmarks' machine.
+The best checks have more steps and a finer mesh than the run, but those cost several times as much
+as the run itself. So a large run is checked with fewer steps or on a coarser mesh.
+
+Work is counted as unknowns × full-order solves, and not measured by the clock. A case therefore
+reports the same errors on any machine and any number of ranks. One unit takes about a microsecond.
 """
 
 from dataclasses import dataclass
@@ -11,37 +14,43 @@ from typing import NamedTuple
 from fracfp.accuracy.solutions import Solution
 from fracfp.base import ram
 from fracfp.linear.krylov import is_small
-from fracfp.time.kernel import PowerLaw
 
-_ALLOWANCE = 1.7  # seconds that checks may add to even the shortest run; 2, with the model's error
-_MORE_TIME, _MORE_RAM = 0.6, 0.5  # of the run's own, at most; the first allows for a rough model
-_START = 2.0  # seconds of a run that go to start-up and the report
+_LEAST_BUDGET = 1.7e6  # the work that the checks may add to even the smallest run
+_MORE_WORK, _MORE_RAM = 0.7, 0.5  # what they may add to a larger run, as fractions of its own
 
-_SETUP, _SETUP_PER_CELL = 0.05, 2.5e-6  # with making the mesh, and locating points in it
-_STEP = {"band": 1.2e-4, "direct": 3.5e-4, "iterative": 4e-4}  # in Python, whatever the size
-_PER_ENTRY = {"read": 5e-10, "visit": 1.3e-7, "assemble": 4e-8}  # of G
-_FACTORISE = (2e-8, 1e-7, 1.5e-7)  # the same, by dimension
-_VISITS = 55  # of the mesh, by a run of any length; twice as many with a force that is interpolated
-_INHERITED = 0.3  # of those, by a check that has the run's basis
-_ADAPTIVE = 3  # the cost of an adaptive step over that of a fixed one
+_STEP = 300  # the work of a step's Python calls, whatever the mesh
+_WEIGHT = {1: 0.1, 2: 1, 3: 2}  # by dimension, the work of a solve for each unknown at degree 1
+_SET_UP = 15  # the solves that cost as much as making a mesh and assembling on it
+_REDUCED_SOLVES = 55  # the full-order solves of a run in a reduced basis, however long it is
 
-MORE, FEWER, FEWEST = 1.618, 0.618, 0.382  # steps of a check over the run's: in no simple ratio
-_LEAST_STEPS = 16  # of a check with fewer than the run, below which the order does not show
-_LEAST_PER_PIECE = 2  # and between two jumps of the data
-_MOST_ROUNDS = 30  # of refinement, which find a feature of 1e-8 of a cell
-_SKETCH_STEPS = 32  # which suffice to measure the error in space
+# The number of steps of a check over that of the run. These are powers of the golden ratio, so that
+# the two sets of nodes cannot both be in step with periodic data.
+MORE, FEWER, FEWEST = 1.618, 0.618, 0.382
+_LEAST_STEPS = 16  # with fewer steps than this, a check would not show the scheme's order
+_MOST_ROUNDS = 30  # of local refinement, which then resolves a feature of 1e-8 of a cell
 
 
 @dataclass(frozen=True)
 class Check:
-    """A solution on cells halved this often (or doubled), with `ratio` times the run's steps."""
+    """A solution with `ratio` times the run's steps, on its mesh halved this many times.
+
+    A negative number of `halvings` means a coarser mesh.
+    """
 
     halvings: int
     ratio: float
 
 
+RUN = Check(0, 1)
+
+
 class Plan(NamedTuple):
-    """Checks in time and in space. What is left of the budget pays for `rounds` of refinement."""
+    """The checks in time and in space, either of which may be missing.
+
+    The check in time is compared with the run's steps on the same mesh as the check. The check in
+    space is compared with the run's mesh at the same steps as the check. What is left of the budget
+    pays for `rounds` of local refinement of a finer mesh, around data that the run's mesh misses.
+    """
 
     time: Check | None
     space: Check | None
@@ -49,102 +58,70 @@ class Plan(NamedTuple):
 
 
 def plans(run: Solution, always: bool) -> list[Plan]:
-    """The best first, to try until one works.
+    """List the plans that the run can afford, from the best to the worst.
 
-    The check in time is compared with the run's nodes on its mesh, and the check in space with
-    the run's mesh on its nodes.
+    With `always`, a plan may take any amount of work, and any memory that the machines have.
     """
-    least = max(_LEAST_STEPS, _LEAST_PER_PIECE * len(run.corners))
-    sketch = max(_SKETCH_STEPS, least) / max(run.steps, 1)
-    in_time = [Check(0, MORE), Check(0, FEWER), Check(-1, FEWER), Check(-1, MORE), Check(0, FEWEST)]
-    in_space = [Check(1, 1), Check(1, FEWER), Check(1, FEWEST), Check(-1, 1)]
-    in_space += [Check(1, sketch)] * (sketch < FEWEST)
-    times: list[Check | None] = [c for c in in_time if c.ratio >= 1 or c.ratio * run.steps >= least]
-    spaces = [c for c in in_space if c.ratio >= 1 or c.ratio * run.steps >= least - 1e-9]
-    times = times if run.steps else [None]
+    setup = run.discrete.setup
+    least = max(_LEAST_STEPS, 2 * len(run.breakpoints)) / max(run.steps, 1)
+    times = [Check(0, MORE), Check(0, FEWER), Check(-1, FEWER), Check(-1, MORE), Check(0, FEWEST)]
+    spaces = [Check(1, 1), Check(1, FEWER), Check(1, FEWEST), Check(-1, 1)]
+    spaces += [Check(1, 2 * least)] if 2 * least < FEWEST else []
+    times = [check for check in times if run.steps and check.ratio >= min(least, 1)]
+    spaces = [check for check in spaces if check.ratio >= min(least, 1)]
 
-    own = _seconds(
-        run, Check(0, 1), _ADAPTIVE if hasattr(run.discrete.setup.grid, "tolerance") else 1
-    )
-    budget = max(_MORE_TIME * (_START + _seconds(run, Check(0, 0)) + own), _ALLOWANCE)
-    used = _bytes(run, 0)
-    limit = ram.available(run.discrete.setup.comm)
+    spare_ram = ram.available(setup.comm) - _bytes(run, 0) if always else _MORE_RAM * _bytes(run, 0)
+    if _bytes(run, 1) - ram.LIBRARIES > spare_ram:
+        spaces = [check for check in spaces if check.halvings < 0]
 
-    def cost(time: Check | None, space: Check | None) -> float:
-        checks = {c for c in (time, space) if c}
-        checks |= {Check(time.halvings, 1)} if time else set()
-        checks |= {Check(0, space.ratio)} if space else set()
-        meshes = {Check(c.halvings, 0) for c in checks if c.halvings}
-        heir = time if run.discrete.setup.spare and time and not time.halvings else None
-        return sum(_seconds(run, c, 1, c == heir) for c in (checks - {Check(0, 1)}) | meshes)
+    pairs: list[tuple[Check | None, Check | None]] = [(t, s) for s, t in product(spaces, times)]
+    pairs += [(time, None) for time in times] + [(None, space) for space in spaces]
+    if always:
+        return [Plan(time, space, _MOST_ROUNDS) for time, space in pairs]
 
-    def fits(space: Check | None, most: float) -> bool:
-        return not space or space.halvings < 1 or _bytes(run, 1) - ram.LIBRARIES <= most
-
-    both = [(time, space) for space, time in product(spaces, times)]
-    cheap = [p for p in both if cost(*p) <= budget and fits(p[1], _MORE_RAM * used)]
-    one: list[tuple[Check | None, Check | None]] = [
-        (time, None) for time in times if time and cost(time, None) <= budget
-    ]
-    one += [
-        (None, space)
-        for space in spaces
-        if cost(None, space) <= budget and fits(space, _MORE_RAM * used)
-    ]
-    if not always:
-        each = _seconds(run, Check(0, 0))
-        return [
-            Plan(*p, min(int((budget - cost(*p)) / each), _MOST_ROUNDS)) for p in (*cheap, *one)
-        ]
-    thorough = [p for p in both if fits(p[1], limit - used)]
-    best = [p for p in cheap if p[1].halvings > 0]
-    later = sorted(
-        thorough, key=lambda p: (p[1].halvings < 0, p[1].ratio != FEWER, p[0] != Check(0, FEWER))
-    )
-    pairs = [*best, *later, *((time, None) for time in times if time)]
-    return [Plan(*p, _MOST_ROUNDS) for p in pairs]
+    adaptive = hasattr(setup.grid, "tolerance")  # then each step also has estimates of its own
+    own = _set_up_work(run, 0) + _stepping_work(run, Check(0, 3 if adaptive else 1))
+    budget, affordable = _LEAST_BUDGET + _MORE_WORK * own, []
+    for time, space in pairs:
+        if (left := budget - _plan_work(run, time, space)) >= 0:
+            rounds = int(left / _set_up_work(run, 0))
+            affordable.append(Plan(time, space, min(rounds, _MOST_ROUNDS)))
+    return affordable
 
 
-def _dim(run: Solution) -> int:
-    return int(run.discrete.setup.system.space.mesh.topology.dim)
+def _plan_work(run: Solution, time: Check | None, space: Check | None) -> float:
+    """Add up the work of the checks, of the solutions to compare them with, and of new meshes."""
+    checks = {time, Check(time.halvings, 1)} if time else set()
+    checks |= {space, Check(0, space.ratio)} if space else set()
+    # The check in time on the run's own mesh may inherit the run's reduced basis.
+    heir = time if run.discrete.setup.reusable and time and not time.halvings else None
+    work = sum(_stepping_work(run, check, check == heir) for check in checks - {RUN})
+    return work + sum(_set_up_work(run, h) for h in {check.halvings for check in checks} - {0})
 
 
-def _size(run: Solution, halvings: int) -> tuple[float, float]:
-    space, growth = run.discrete.setup.system.space, 2.0 ** (halvings * _dim(run))
-    return growth * space.mesh.topology.index_map(_dim(run)).size_global, growth * space.unknowns
+def _stepping_work(run: Solution, check: Check, inherits: bool = False) -> float:
+    system = run.discrete.system
+    steps = check.ratio * run.steps or _SET_UP  # a steady state takes a few slow solves
+    direct = is_small(_unknowns(run, check.halvings), system.space.dim)
+    solves = steps
+    if not (direct or system.scharfetter_gummel):
+        solves = min(steps, _REDUCED_SOLVES * check.ratio**0.5) / (3 if inherits else 1)
+    return _STEP * steps + solves * _solve_work(run, check.halvings)
+
+
+def _set_up_work(run: Solution, halvings: int) -> float:
+    return _SET_UP * (10 * _STEP + _solve_work(run, halvings))
+
+
+def _solve_work(run: Solution, halvings: int) -> float:
+    space = run.discrete.system.space
+    return _WEIGHT[space.dim] * space.degree * _unknowns(run, halvings)
+
+
+def _unknowns(run: Solution, halvings: int) -> float:
+    space = run.discrete.system.space
+    return space.unknowns * 2.0 ** (halvings * space.dim)
 
 
 def _bytes(run: Solution, halvings: int) -> float:
-    return ram.needed(*_size(run, halvings), _dim(run), run.discrete.setup.method.degree)
-
-
-def _seconds(run: Solution, check: Check, effort: float = 1, inherits: bool = False) -> float:
-    """Of its steps, each with this `effort`; or, with a ratio of 0, of its set-up."""
-    setup, dim, (cells, unknowns) = run.discrete.setup, _dim(run), _size(run, check.halvings)
-    if not check.ratio:
-        return _SETUP + _SETUP_PER_CELL * cells * dim * setup.method.degree
-    data, fitted = setup.system.data, bool(setup.system.fitted)
-    steps = (
-        effort * check.ratio * run.steps or _VISITS / 4
-    )  # a steady state takes a few long solves
-    varying = [sampler.field for sampler in setup.samples.varying.values()]
-    inseparable = [field for field in varying if field.separated()[1] is not None]
-    small = is_small(unknowns, dim)
-    interpolated = not (small or fitted) and data.drive in inseparable
-    assembled = len(inseparable) - interpolated + 3 * (fitted and bool(varying))
-    extras = len(data.baths) + len(data.axes) + (not isinstance(data.kernel, PowerLaw))
-
-    entries = unknowns * ram.row_length(dim, setup.method.degree)
-    each = _STEP["band" if dim == 1 else "direct" if small else "iterative"]
-    each += _STEP["direct"] * (len(data.loads) + len(inseparable) + extras) / 3
-    each += entries * _PER_ENTRY["assemble"] * assembled
-    entries *= 1 + len(data.axes) * (not data.conserves)  # each displacement is one more solve
-    if small:
-        return steps * (each + entries * _FACTORISE[dim - 1])
-    visits = (
-        _VISITS * check.ratio**0.5 * (2 if interpolated else 1) * (_INHERITED if inherits else 1)
-    )
-    visits = steps / 2 if fitted or assembled else min(steps, visits)
-    return steps * (each + entries * _PER_ENTRY["read"]) + visits * entries * _PER_ENTRY[
-        "visit"
-    ] * (1 + interpolated)
+    return run.discrete.system.space.bytes_needed(2.0 ** (halvings * run.discrete.system.space.dim))

@@ -1,9 +1,15 @@
-"""Which cells cause an error. Every function is collective.
+"""Error indicators that tell which cells to refine. All methods are collective.
 
-A cell's *surplus* is how far the solution on the finer mesh leaves the polynomial that the cell
-can hold. The error of U in L2 lies where that is large. The error of a column need not: mass that
-crosses a barrier is decided where u is least. So for a column, the surplus of u is weighted by the
-surplus of z, the column's response to a source, which solves one adjoint system.
+They are built from a solution on the mesh and one on that mesh with every edge halved. The
+hierarchical surplus of a cell is the finer solution minus its interpolant in the cell's own
+polynomials. It estimates the local interpolation error, and so locates the L2 error of u.
+
+The error of an observable can come from elsewhere. The mass that crosses a barrier, for example,
+is decided where u is smallest. So for an observable w · U the indicator is a dual-weighted residual
+(Becker and Rannacher, Acta Numerica 10, 2001). The dual solution z is that of one long constant
+step, (M + b G)ᵀ z = w. By Galerkin orthogonality, a cell K of size h then contributes about
+
+    |K| (κ / h² + 1 / b) × surplus of u × surplus of z.
 """
 
 import numpy as np
@@ -12,7 +18,7 @@ from dolfinx import fem
 from fracfp.accuracy.solutions import Solution
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import SolverError
-from fracfp.base.parallel import total
+from fracfp.base.parallel import extremes, total
 from fracfp.coefficients.transfer import Transfer
 from fracfp.domain.domain import owned_cells
 from fracfp.domain.measures import cell_sizes
@@ -20,78 +26,83 @@ from fracfp.scheme.solves import solve_once
 from fracfp.space.elements import Elements
 from fracfp.space.symmetry import weight_at
 
-_CURVATURE = 0.1  # of z's slope over the domain's width, so that a straight z still has weight
-_LUMPING = 0.03  # of the product of two ranges: lumping's error, on the scale of the surpluses
-_LONG = 100  # diffusion times across the domain: a step that stands for the steady state
+_CURVATURE = 0.1  # z is given a curvature of at least this × its slope / the domain's width
+_STEADY = 100  # for a steady state, b is this many diffusion times across the domain
 
 
 class Indicators:
-    """Shares of an error, by owned cell of the mesh of `base`."""
+    """Computes indicators for the owned cells of `base`, from the snapshots of `finer`."""
 
     def __init__(self, base: Solution, finer: Solution) -> None:
-        self._finer, self._system = finer, finer.discrete.setup.system
-        setup = base.discrete.setup
-        space, mesh = setup.system.space, setup.system.space.mesh
-        broken = setup.system.view.factors is not None
-        V = fem.functionspace(mesh, ("DG", 2)) if broken else None
-        lattice = Elements(mesh, 2 * space.degree, V=V)
-        nodes = lattice.V.element.interpolation_points
-        self._transfer = Transfer(self._system.space.mesh, lattice.V)
-        self._dofs = lattice.V.dofmap.list[owned_cells(mesh)]
-        onto = lattice.V.element.basix_element.tabulate(0, space.element.points)[0, :, :, 0]
-        back = space.element.tabulate(0, nodes)[0, :, :, 0]
-        self._beyond = (np.eye(len(back)) - back @ onto).T
+        self._finer, self._system = finer, finer.discrete.system
+        system = base.discrete.system
+        space, mesh, cells = system.space, system.space.mesh, owned_cells(system.space.mesh)
 
-        self._sizes, self._kappa = cell_sizes(mesh), setup.samples.kappa
-        radii = mesh.geometry.x[mesh.geometry.dofmaps[0][owned_cells(mesh)], 0].mean(axis=1)
-        self._sizes *= weight_at(radii, space.symmetry)
-        self._h = mesh.h(mesh.topology.dim, owned_cells(mesh))
-        self._width = setup.system.width
-        self._surpluses = {
-            n: self._surplus(self._system.view.function(U)) for n, U in finer.snapshots.items()
-        }
+        # The finer solution is read at the nodes of an element of twice the degree, which are the
+        # finer mesh's nodes. The matrix I − (interpolate, then evaluate) then gives the surplus.
+        u_jumps = system.prolongation.factors is not None
+        V = fem.functionspace(mesh, ("DG", 2)) if u_jumps else None
+        V = Elements(mesh, 2 * space.degree, V=V).V
+        self._transfer, self._dofs = Transfer(self._system.space.mesh, V), V.dofmap.list[cells]
+        interpolate = V.element.basix_element.tabulate(0, space.element.points)[0, :, :, 0]
+        evaluate = space.element.tabulate(0, V.element.interpolation_points)[0, :, :, 0]
+        self._to_surplus = (np.eye(len(evaluate)) - evaluate @ interpolate).T
+
+        radii = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], 0].mean(axis=1)
+        self._volumes = cell_sizes(mesh) * weight_at(radii, space.symmetry)
+        self._h, self._width = mesh.h(space.dim, cells), system.width
+        self._kappa, function = (
+            base.discrete.setup.samples.kappa,
+            self._system.prolongation.function,
+        )
+        self._surpluses = {n: self._surplus(function(U))[0] for n, U in finer.snapshots.items()}
         self._error = finer.difference(base)
 
-    def of_u(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """The share of U's squared error that lies within the cells; where; and where the rest,
-        which is an error at the nodes, comes from."""
-        finer, system = self._finer, self._system
-        within = self._sizes * self._surpluses[finer.steps][0] ** 2
-        share = float(total(system.comm, within.sum())) / max(finer.norm(self._error) ** 2, 1e-300)
-        return min(share, 1), within, self.of_column(system.M @ self._error, finer.steps)
+    def of_u(self) -> tuple[np.ndarray, int]:
+        """Return the indicator for the L2 error of u at the end, and the power of it that it sums
+        to.
 
-    def of_column(self, w: np.ndarray | None, node: int) -> np.ndarray:
-        """For the column w · U at this node; with no w, for U's own size."""
+        If interpolation explains a good part of that error, the indicator is the squared surplus.
+        Otherwise the nodal values themselves are wrong, and the dual problem finds the cause.
+        """
+        finer, system = self._finer, self._system
+        local = self._volumes * self._surpluses[finer.steps] ** 2
+        if total(system.comm, local.sum()) > finer.norm(self._error) ** 2 / 4:
+            return local, 2
+        return self.of_observable(system.M @ self._error, finer.steps), 1
+
+    def of_observable(self, w: np.ndarray | None, node: int) -> np.ndarray:
+        """Return the indicator for w · U at this time node. If w is None, M U stands in for it."""
         finer, system = self._finer, self._system
         numbers = sorted(self._surpluses)
         numbers = numbers[: np.searchsorted(numbers, node) + 1]
         if finer.steps:
-            weight = system.kernel.own_weight(float(finer.t[max(node, 1)]), constant=True)
-            spans = np.diff(system.kernel.clock(finer.t[numbers]), prepend=0)
+            t = float(finer.t[node])
+            b = system.kernel.own_weight(float(finer.t[max(node, 1)]), constant=True)
+            durations = np.diff(system.kernel.operational_time(finer.t[numbers]), prepend=0)
+            S = (1 + system.data.problem.decay * t) * system.M + b * system.G(t, t)
         else:
-            least = float(-system.comm.allreduce(-self._kappa.min(initial=np.inf), op=max))
-            weight, spans = _LONG * self._width**2 / least, np.ones(1)
-        assert finer.scales is not None
-        amounts = np.maximum(finer.scales[numbers, 1], np.finfo(float).tiny)
-        spans = spans / amounts
-        of_u = sum(span * self._surpluses[n][0] for n, span in zip(numbers, spans, strict=True))
-        change_of_u = (spans @ amounts) * self._surpluses[numbers[-1]][1] / amounts[-1]
+            b = _STEADY * self._width**2 / extremes(system.comm, self._kappa)[0]
+            durations, S = np.ones(1), system.M + b * system.G(1.0, 1.0)
 
-        t = float(finer.t[node]) if finer.steps else 1.0
-        S, transposed = system.M + weight * system.G(t, t), system.mass.like().mat
-        S = S + system.data.problem.decay * t * system.M if finer.steps else S
-        S.sum_into(transposed)
-        adjoint = Operator([(1.0, Matrix(transposed.transpose()))])
+        # The surplus of u is averaged over the run up to that node, relative to ∫|u| at each time.
+        assert finer.scales is not None
+        masses = finer.scales[numbers, finer.discrete.observables.index["mass"]]
+        weights = durations / np.maximum(masses, np.finfo(float).tiny)
+        of_u = weights @ np.array([self._surpluses[n] for n in numbers])
+
+        summed = system.mass.like().mat
+        S.sum_into(summed)
+        adjoint = Operator([(1.0, Matrix(summed.transpose()))])
         try:
             z = solve_once(system, adjoint, system.M @ finer.U if w is None else w, system.fixed)
-            of_z, change = self._surplus(system.space.function(z))
-            of_z += _CURVATURE * change * self._h / self._width
+            of_z, variation = self._surplus(system.space.function(z))
+            of_z += _CURVATURE * variation * self._h / self._width  # a linear z has no surplus
         except SolverError:
-            of_z, change = self._h**2, 0 * self._h
-        lumping = system.lumped * _LUMPING * change_of_u * change / weight
-        return self._sizes * ((self._kappa / self._h**2 + 1 / weight) * of_u * of_z + lumping)
+            of_z = self._h**2
+        return self._volumes * (self._kappa / self._h**2 + 1 / b) * of_u * of_z
 
     def _surplus(self, u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
-        """Its root mean square in each cell, and the range of u there."""
+        """Return, for each cell, the root mean square of the surplus, and max u − min u."""
         values = self._transfer(u).x.array[self._dofs]
-        return np.sqrt(((values @ self._beyond) ** 2).mean(axis=1)), np.ptp(values, axis=1)
+        return np.sqrt(((values @ self._to_surplus) ** 2).mean(axis=1)), np.ptp(values, axis=1)

@@ -1,44 +1,55 @@
-"""Which cells to divide. All is collective."""
+"""Choosing the cells to refine, by Dörfler marking. All functions are collective.
+
+Given an error indicator for each cell, Dörfler marking takes the fewest cells whose indicators add
+up to a given fraction θ of the total (Dörfler, SIAM J. Numer. Anal. 33, 1996).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fracfp.accuracy.solutions import Discrete
-from fracfp.checks.resolution import Miss
-from fracfp.domain.domain import Domain
+from fracfp.accuracy.resolution import Unresolved
+from fracfp.accuracy.solutions import DiscreteProblem
+from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import gather_by_cell
 
-type Goal = tuple[np.ndarray, float]
-"""An indicator by owned cell, and the share of its sum to divide."""
-
-_DATA_SHARE = 0.9  # of a datum's doubt, which is cheap to find again
-_TIE = 1e-6  # indicators this close are equal but for round-off, which must not decide
+_DATA_THETA = 0.9  # θ for unresolved data, whose features lie in few cells
+_TIE = 1e-6  # indicators this close count as equal, so that round-off cannot change the mesh
 
 
-def divides_evenly(discrete: Discrete) -> bool:
-    """Only simplices can be divided one by one, and only if no periodic walls must stay matched."""
-    system = discrete.setup.system
-    mesh = system.space.mesh
-    return not mesh.ufl_cell().is_simplex or bool(system.data.period and mesh.topology.dim > 1)
+class Goal(NamedTuple):
+    """An error to reduce: its `indicator` for each owned cell, and Dörfler's fraction `theta`."""
+
+    indicator: np.ndarray
+    theta: float
 
 
-def data_goals(missed: list[Miss]) -> list[Goal]:
-    return [(miss.doubt, _DATA_SHARE) for miss in missed]
+def refines_uniformly(discrete: DiscreteProblem) -> bool:
+    """Tell whether the mesh can only be refined as a whole.
+
+    Local refinement needs simplices, and would spoil the match of periodic walls in 2D and 3D.
+    """
+    space, period = discrete.system.space, discrete.system.data.period
+    return not space.mesh.ufl_cell().is_simplex or bool(period and space.dim > 1)
 
 
-def cell_count(domain: Domain) -> int:
-    return int(domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global)
+def data_goals(unresolved: list[Unresolved]) -> list[Goal]:
+    return [Goal(datum.indicator, _DATA_THETA) for datum in unresolved]
 
 
 def mark(domain: Domain, goals: list[Goal]) -> np.ndarray | None:
-    """On rank 0, the fewest cells that hold each share of its indicator; with no goal, all."""
-    count = cell_count(domain)
-    gathered = [(gather_by_cell(domain.mesh, np.nan_to_num(v)), share) for v, share in goals]
+    """Return the union of the cells that each goal marks, or all cells if there are no goals.
+
+    The result is a mask over the whole mesh on rank 0, and None on the other ranks.
+    """
+    count = cell_count(domain.mesh)
+    gathered = [gather_by_cell(domain.mesh, np.nan_to_num(goal.indicator)) for goal in goals]
     if domain.comm.rank:
         return None
     marked = np.full(count, not goals)
-    for values, share in gathered:
-        assert values is not None
-        falling = np.sort(values)[::-1]
-        least = falling[falling.cumsum().searchsorted(share * falling.sum()).clip(0, count - 1)]
-        marked |= values >= (1 - _TIE) * least
+    for indicator, goal in zip(gathered, goals, strict=True):
+        assert indicator is not None
+        descending = np.sort(indicator)[::-1]
+        last = min(descending.cumsum().searchsorted(goal.theta * descending.sum()), count - 1)
+        marked |= indicator >= (1 - _TIE) * descending[last]
     return marked

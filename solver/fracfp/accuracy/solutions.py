@@ -1,6 +1,6 @@
-"""Solutions of one problem on other meshes and other nodes, to compare. All is collective."""
+"""Solving one problem again, on other meshes and with other steps. All functions are collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,49 +12,56 @@ from fracfp.domain.domain import Domain
 from fracfp.linear.coordinates import Nodal
 from fracfp.results.observables import Observables
 from fracfp.results.output import Output
-from fracfp.scheme.fixed import FixedStepper
-from fracfp.scheme.logbook import Logbook
-from fracfp.scheme.scout import Scout
-from fracfp.scheme.setup import Setup
 from fracfp.scheme.steady_state import steady_state
 from fracfp.scheme.step import Scheme
+from fracfp.space.discretisation import Discretisation
+from fracfp.stepping.buffer import ObservableBuffer
+from fracfp.stepping.fixed import FixedStepper
+from fracfp.stepping.lookahead import LookAhead
+from fracfp.stepping.setup import Setup
 from fracfp.time.nodes import interpolated
 
 type Poll = Callable[[], None]
-"""Called after each step of a check, so that a signal can stop it."""
+"""A function that is called after each step, and raises `Interrupted` if it is time to stop."""
 
 
 @dataclass(frozen=True)
-class Discrete:
-    """A problem on one mesh, with its columns."""
+class DiscreteProblem:
+    """A problem that is discretised on one mesh, with the observables that the user asked for."""
 
     setup: Setup
     output: Output
     observables: Observables
 
     @classmethod
-    def of(cls, setup: Setup, output: Output) -> "Discrete":
+    def of(cls, setup: Setup, output: Output) -> "DiscreteProblem":
         return cls(setup, output, Observables(setup.system, setup.samples, output))
 
-    def on(self, domain: Domain) -> "Discrete":
+    @property
+    def system(self) -> Discretisation:
+        return self.setup.system
+
+    def on(self, domain: Domain) -> "DiscreteProblem":
+        """Discretise the same problem on another mesh."""
         setup = self.setup
         problem = replace(setup.problem, domain=domain)
         method = replace(setup.method, history="compressed")
-        return Discrete.of(Setup(problem, setup.grid, method, like=setup), self.output)
+        return DiscreteProblem.of(Setup(problem, setup.grid, method, like=setup), self.output)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A whole run, or a steady state as a run of one row.
+    """The result of a whole run. A steady state counts as a run with one row and no steps.
 
     Attributes:
-        table, scales: The columns and their scales, by node.
-        U: The solution at the end.
-        constant_steps: Which steps were constant.
-        snapshots: U at some of the nodes, by their number.
+        table: The observables, with one row for each time node.
+        U: The nodal values at the end.
+        constant_steps: The numbers of the steps that were constant (see `scheme/step.py`).
+        scales: The natural scale of each entry of the table, if those were recorded.
+        snapshots: The nodal values at some of the time nodes, by the number of the node.
     """
 
-    discrete: Discrete
+    discrete: DiscreteProblem
     table: np.ndarray
     U: np.ndarray
     constant_steps: list[int] = field(default_factory=list)
@@ -63,43 +70,43 @@ class Solution:
 
     @property
     def t(self) -> np.ndarray:
-        return self.table[:, 0]
+        return self.table[:, self.discrete.observables.index["t"]]
 
     @property
     def steps(self) -> int:
         return len(self.table) - 1
 
     @property
-    def corners(self) -> np.ndarray:
-        """0, the nodes at which the data jump, and the end."""
-        jumps = np.isin(self.t, list(self.discrete.setup.system.jumps))
+    def breakpoints(self) -> np.ndarray:
+        """The start, the nodes at which the data jump, and the end."""
+        jumps = np.isin(self.t, list(self.discrete.system.jumps))
         return np.union1d(self.t[[0, -1]], self.t[jumps])
 
-    def at(self, t: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """Its table, or other `rows` by node, at the times t."""
-        rows = self.table if rows is None else rows
+    def at(self, t: np.ndarray) -> np.ndarray:
+        """Interpolate the table to the times t."""
         if np.array_equal(t, self.t):
-            return rows
-        exponent = self.discrete.setup.system.kernel.exponent
-        return interpolated(self.t, rows, self.corners, exponent, t)
+            return self.table
+        exponent = self.discrete.system.kernel.exponent
+        return interpolated(self.t, self.table, self.breakpoints, exponent, t)
 
     def function(self) -> fem.Function:
-        return self.discrete.setup.system.view.function(self.U)
+        return self.discrete.system.prolongation.function(self.U)
 
     def norm(self, U: np.ndarray) -> float:
-        system = self.discrete.setup.system
+        """Return the L2 norm of a vector on this solution's mesh."""
+        system = self.discrete.system
         return float(abs(total(system.comm, U @ (system.M @ U))) ** 0.5)
 
     def difference(self, coarser: "Solution") -> np.ndarray:
-        """Its U less that of a solution on the same mesh or a coarser one."""
-        mine, theirs = (s.discrete.setup.system.view for s in (self, coarser))
+        """Return this U minus that of a solution on the same mesh or on a coarser one."""
+        mine, theirs = self.discrete.system.prolongation, coarser.discrete.system.prolongation
         if mine is theirs:
             return self.U - coarser.U
-        moved = Transfer(theirs.shown.mesh, mine.shown.V)(coarser.function())
-        return self.U - mine.unknowns(moved.x.array[: mine.shown.size])
+        moved = Transfer(theirs.target.mesh, mine.target.V)(coarser.function())
+        return self.U - mine.unknowns(moved.x.array[: mine.target.size])
 
 
-def steady_solution(discrete: Discrete) -> Solution:
+def solve_steady(discrete: DiscreteProblem) -> Solution:
     setup, observables = discrete.setup, discrete.observables
     U, flows = steady_state(setup.system, setup.samples, setup.initial.project(constrain=False))
     nodal, state = Nodal(setup.comm), (U[None], flows[None])
@@ -107,58 +114,63 @@ def steady_solution(discrete: Discrete) -> Solution:
     return Solution(discrete, table, U, [], observables.scales(nodal, *state, table), {0: U})
 
 
-def on_nodes(discrete: Discrete, like: Solution, nodes: np.ndarray, poll: Poll) -> Solution:
-    """With the start of `like`, and with steps that are constant where they need to be."""
+def solve_on_nodes(
+    discrete: DiscreteProblem, like: Solution, nodes: np.ndarray, poll: Poll
+) -> Solution:
+    """Solve on new time nodes, with the same kind of start (linear or constant) as `like`."""
     constant = like.constant_steps[:1] == [0]
-    stepper = FixedStepper(discrete.setup, nodes, constant, discrete.observables, checking=True)
-    return recorded(discrete, stepper.scheme, stepper.advance, nodes[-1], poll)
+    stepper = FixedStepper(discrete.setup, nodes, constant, discrete.observables, auxiliary=True)
+    return record(discrete, stepper.scheme, stepper.advance, nodes[-1], poll)
 
 
-def replayed(
-    discrete: Discrete,
+def replay(
+    discrete: DiscreteProblem,
     like: Solution,
     poll: Poll,
+    *,
+    nodes: np.ndarray | None = None,
     snapshots: int = 0,
-    tolerance: float | None = None,
+    solve_tolerance: float | None = None,
 ) -> Solution:
-    """With the very steps of `like`, so that the two differ by their meshes alone.
+    """Solve with exactly the steps of `like`, so that the error in time is the same in both.
 
-    `tolerance` is that of its linear solves.
+    The steps may be moved to as many other `nodes`. U is kept at `snapshots` evenly spaced nodes.
     """
     if not like.steps:
-        return steady_solution(discrete)
-    nodes, constant = like.t, set(like.constant_steps)
-    scheme = discrete.setup.scheme(
-        0 in constant, nodes, discrete.observables, tolerance, checking=True
-    )
-    scheme.system.foresee(nodes)
-    scout = Scout(scheme, discrete.setup.samples)
+        return solve_steady(discrete)
+    t, constant = like.t if nodes is None else nodes, set(like.constant_steps)
+    setup, observables = discrete.setup, discrete.observables
+    scheme = setup.scheme(0 in constant, t, observables, solve_tolerance, auxiliary=True)
+    scheme.system.precompute(t)
+    lookahead = LookAhead(scheme, setup.samples)
 
     def advance() -> None:
-        scout.along(nodes)
-        scheme.accept(Scheme.attempt(scheme, float(nodes[scheme.n + 1]), scheme.n in constant))
+        lookahead.on_nodes(t)
+        # This calls the base class, since a PositiveScheme might make other steps constant.
+        scheme.accept(Scheme.attempt(scheme, float(t[scheme.n + 1]), scheme.n in constant))
 
-    kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round()
-    return recorded(discrete, scheme, advance, nodes[-1], poll, set(kept.astype(int).tolist()))
+    kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round().astype(int)
+    return record(discrete, scheme, advance, t[-1], poll, kept.tolist())
 
 
-def recorded(
-    discrete: Discrete,
+def record(
+    discrete: DiscreteProblem,
     scheme: Scheme,
     advance: Callable[[], None],
     end: float,
     poll: Poll,
-    kept: set[int] | None = None,
+    kept: Collection[int] = (),
 ) -> Solution:
-    logbook, snapshots = Logbook(scheme, discrete.observables, scaled=True), {}
+    """Call `advance` until the scheme reaches the `end`. Keep U at the nodes numbered in `kept`."""
+    buffer, snapshots = ObservableBuffer(scheme, discrete.observables, with_scales=True), {}
     while True:
-        logbook.note()
-        if kept and scheme.n in kept:
+        buffer.add(scheme)
+        if scheme.n in kept:
             snapshots[scheme.n] = scheme.nodal()
         if scheme.t >= end:
             break
         advance()
         poll()
-    logbook.catch_up()
-    table, scales = np.vstack(logbook.tables), np.vstack(logbook.scales)
+    buffer.flush()
+    table, scales = np.vstack(buffer.tables), np.vstack(buffer.scales)
     return Solution(discrete, table, scheme.nodal(), scheme.constant_steps, scales, snapshots)

@@ -1,1 +1,1 @@
-"""What every part stands on: errors, MPI, RAM and operators."""
+"""Foundations that every other package uses: errors, MPI helpers, memory limits and operators."""

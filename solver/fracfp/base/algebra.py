@@ -1,12 +1,15 @@
-"""Operators and vectors as the scheme sees them.
+"""Matrices, vectors and their linear combinations, as the time step uses them.
 
-A *nodal* vector is a NumPy array of the entries that this rank owns. An operator is a linear
-combination of PETSc matrices with one sparsity pattern, and a load is one of vectors and products.
-Neither is summed until a solver asks for that, in whatever coordinates it works in.
+A nodal vector is a NumPy array of the entries that this rank owns. An `Operator` is a linear
+combination of matrices, and a `Load` is a right-hand side. Both are kept as lists of terms and are
+not summed, so that a solver can evaluate them on the mesh or in a reduced basis.
+
+Matrices and vectors also carry their origin: the name of the term of the mass balance (see
+`linear/balance.py`) to which they contribute.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -14,17 +17,18 @@ from petsc4py import PETSc
 
 from fracfp.base.parallel import anywhere
 
-_SYMMETRIC = 1e-14  # of the diagonal: the round-off of a row's sum
+_SYMMETRIC = 1e-14  # asymmetry up to this fraction of the diagonal is round-off
 
 
 class Matrix:
     """A square PETSc matrix that acts on nodal vectors.
 
     Attributes:
-        version: Counts changes of its entries.
-        fleeting: Whether they change at every step.
-        origins: The accounts of the mass balance that it feeds. Each has the column sums of its
-            part, or None if that is the whole.
+        version: Increases whenever the entries change, so that caches can notice.
+        reassembled: Whether the entries change at every time step.
+        origins: For each term of the mass balance to which the matrix contributes, the column sums
+            of that contribution, or None if it is the whole matrix. Diffusion and drift have no
+            origin, because their column sums are zero.
     """
 
     _x: PETSc.Vec
@@ -32,7 +36,7 @@ class Matrix:
 
     def __init__(self, mat: PETSc.Mat, pattern_owner: "Matrix | None" = None) -> None:
         self.mat, self._pattern_owner = mat, pattern_owner
-        self.version, self.fleeting = 0, False
+        self.version, self.reassembled = 0, False
         self.origins: dict[str, np.ndarray | None] = {}
         self._x, self._y = (
             (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
@@ -40,15 +44,16 @@ class Matrix:
         self._diagonal: np.ndarray | None = None
 
     def like(self) -> "Matrix":
-        """A zero matrix that shares this one's pattern."""
+        """Return a zero matrix that shares this one's sparsity pattern."""
         return Matrix(self.mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN), self)
 
     def changed(self) -> None:
+        """Record that the entries of `mat` have changed."""
         self.version += 1
         self._diagonal = None
 
     def set_diagonal(self, values: np.ndarray) -> None:
-        """Make it this diagonal matrix, keeping the pattern."""
+        """Turn the matrix into diag(values), keeping its sparsity pattern."""
         self.mat.zeroEntries()
         self._x.array = values
         self.mat.setDiagonal(self._x)
@@ -59,12 +64,13 @@ class Matrix:
             self._diagonal = self.mat.getDiagonal(self._y).array_r.copy()
         return self._diagonal
 
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each entry that this rank has."""
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and the column of each entry that this rank stores."""
         offsets, columns, _ = self.mat.getValuesCSR()
         return np.repeat(np.arange(*self.mat.owner_range), np.diff(offsets)), columns.astype(int)
 
     def apply(self, x: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+        """Return A x, or Aᵀ x. Collective."""
         y = np.empty(len(x))
         self._x.placeArray(x)
         self._y.placeArray(y)
@@ -78,7 +84,7 @@ class Matrix:
     __matmul__ = apply
 
     def is_symmetric(self) -> bool:
-        """To round-off, as a product with noise tells. Collective."""
+        """Test whether A x = Aᵀ x to round-off for a random x. Collective."""
         comm = self.mat.comm.tompi4py()
         x = np.random.default_rng(comm.rank).random(self._x.local_size) - 0.5
         skew = abs(self @ x - self.apply(x, transpose=True))
@@ -87,16 +93,23 @@ class Matrix:
 
 @dataclass(eq=False)
 class Vector:
-    """Nodal values that never change, and the account of the mass balance that they feed."""
+    """A nodal vector whose values never change.
+
+    Attributes:
+        origin: The term of the mass balance to which it contributes.
+        cache: What others have computed from it, each under a key of their own. It is stored here
+            so that it is freed with the vector, which may serve for one step only.
+    """
 
     values: np.ndarray
     origin: str = ""
+    cache: dict[object, np.ndarray] = field(default_factory=dict)
 
 
 class Operator:
-    """Σ cₖ Aₖ, for numbers cₖ and matrices Aₖ."""
+    """Σ cₖ Aₖ, for numbers cₖ and matrices Aₖ with one sparsity pattern."""
 
-    __array_ufunc__ = None  # so that a NumPy number times an operator comes to __rmul__
+    __array_ufunc__ = None  # so that a NumPy number times an operator calls __rmul__
 
     def __init__(self, terms: Iterable[tuple[float, Matrix]]) -> None:
         self.terms = list(terms)
@@ -108,17 +121,12 @@ class Operator:
         return Operator([(factor * c, A) for c, A in self.terms])
 
     def __mul__(self, x: np.ndarray) -> "Load":
-        """The product with x in any coordinates, which `@` would need at the nodes."""
+        """Return the product with x, unevaluated. x may be nodal or in a reduced basis."""
         return Load([], [(1.0, self, x)])
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        result = None
-        for c, A in self.terms:
-            y = A @ x
-            if c != 1:
-                y *= c
-            result = y if result is None else np.add(result, y, out=result)
-        return np.zeros_like(x) if result is None else result
+        """Evaluate the product with a nodal vector. Collective."""
+        return (self * x).nodal(len(x))
 
     def diagonal(self) -> np.ndarray:
         return np.asarray(sum(c * A.diagonal() for c, A in self.terms))
@@ -131,7 +139,12 @@ class Operator:
 
 @dataclass(slots=True)
 class Load:
-    """Σ cₖ vₖ + Σ cₖ Aₖ xₖ, for numbers cₖ, vectors vₖ, operators Aₖ and coordinates xₖ."""
+    """An unevaluated right-hand side Σ cₖ vₖ + Σ cₖ Aₖ xₖ.
+
+    Attributes:
+        vectors: The pairs (cₖ, vₖ) of a number and a nodal vector.
+        products: The triples (cₖ, Aₖ, xₖ). The xₖ are nodal, or coordinates in a reduced basis.
+    """
 
     vectors: list[tuple[float, Vector]]
     products: list[tuple[float, Operator, np.ndarray]]
@@ -149,8 +162,14 @@ class Load:
             self.products + [(-c, A, x) for c, A, x in other.products],
         )
 
+    def expanded(self, expand: Callable[[np.ndarray], np.ndarray]) -> "Load":
+        """Return the same load with nodal xₖ. `expand` maps rows of coordinates to nodal rows."""
+        nodal = expand(np.array([x for _, _, x in self.products]))
+        products = [(c, A, x) for (c, A, _), x in zip(self.products, nodal, strict=True)]
+        return Load(self.vectors, products)
+
     def nodal(self, size: int) -> np.ndarray:
-        """Of one whose products are nodal. Each matrix is applied once."""
+        """Evaluate a load whose xₖ are nodal, applying each matrix once. Collective."""
         result, factors = np.zeros(size), dict[Matrix, list[tuple[float, np.ndarray]]]()
         for c, vector in self.vectors:
             result += c * vector.values
@@ -163,42 +182,56 @@ class Load:
 
 
 class Functionals:
-    """`count` linear functions of a nodal vector. Each part adds to one, or to a slice of them."""
+    """`count` linear functionals x ↦ w · x of a nodal vector.
 
-    _SPARSE = 0.1  # of the nodes: weights on fewer are stored with their places
+    They are given as pairs (i, w), and each pair adds w · x to functional i. If i is a slice, w has
+    one row for each functional in it.
+
+    Attributes:
+        parts: The triples (i, support, w), where w holds only the weights on its support.
+        cache: As for a `Vector`.
+    """
+
+    _SPARSE = 0.1  # weights on less than this fraction of the nodes are stored sparsely
 
     def __init__(self, count: int, parts: Sequence[tuple[int | slice, np.ndarray]]) -> None:
         self.count = count
         self.parts: list[tuple[int | slice, np.ndarray | slice, np.ndarray]] = []
-        for place, w in parts:
-            if w.ndim == 1 and len(near := np.flatnonzero(w)) < self._SPARSE * w.size:
-                self.parts.append((place, near, w[near]))
+        self.cache: dict[object, np.ndarray] = {}
+        for i, w in parts:
+            if w.ndim == 1 and len(support := np.flatnonzero(w)) < self._SPARSE * w.size:
+                self.parts.append((i, support, w[support]))
             else:
-                self.parts.append((place, slice(None), w.T))
+                self.parts.append((i, slice(None), w.T))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's shares, for each row."""
+        """Return this rank's contribution to each functional, for each nodal vector in `rows`."""
         result = np.zeros((len(rows), self.count))
-        for place, near, w in self.parts:
-            result[:, place] += rows[:, near] @ w
+        for i, support, w in self.parts:
+            result[:, i] += rows[:, support] @ w
         return result
 
 
-class Sums:
-    """Sums operators through an array for each matrix, which `block` makes once."""
+class OperatorSums:
+    """Evaluates Σ cₖ f(Aₖ) for operators Σ cₖ Aₖ, where f maps a matrix linearly to a small array.
 
-    def __init__(self, block: Callable[[Matrix], np.ndarray]) -> None:
-        self._block = block
+    The arrays f(Aₖ) are cached, so a time step that only changes the cₖ costs one dot product.
+    """
+
+    def __init__(self, f: Callable[[Matrix], np.ndarray]) -> None:
+        self._f = f
         self._stacks: dict[tuple[Matrix, ...], tuple[list[int], tuple[int, ...], np.ndarray]] = {}
 
-    def forget(self) -> None:
+    def clear(self) -> None:
+        """Drop the cache, because f has changed."""
         self._stacks.clear()
 
     def __call__(self, operator: Operator) -> np.ndarray:
         coefficients, matrices = zip(*operator.terms, strict=True)
-        versions, held = [A.version for A in matrices], self._stacks.get(matrices)
-        if held is None or held[0] != versions:
-            stack = np.array([self._block(A) for A in matrices])
-            held = versions, stack.shape[1:], stack.reshape(len(stack), -1)
-            self._stacks[matrices] = held
-        return np.dot(coefficients, held[2]).reshape(held[1])
+        versions, cached = [A.version for A in matrices], self._stacks.get(matrices)
+        if cached is None or cached[0] != versions:
+            stack = np.array([self._f(A) for A in matrices])
+            cached = versions, stack.shape[1:], stack.reshape(len(stack), -1)
+            self._stacks[matrices] = cached
+        _, shape, stack = cached
+        return np.dot(coefficients, stack).reshape(shape)

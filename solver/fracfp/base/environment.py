@@ -1,4 +1,4 @@
-"""Whether the installation can run fracfp."""
+"""Checks at import that DOLFINx, PETSc, MPI and a C compiler are present and fit together."""
 
 import os
 import shlex
@@ -15,7 +15,7 @@ _OVERRIDE = "FRACFP_ALLOW_COPIES"
 
 
 def require_stack() -> None:
-    """Import DOLFINx, or raise an ImportError of one line that names what is wrong."""
+    """Import DOLFINx, or raise an ImportError with one line that says what is wrong."""
     try:
         _start_mpi()
         import dolfinx
@@ -55,10 +55,11 @@ def _start_mpi() -> None:
 
 
 def _copies() -> str | None:
-    """The variable that shows this process to be one of several that a launcher started, if any.
+    """Return the environment variable that shows that a launcher started several processes, if any.
 
-    An interactive Slurm shell is task 0 of a step, and inherits the step's size. So under Slurm
-    only the later tasks know that they are copies; their failure fails the step.
+    An interactive Slurm shell is task 0 of a job step, and inherits the step's size. So under Slurm
+    only the later tasks can tell that they are one of several. Their failure then fails the whole
+    step.
     """
     launched = next((name for name in _LAUNCHED if name in os.environ), None)
     if (

@@ -1,4 +1,4 @@
-"""The errors that fracfp raises, each on every rank at once, and checks that raise them."""
+"""The errors that fracfp raises, and checks of arguments. Each error is raised on every rank."""
 
 import difflib
 import math
@@ -11,7 +11,10 @@ class FracfpError(Exception):
 
 
 class InputError(FracfpError, ValueError):
-    """Bad input. `key` names the argument or case key; `reason` gives the cause and the mend."""
+    """Bad input.
+
+    `key` names the argument or case key, and `reason` gives the cause and the remedy.
+    """
 
     def __init__(self, key: str, reason: str) -> None:
         super().__init__(key, reason)
@@ -26,7 +29,7 @@ class SolverError(FracfpError, RuntimeError):
 
 
 class Unsolved(SolverError):
-    """One system was not solved, which casts no doubt on the steps before it."""
+    """One linear system could not be solved. The steps before it are still valid."""
 
 
 class OutputError(FracfpError, OSError):
@@ -38,7 +41,9 @@ class Interrupted(FracfpError):
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:
-    """List the valid names, and point to the nearest one."""
+    """Return text for an error message that lists the valid names, and points to the
+    nearest one.
+    """
     names = list(valid)
     nearest = difflib.get_close_matches(word, names)
     nearest.sort(key=lambda name: sorted(name) != sorted(word))  # swapped letters come first
@@ -82,7 +87,7 @@ def require_whole(key: str, value: object, least: int, most: int) -> int:
 
 
 def require_numbers(key: str, values: object) -> tuple[float, ...]:
-    """A list of finite numbers; one number counts as a list of one."""
+    """Return a tuple of finite numbers. A single number counts as a list of one."""
     if isinstance(values, Iterable) and not isinstance(values, str):
         return tuple(require_finite(key, value) for value in values)
     return (require_finite(key, values),)

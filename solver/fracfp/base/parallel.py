@@ -1,4 +1,4 @@
-"""Reductions, and errors that reach every rank. Every function here is collective."""
+"""MPI reductions, errors that reach every rank, and cleanup. All functions are collective."""
 
 import ctypes
 import gc
@@ -15,11 +15,12 @@ from petsc4py import PETSc
 
 type Comm = MPI.Intracomm
 
-# Python sees a mesh as a few bytes, and not as ten of the 2,048 communicators that MPICH has.
+# Python's garbage collector is run at every so many calls of `collect_garbage`. It sees a mesh as a
+# few bytes, and does not know that each holds ten of MPICH's 2,048 communicators.
 _FULL_COLLECTION = 40
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # glibc keeps what is freed, until asked
 _collections = itertools.count()
-_lasting: dict[tuple[int, ...], Comm] = {}
+_persistent: dict[tuple[int, ...], Comm] = {}
 
 
 def _reduce(comm: Comm, values: ArrayLike, op: MPI.Op) -> np.ndarray:
@@ -30,39 +31,48 @@ def _reduce(comm: Comm, values: ArrayLike, op: MPI.Op) -> np.ndarray:
 
 
 def total(comm: Comm, values: ArrayLike) -> np.ndarray:
-    """The sum over ranks, entry by entry."""
+    """Return the sum over the ranks, entry by entry."""
     return _reduce(comm, values, MPI.SUM)
 
 
 def largest(comm: Comm, values: ArrayLike) -> np.ndarray:
-    """The maximum over ranks, entry by entry."""
+    """Return the maximum over the ranks, entry by entry."""
     return _reduce(comm, values, MPI.MAX)
 
 
-def agreed(comm: Comm, values: np.ndarray) -> np.ndarray:
-    """Rank 0's values, in place. Ranks that compute alike may still round differently."""
+def broadcast(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Overwrite the array with rank 0's values, and return it.
+
+    Ranks that do the same computation may still round differently, and must not then decide
+    differently.
+    """
     if comm.size > 1:
         comm.Bcast(values)
     return values
 
 
 def extremes(comm: Comm, values: np.ndarray) -> tuple[float, float]:
-    """The least and the greatest entry of a distributed array."""
+    """Return the smallest and the largest entry of a distributed array."""
     low, high = largest(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
     return float(-low), float(high)
 
 
 def anywhere(comm: Comm, condition: object) -> bool:
+    """Tell whether the condition holds on any rank."""
     return bool(largest(comm, bool(condition)) if comm.size > 1 else condition)
 
 
 def anywhere_each(comm: Comm, *conditions: bool) -> Sequence[bool]:
+    """Tell for each condition whether it holds on any rank, with a single reduction."""
     return (largest(comm, conditions) > 0).tolist() if comm.size > 1 else conditions
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Raise on every rank what any rank raises in the block, which must not communicate."""
+def shared_errors(comm: Comm) -> Iterator[None]:
+    """If any rank raises an exception in the block, raise it on every rank.
+
+    The block itself must not communicate, since a failing rank would leave the others waiting.
+    """
     failure = None
     try:
         yield
@@ -75,23 +85,25 @@ def together(comm: Comm) -> Iterator[None]:
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give every rank its result or its error."""
-    with together(comm):
+    with shared_errors(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)
 
 
 def _portable(error: Exception | None) -> Exception | None:
+    """Return the error in a form that can be pickled and sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(str(error))
 
 
-def lasting(comm: Comm) -> Comm:
-    """A communicator of the same ranks that is never freed.
+def persistent(comm: Comm) -> Comm:
+    """Return a communicator with the same ranks that is never freed, to create PETSc objects on.
 
-    In parallel, PETSc destroys a dropped object only at a later collective call on that object's
-    communicator. On a mesh's own, no such call comes once the mesh is gone, and both are lost.
+    In parallel, PETSc destroys an unreferenced object only at a later collective call on its
+    communicator. A mesh's own communicator gets no such call once the mesh is gone, so the object
+    would leak.
     """
     if comm.size == 1:
         return MPI.COMM_SELF
@@ -99,23 +111,22 @@ def lasting(comm: Comm) -> Comm:
     ranks = tuple(groups[0].Translate_ranks(None, groups[1]))
     for group in groups:
         group.Free()
-    if ranks not in _lasting:
-        _lasting[ranks] = comm.Dup()
-    return _lasting[ranks]
+    if ranks not in _persistent:
+        _persistent[ranks] = comm.Dup()
+    return _persistent[ranks]
 
 
 def collect_garbage(comm: Comm) -> None:
-    """Free the PETSc objects that were dropped, and now and then those that cycles hold; and give
-    free RAM back to the system."""
+    """Destroy unreferenced PETSc objects, and return free memory to the operating system."""
     if next(_collections) % _FULL_COLLECTION == _FULL_COLLECTION - 1:
         gc.collect()
-    PETSc.garbage_cleanup(lasting(comm))
+    PETSc.garbage_cleanup(persistent(comm))
     if _trim:
         _trim(0)
 
 
 def single_threaded(comm: Comm) -> AbstractContextManager:
-    """Keep BLAS to one thread while there are other ranks to use the cores."""
+    """Limit BLAS to one thread within the block, if there are other ranks to use the cores."""
     if comm.size == 1:
         return nullcontext()
     from threadpoolctl import threadpool_limits

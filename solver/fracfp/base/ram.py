@@ -1,4 +1,4 @@
-"""What a run needs of RAM, and refusal when that cannot fit."""
+"""Estimating the memory that a run needs, and refusing a run that cannot fit."""
 
 import os
 from pathlib import Path
@@ -9,12 +9,12 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm
 
 _MEMBERSHIP, _MOUNTS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-LIBRARIES = 250e6  # bytes, of Python with DOLFINx, PETSc and Matplotlib
-_CELL_BYTES = 60  # for each cell and dimension: topology, geometry and dofmaps
-_VECTORS = 120  # the compressed history, the solver's basis, and work space
+LIBRARIES = 250e6  # the bytes that Python takes with DOLFINx, PETSc and Matplotlib loaded
+_CELL_BYTES = 60  # for each cell and dimension, for the topology, the geometry and the dofmaps
+_VECTORS = 120  # for the compressed history, the reduced basis and work space
 _MATRICES = 7  # M, the terms of G, the system, and its preconditioner
 _ENTRY_BYTES = 12  # a double and its column
-_NEIGHBOURS = (3, 7, 15)  # entries in a row at degree 1, by dimension
+_NEIGHBOURS = (3, 7, 15)  # the entries in a matrix row at degree 1, in 1D, 2D and 3D
 
 
 def needed(cells: float, unknowns: float, dim: int, degree: int) -> float:
@@ -24,12 +24,14 @@ def needed(cells: float, unknowns: float, dim: int, degree: int) -> float:
 
 
 def row_length(dim: int, degree: int) -> float:
-    """About how many entries a matrix has in a row: a fit to degrees 1 to 3."""
+    """Estimate the number of entries in a matrix row, by a formula that matches degrees 1 to 3."""
     return float(_NEIGHBOURS[dim - 1] * degree ** ((dim - 1) / 2 + 0.25))
 
 
 def installed() -> int:
-    """The bytes of memory in this machine, or less if a job or a container has a limit."""
+    """Return this machine's memory in bytes, or the limit of the job or container if
+    that is less.
+    """
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in _limit_files():
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
@@ -38,7 +40,7 @@ def installed() -> int:
 
 
 def _limit_files() -> list[Path]:
-    """Of this process's cgroup and of each above it, as Slurm limits a job some levels up."""
+    """List the files that may limit this process's cgroup, or any cgroup above it as Slurm does."""
     lines = _MEMBERSHIP.read_text().splitlines() if os.access(_MEMBERSHIP, os.R_OK) else []
     files = []
     for _, controllers, group in (line.split(":", 2) for line in [*lines, "::/", ":memory:/"]):
@@ -52,11 +54,12 @@ def _limit_files() -> list[Path]:
 
 
 def available(comm: Comm) -> float:
-    """The bytes of memory in all the machines of `comm`. Collective."""
+    """Return the memory in bytes of all the machines of `comm` together. Collective."""
     return sum(dict(comm.allgather((MPI.Get_processor_name(), installed()))).values())
 
 
-def require(key: str, what: str, size: float, limit: float, mend: str) -> None:
+def require(key: str, what: str, size: float, limit: float, remedy: str) -> None:
+    """Raise an `InputError` if `what` needs more bytes than the `limit`."""
     if size > limit:
         need, have = f"{size / 1e9:,.1f} GB", f"{limit / 1e9:,.1f} GB"
-        raise InputError(key, f"{what} would need about {need} of memory, of {have}; {mend}")
+        raise InputError(key, f"{what} would need about {need} of memory, of {have}; {remedy}")

@@ -1,4 +1,4 @@
-"""Linear algebra on a stack of long vectors, with no second copy of the stack."""
+"""Linear algebra on arrays whose rows are long vectors, without making a copy of the array."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ _CHUNK = 1024  # columns at a time, so that a product stays in the cache
 
 
 def inner_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """a bᵀ. BLAS would copy all of b to rearrange it, but it reads a short piece in place."""
+    """Return a bᵀ. It is computed in chunks, since BLAS would otherwise repack the whole of b."""
     result = np.zeros((len(a), len(b)))
     for start in range(0, a.shape[1], _CHUNK):
         result += a[:, start : start + _CHUNK] @ b[:, start : start + _CHUNK].T
@@ -14,7 +14,10 @@ def inner_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def recombine(rows: np.ndarray, matrix: np.ndarray) -> None:
-    """Replace the leading rows by `matrix` times the leading rows."""
+    """Overwrite the first rows with `matrix` times the first rows.
+
+    The matrix need not be square.
+    """
     new, old = matrix.shape
     for start in range(0, rows.shape[1], _CHUNK):
         block = rows[:, start : start + _CHUNK]

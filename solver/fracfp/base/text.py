@@ -1,4 +1,4 @@
-"""From bytes to text, as editors, spreadsheets and instruments save it."""
+"""Decoding text files in whatever encoding an editor, a spreadsheet or an instrument saved them."""
 
 import codecs
 
@@ -16,6 +16,7 @@ _LOOKALIKES = str.maketrans(
 
 
 def decode(content: bytes) -> str:
+    """Decode by the byte order mark if there is one, else as UTF-16, UTF-8 or Windows-1252."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -26,5 +27,7 @@ def decode(content: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """With the minus signs and spaces of typeset text turned into ASCII."""
+    """Replace typeset minus signs and spaces by their ASCII forms, and drop invisible
+    characters.
+    """
     return text.translate(_LOOKALIKES)

@@ -1,1 +1,1 @@
-"""Case files: from TOML and formulas to a problem, a grid, a method and an output."""
+"""Case files: converting TOML and formulas into a problem, a grid, a method and an output."""

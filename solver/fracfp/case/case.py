@@ -8,14 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from fracfp.base.errors import InputError, require_choice, require_whole
 from fracfp.base.parallel import Comm, on_root
 from fracfp.case.files import Files
 from fracfp.case.formulas import Formulas
 from fracfp.case.schema import Tables, full_key, keyword, normalise, override
-from fracfp.case.text import read_tables
+from fracfp.case.text import read_tables, write_toml
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import block
@@ -47,7 +45,10 @@ _WORDS = [
 
 @contextmanager
 def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator["Case"]:
-    """Read a case. Bad input within the block is reported by the file, its key and its value."""
+    """Read a case.
+
+    An `InputError` within the block is reported with the file, the key and its value.
+    """
     tables: Tables = {}
     try:
         tables = normalise(on_root(comm, lambda: read_tables(path)))
@@ -64,7 +65,10 @@ def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator[
 
 
 class Case:
-    """Each part is built, and so checked, when it is first asked for. All is collective."""
+    """The contents of a case file.
+
+    Each part is built and checked on first use. All is collective.
+    """
 
     def __init__(self, comm: Comm, path: Path, tables: Tables, files: Files | None = None) -> None:
         self.comm, self.path, self.tables = comm, path, tables
@@ -75,6 +79,7 @@ class Case:
         self.formulas = Formulas(tables.get("parameters", {}), alpha, self.data)
 
     def changed(self, *settings: str) -> "Case":
+        """Return a copy with settings of the form section.key=value applied."""
         tables = self.tables
         for setting in settings:
             tables = override(tables, setting)
@@ -167,10 +172,12 @@ class Case:
         return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
 
     def record(self, folder: Path) -> CaseRecord:
-        """The case as it is run, to be kept in `folder` and to run from there."""
+        """Return the case as it is run, with its paths rewritten so that it can be run from
+        `folder`.
+        """
         tables = self.files.rebased(self.tables, folder)
         formulas = {key: ";".join(parts) for key, parts in self.formulas.digests.items()}
-        return CaseRecord(tomli_w.dumps(tables), formulas)
+        return CaseRecord(write_toml(tables), formulas)
 
     def _needed(self, section: str, key: str, other: str = "") -> Any:
         if key not in self.tables.get(section, {}):
@@ -254,7 +261,7 @@ def _named(key: str, table: object, read: Callable[[str, Any], Any]) -> dict[str
 
 
 def _shown(tables: Tables, key: str) -> str:
-    """` = value`, if the key has a short enough one."""
+    """Return " = value" for an error message, if the key has a value that is not a table."""
     value: Any = tables
     for name in key.split("."):
         if not isinstance(value, dict) or name not in value:

@@ -1,4 +1,4 @@
-"""The files that a case names: where they are, and the measurements in them. All is collective."""
+"""The files that a case names: their paths, and the measurements in them. All is collective."""
 
 import logging
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fracfp.base.errors import InputError, require_finite, require_numbers
-from fracfp.base.parallel import Comm, on_root, together
+from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.case.schema import Tables, keyword
 from fracfp.domain.domain import Domain
 from fracfp.measured import images
@@ -26,7 +26,7 @@ _ORIENTATIONS = {
 
 
 class Files:
-    """Reads each file once, and says what it found. Paths are relative to the `folder`."""
+    """Reads each file once, and logs what it found there. Paths are relative to the `folder`."""
 
     def __init__(self, comm: Comm, folder: Path) -> None:
         self._comm, self._folder = comm, folder
@@ -42,14 +42,14 @@ class Files:
         return any(_paths(tables))
 
     def rebased(self, tables: Tables, folder: Path) -> Tables:
-        """The tables with their paths as seen from another folder."""
+        """Return a copy of the tables in which each path is relative to another folder."""
         tables = deepcopy(tables)
         for table, key in _paths(tables):
             table[key] = os.path.relpath(self.path(key, table[key]).resolve(), folder.resolve())
         return tables
 
     def table(self, key: str, entry: dict[str, Any], most: int) -> Table:
-        """Of two columns, or up to `most`."""
+        """Read a table with two columns, or with up to `most`."""
         columns, sheet = entry.get("columns", [1, 2]), entry.get("sheet")
         valid = isinstance(columns, list) and 2 <= len(columns) <= most
         if not valid or not all(isinstance(c, str) or (type(c) is int and c > 0) for c in columns):
@@ -63,6 +63,7 @@ class Files:
         return self._once(key, entry.get("file"), read, entry.get("columns"), sheet)
 
     def function(self, key: str, entry: dict[str, Any]) -> Measured:
+        """Read an entry of [data] as a function that formulas can call."""
         outside = keyword(entry.get("outside"), ["hold"])
         if isinstance(outside, str) and outside != "hold":
             raise InputError(f"{key}.outside", 'must be "hold" or a number')
@@ -83,8 +84,9 @@ class Files:
         return Polyline(key, rows, outside)
 
     def earlier(self, key: str, name: object, domain: Domain) -> EarlierField:
+        """Read the last field of an earlier run, and check that it covers this domain."""
         path, geometry = self.path(key, name), domain.mesh.geometry
-        with together(domain.comm):
+        with shared_errors(domain.comm):
             try:
                 if new := str(path) not in self._read:
                     self._read[str(path)] = EarlierField(path)

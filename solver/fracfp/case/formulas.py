@@ -1,4 +1,4 @@
-"""The meaning of formulas: as numbers, as NumPy functions, and as UFL."""
+"""Evaluating the formulas of a case: as numbers, as NumPy functions, and as UFL."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -11,21 +11,24 @@ from dolfinx import fem
 from ufl.domain import extract_unique_domain
 
 from fracfp.base.errors import InputError, suggest
-from fracfp.base.parallel import together
+from fracfp.base.parallel import shared_errors
 from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
 from fracfp.case.parser import WORDS, Node, parse
-from fracfp.coefficients.clock import Clock, Tabulated
 from fracfp.coefficients.interpolants import Interpolant
+from fracfp.coefficients.time_symbol import Tabulated, TimeSymbol
 from fracfp.measured.functions import Measured, Polyline
 
 _ALL = OPERATORS | FUNCTIONS
 _VARIABLES = ("x", "y", "z", "t", "u")
-_TRIED_TIMES = 17  # at which a measured function of x and t must have values
+_TRIED_TIMES = 17  # the times at which a measured function of x and t is checked to have values
 
 
 @dataclass(frozen=True)
 class OfPoints:
-    """A formula to call with points. `symbolic` takes UFL's x, for those who need its bounds."""
+    """A formula as a NumPy function of points.
+
+    `symbolic` is its UFL form, which gives interval bounds.
+    """
 
     numpy: Callable[[np.ndarray], np.ndarray]
     symbolic: Callable | None
@@ -35,11 +38,12 @@ class OfPoints:
 
 
 class Formulas:
-    """Reads formulas in the scope of a case's parameters, its alpha and its measured `data`.
+    """Evaluates formulas in the scope of a case's parameters, its alpha and its measured `data`.
 
     Attributes:
-        digests: Each formula that became a function, by key, with its constants worked out.
-        end: The last time at which they will be read.
+        digests: By key, each formula that became a function, with its constants evaluated. A
+            checkpoint stores these.
+        end: The last time at which the formulas will be evaluated.
     """
 
     def __init__(
@@ -68,13 +72,16 @@ class Formulas:
             self._parameter(name)
 
     def number(self, key: str, value: object) -> float:
-        """A number, or a formula of the parameters. Whole numbers come back as integers."""
+        """Evaluate a number, or a formula of the parameters.
+
+        A whole number is returned as an int.
+        """
         number = self._constant(key, self._tree(key, value, ()))
         assert number is not None
         return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
     def numpy(self, key: str, value: object, gdim: int) -> Callable[[np.ndarray], np.ndarray]:
-        """A function of points, of shape (3, n)."""
+        """Return a formula of x as a NumPy function of points, of shape (3, n)."""
         tree = self._recorded(key, value, _VARIABLES[:gdim])
 
         def numpy(x: np.ndarray) -> np.ndarray:
@@ -86,13 +93,16 @@ class Formulas:
         return OfPoints(numpy, None if _words(tree) & self._data.keys() else symbolic)
 
     def evaluate(self, key: str, value: object, variables: Mapping[str, np.ndarray]) -> np.ndarray:
-        """A formula of these arrays."""
+        """Evaluate a formula whose variables are the given arrays."""
         return self._numpy(self._tree(key, value, tuple(variables)), variables, checked=True)
 
     def symbolic(self, key: str, value: object, gdim: int, extra: str = "t") -> Callable | float:
-        """A number, or a function of UFL's (x, t) or, if `extra` names u, of (x, t, u).
+        """Return a number, or a function of UFL's (x, t).
 
-        Numbers in it become dolfinx Constants, so that a new value compiles nothing.
+        If `extra` includes u, it takes (x, t, u).
+
+        The numbers in a function become dolfinx Constants, so that a new value needs no
+        compilation.
         """
         tree = self._recorded(key, value, (*_VARIABLES[:gdim], *extra))
         if (number := self._constant(key, tree)) is not None:
@@ -100,7 +110,7 @@ class Formulas:
         return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
 
     def _numpy(self, tree: Node, variables: Mapping[str, Any], checked: bool) -> Any:
-        """`checked` refuses arguments that the measured data do not reach."""
+        """Evaluate a tree. With `checked`, refuse arguments that lie outside the measured data."""
 
         def visit(node: Node) -> Any:
             if isinstance(node.head, float):
@@ -119,21 +129,23 @@ class Formulas:
         with np.errstate(all="ignore"):
             return (self._data[name] if name in self._data else _ALL[name].numpy)(*arguments)
 
-    def _measured(self, key: str, node: Node, clock: Clock, visit: Callable[[Node], Any]) -> Any:
-        """A call of measured data. One that depends on t alone stays a factor that separates."""
+    def _measured(
+        self, key: str, node: Node, time: TimeSymbol, visit: Callable[[Node], Any]
+    ) -> Any:
+        """Convert a call of measured data to UFL. A table of t alone stays a factor g(t)."""
         function, words = self._data[str(node.head)], _words(node)
         if "u" in words:
             raise InputError(key, f"{node.head} cannot take u; only x, y, z and t")
         if isinstance(function, Polyline) and not words & set("xyz"):
-            return Tabulated(clock, function, visit(node.args[0]))
+            return Tabulated(time, function, visit(node.args[0]))
 
         def values(x: np.ndarray, t: float, checked: bool = False) -> np.ndarray:
             return self._numpy(node, {"x": x[0], "y": x[1], "z": x[2], "t": t}, checked)
 
-        with together(clock.mesh.comm):
+        with shared_errors(time.mesh.comm):
             for t in np.linspace(0, self.end, _TRIED_TIMES if "t" in words else 1).tolist():
-                values(clock.mesh.geometry.x.T, t, checked=True)
-        return Interpolant(clock.mesh, values, clock.degree, positive=False, timed="t" in words)
+                values(time.mesh.geometry.x.T, t, checked=True)
+        return Interpolant(time.mesh, values, time.degree, positive=False, timed="t" in words)
 
     def _ufl(self, key: str, tree: Node, x: Any, t: Any, u: Any) -> Any:
         calls: dict[Node, Any] = {}
@@ -158,7 +170,9 @@ class Formulas:
         return visit(tree)
 
     def _symbol(self, mesh: ufl.Mesh, node: Node, number: float) -> fem.Constant:
-        """One Constant for each constant expression, so that equal factors of t stay equal."""
+        """Return one Constant for each constant subexpression, so that equal factors of t compare
+        equal.
+        """
         if mesh is not self._mesh:  # those of an earlier mesh would keep it alive
             self._mesh, self._symbols = mesh, {}
         if node not in self._symbols:
@@ -166,6 +180,8 @@ class Formulas:
         return self._symbols[node]
 
     def _recorded(self, key: str, value: object, variables: tuple[str, ...]) -> Node:
+        """Parse a formula, and add it to `digests`."""
+
         def digest(node: Node) -> str:
             if (number := self._constant(key, node)) is not None:
                 return f"{number:.15g}"
@@ -179,6 +195,9 @@ class Formulas:
         return tree
 
     def _tree(self, key: str, value: object, variables: tuple[str, ...]) -> Node:
+        """Parse a formula, and check that it names only these variables, parameters and
+        functions.
+        """
         if isinstance(value, bool) or not isinstance(value, int | float | str):
             raise InputError(key, f"must be a number or a formula in quotes, got {value!r:.60}")
 
@@ -204,7 +223,7 @@ class Formulas:
         return resolve(parse(key, value if isinstance(value, str) else repr(value), own))
 
     def _constant(self, key: str, node: Node) -> float | None:
-        """The value of a node with no variable in it."""
+        """Return the value of a node, or None if it contains a variable."""
         if isinstance(node.head, float):
             number = node.head
         elif not node.args:
@@ -232,5 +251,5 @@ class Formulas:
 
 
 def _words(node: Node) -> set[str]:
-    """The names and the functions in it."""
+    """Return all the names and functions in a tree."""
     return {str(node.head)}.union(*map(_words, node.args))

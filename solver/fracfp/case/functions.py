@@ -10,7 +10,10 @@ import ufl
 
 
 class Function(NamedTuple):
-    """`copies` is how often the UFL version repeats an argument."""
+    """A function in both forms.
+
+    `copies` is the number of times that the UFL form repeats an argument.
+    """
 
     arity: int
     numpy: Callable
@@ -19,9 +22,10 @@ class Function(NamedTuple):
 
 
 def _floor(x: Any) -> Any:
-    """UFL has no floor. Adding 1.5 · 2⁵² rounds to a whole number.
+    """Build floor from floating-point rounding, since UFL has no such function.
 
-    Adding 1e60 rounds to 0, and that term is there to cancel the derivative.
+    Adding and subtracting 1.5 × 2⁵² rounds x to the nearest whole number. Doing the same with 1e60
+    gives 0, and that term is there only to cancel the symbolic derivative.
     """
     nearest = (x + 1.5 * 2**52) - 1.5 * 2**52
     return nearest - ((x + 1e60) - 1e60) - ufl.conditional(nearest > x, 1, 0)
@@ -35,7 +39,7 @@ def _gamma(x: float) -> float:
 
 
 def _test(numpy: Callable, symbolic: Callable) -> Function:
-    """Truth is 1 and falsehood 0, so that a comparison can also be a factor."""
+    """Make a comparison that gives 1 or 0, so that it can also be used as a factor."""
     return Function(2, lambda a, b: 1.0 * numpy(a, b), lambda a, b: _number(symbolic(a, b)))
 
 

@@ -14,7 +14,9 @@ from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
 
 MOST_CHARACTERS = 4000
 MOST_NESTING = 32
-_MOST_DEPTH, _MOST_SIZE = 70, 20_000  # of the tree, with repeated arguments written out
+# The limits on a tree's depth, and on its size once UFL has repeated the arguments of its
+# functions.
+_MOST_DEPTH, _MOST_SIZE = 70, 20_000
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 _SPELLINGS = str.maketrans(
@@ -35,13 +37,18 @@ class Node:
 
 
 def parse(key: str, text: str, own: Mapping[str, int]) -> Node:
-    """`own` are the case's own functions, each with its number of arguments."""
+    """Parse a formula.
+
+    `own` maps each of the case's measured functions to its number of arguments.
+    """
     if len(text) > MOST_CHARACTERS:
         raise InputError(key, f"is longer than the limit of {MOST_CHARACTERS} characters")
     return _Parser(key, text, own).formula()
 
 
 class _Parser:
+    """A recursive descent parser, with one method for each level of precedence."""
+
     def __init__(self, key: str, text: str, own: Mapping[str, int]) -> None:
         self._key, self._nesting, self._last = key, 0, ""
         self._arities = {name: function.arity for name, function in FUNCTIONS.items()} | dict(own)
@@ -135,7 +142,9 @@ class _Parser:
         return self._balanced(sign, nodes)
 
     def _balanced(self, sign: str, nodes: list[Node]) -> Node:
-        """A long sum or product as a shallow tree."""
+        """Join the nodes into a balanced tree, so that a long sum or product does not
+        nest deeply.
+        """
         if len(nodes) == 1:
             return nodes[0]
         half = (len(nodes) + 1) // 2

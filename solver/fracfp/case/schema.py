@@ -63,7 +63,7 @@ CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
 _CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
-# Keys from different groups of one line exclude each other.
+# Within a section, keys from different groups exclude each other.
 _ALTERNATIVES = {
     "mesh": [["file", "facets", "tags"], ["shape", "lower", "upper", "cells", "cell_type"]],
     "equation": [["force"], ["potential"], ["energy"]],
@@ -73,7 +73,9 @@ _ALTERNATIVES = {
 
 
 def keyword(word: object, valid: Iterable[str]) -> Any:
-    """The valid word that this is, letter case and `_` or `-` aside; or else the word itself."""
+    """Return the valid word that matches, ignoring case and `_` against `-`; or else the word
+    itself.
+    """
 
     def fold(text: str) -> str:
         return re.sub(r"[-_ ]+", "_", text.strip().casefold())
@@ -84,7 +86,7 @@ def keyword(word: object, valid: Iterable[str]) -> Any:
 
 
 def normalise(raw: dict[str, Any]) -> Tables:
-    """The tables with their keys as the manual spells them."""
+    """Return the tables with their keys spelled as in the manual, and refuse unknown keys."""
     tables = _spelled("", raw, list(KEYS))
     for section, table in tables.items():
         tables[section] = _spelled(section, table, KEYS[section])
@@ -121,7 +123,7 @@ def normalise(raw: dict[str, Any]) -> Tables:
 
 
 def override(tables: Tables, setting: str) -> Tables:
-    """Apply `section.key=value`. It takes the place of the keys that it excludes."""
+    """Apply a setting section.key=value. It removes any keys that it excludes."""
     path, equals, text = (part.strip() for part in plain(setting).partition("="))
     names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\s]+)', path)]
     if not equals or len(names) < 2:
@@ -141,7 +143,7 @@ def override(tables: Tables, setting: str) -> Tables:
 
 
 def full_key(key: str) -> str:
-    """The case's key for the name of an argument, such as equation.alpha for alpha."""
+    """Return the case key for the name of a Python argument, such as equation.alpha for alpha."""
     section = _SECTIONS.get(key.split(".")[0])
     return f"{section}.{key}" if section else key
 

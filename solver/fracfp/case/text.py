@@ -1,9 +1,11 @@
-"""From the bytes of a case, as editors save them and people paste into them, to TOML tables."""
+"""Reading and writing the TOML of a case, with allowance for what editors and pasting do to it."""
 
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from fracfp.base.errors import InputError
 from fracfp.base.text import decode, plain
@@ -44,6 +46,31 @@ def parse_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
+def write_toml(tables: dict[str, dict[str, Any]]) -> str:
+    """Write a case with its keys in their order, which sets that of the walls and the columns.
+
+    Nested tables are written inline, since TOML puts any other table after the plain values.
+    """
+    sections = (
+        "".join([f"[{name}]\n", *(f"{_key(k)} = {_inline(v)}\n" for k, v in table.items())])
+        for name, table in tables.items()
+    )
+    return "\n".join(sections)
+
+
+def _inline(value: object) -> str:
+    """Write a value as TOML on one line."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_key(k)} = {_inline(v)}' for k, v in value.items())} }}"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
 def _shallow(tables: dict[str, Any]) -> dict[str, Any]:
     level: list[Any] = [tables]
     for _ in range(_MOST_LEVELS):
@@ -57,13 +84,15 @@ def _shallow(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _loosened(text: str) -> str:
-    """Mend what has one meaning but is not TOML: curly quotes, True, .5 and 5."""
+    """Correct slips that have only one meaning but are not TOML: curly quotes, True,
+    ".5" and "5.".
+    """
 
-    def mend(match: re.Match[str]) -> str:
+    def corrected(match: re.Match[str]) -> str:
         return match[1] or re.sub(r"(?<!\d)\.", "0.", re.sub(r"\.(?!\d)", ".0", match[0].lower()))
 
     words = r"|\b(?i:true|false)\b(?!\s*=)|(?<![\w.\"'])(?:\.\d+|\d+\.(?![\w.]))"
-    return re.sub(_STRING_OR_COMMENT + words, mend, text.translate(_QUOTES))
+    return re.sub(_STRING_OR_COMMENT + words, corrected, text.translate(_QUOTES))
 
 
 def _explain(error: str, text: str) -> str:
@@ -71,13 +100,13 @@ def _explain(error: str, text: str) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
     code = re.sub(_STRING_OR_COMMENT, "", line)
     if re.search(r"=\s*[-+]?\d+,\d", code):
-        mend = "write numbers with a decimal point, not a decimal comma"
+        remedy = "write numbers with a decimal point, not a decimal comma"
     elif "\\" in line.split("#")[0]:
-        mend = "write paths with / in place of \\"
+        remedy = "write paths with / in place of \\"
     elif "overwrite" in error or "twice" in error:
-        mend = "give each key and each table once"
+        remedy = "give each key and each table once"
     elif "=" in code:
-        mend = "put words and formulas in quotes, and lists in [ ]"
+        remedy = "put words and formulas in quotes, and lists in [ ]"
     else:
-        mend = "a line holds [table], key = value, or a comment after #"
-    return f"not valid TOML: {error}, in `{line.strip()[:80]}`; {mend}"
+        remedy = "a line holds [table], key = value, or a comment after #"
+    return f"not valid TOML: {error}, in `{line.strip()[:80]}`; {remedy}"

@@ -7,11 +7,12 @@ from pathlib import Path
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.cli.progress import speaker
+from fracfp.domain.domain import cell_count
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
 from fracfp.fitting.cases import task_of, with_end
 from fracfp.results.disk import writing
 from fracfp.run.transient import TransientRun
-from fracfp.scheme.setup import footprint
+from fracfp.stepping.setup import footprint
 from fracfp.time.grids import Graded
 
 
@@ -26,7 +27,7 @@ def check(comm: Comm, args: Namespace) -> None:
         )
         simulation = TransientRun(case.problem, grid, method, case.output).simulation
     domain, mesh, system = case.domain, case.domain.mesh, simulation.system
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    cells = cell_count(mesh)
     _, size, history = footprint(case.problem, method, simulation.stepper.steps)
     steps = f"{simulation.stepper.steps:,} steps" if simulation.stepper.steps else "adaptive steps"
 

@@ -15,7 +15,7 @@ from fracfp.base.parallel import single_threaded
 
 
 def main(argv: list[str] | None = None, started: float | None = None) -> int:
-    """`started` is when the process did, by `time.monotonic`."""
+    """Run a command. `started` is the time at which the process began, by `time.monotonic`."""
     comm = MPI.COMM_WORLD
     with contextlib.ExitStack() as stack:
         if comm.rank:  # one message, not one from each rank

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 from fracfp.base.parallel import Comm
 from fracfp.run.transient import Progress
-from fracfp.scheme.simulation import Simulation
+from fracfp.stepping.simulation import Simulation
 
 
 def speaker(comm: Comm, quiet: bool = False) -> Callable[[str], None]:
-    """A print that only rank 0 heeds."""
+    """Return a function that prints on rank 0 only, and not at all if `quiet` is set."""
     return lambda text: None if quiet or comm.rank else print(text, flush=True)
 
 
@@ -33,7 +33,7 @@ def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
 
 
 class _Lines:
-    """A line at each tenth of the run, and at least one a minute."""
+    """Prints a line at each tenth of the run, and at least once a minute."""
 
     def __init__(self) -> None:
         self._start = self._last = time.monotonic()

@@ -32,8 +32,8 @@ def run(comm: Comm, args: Namespace) -> None:
     say(
         f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s. At t = {grid.end:g}:"
     )
-    assert run.verdict
-    say("\n".join(run.verdict.lines()))
+    assert run.report
+    say("\n".join(run.report.lines()))
     say(f"see {out / REPORT}")
 
 
@@ -47,5 +47,5 @@ def steady(comm: Comm, args: Namespace) -> None:
         run.to_folder(folder, case.record(out))
     row = run.observables()
     say(f"steady state, with u from {row['min'][0]:.4g} to {row['max'][0]:.4g}:")
-    say("\n".join(run.verdict.lines()))
+    say("\n".join(run.report.lines()))
     say(f"see {out / REPORT}")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fracfp.base.errors import InputError, SolverError, require_whole
-from fracfp.base.parallel import Comm, on_root, together
+from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.case.case import open_case
 from fracfp.cli.progress import speaker
 from fracfp.plots.errors import draw_error_histories, draw_rates
@@ -56,7 +56,7 @@ def paper(comm: Comm, args: Namespace) -> None:
     with _study(comm, out, "paper", args.overwrite) as (table_file, picture):
         for (example, alpha), group in groupby(entries, lambda e: (e.example, e.alpha)):
             block = list(group)
-            with together(comm):
+            with shared_errors(comm):
                 mine = {
                     e: paper.table_error(e, args.history) for e in block[comm.rank :: comm.size]
                 }

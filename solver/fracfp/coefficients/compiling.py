@@ -1,9 +1,11 @@
-"""Compiling UFL through a cache that any number of jobs can share. All is collective.
+"""Compiling UFL through a cache that any number of jobs can share. All functions are collective.
 
-FFCx marks a compilation under way by a file in the cache. Other jobs wait for it, only so long, and
-a kill leaves the mark for ever. So each job compiles in a folder of its own, and then moves a
-whole module into the cache, atomically. No job ever waits for another, or sees half of its work.
-Each module has a folder there too, as FFCx lists the folder whenever it loads one.
+While FFCx compiles, it leaves a marker file in its cache. Other jobs wait for that marker to go,
+and time out if the job was killed. So here each job compiles in a private folder, and then moves
+the finished module into the cache atomically. No job waits for another, or sees half of its work.
+
+Each module also has a folder of its own in the cache, because FFCx lists the whole folder whenever
+it loads a module.
 """
 
 import atexit
@@ -28,9 +30,10 @@ from ufl.classes import Expr
 from fracfp.base.parallel import on_root
 
 _PRIVATE = ".fracfp-build-"
-_ABANDONED = 30 * 86400  # seconds, after which the folder of a job that was killed is removed
-_PATIENCE = 10**6  # seconds that a rank waits for another of its own job
-_PARTS = (sysconfig.get_config_var("EXT_SUFFIX"), ".c.cached", ".c")  # what FFCx looks for
+_ABANDONED = 30 * 86400  # the seconds after which the private folder of a killed job is removed
+_PATIENCE = 10**6  # the seconds that a rank waits for another rank of its own job to compile
+# The suffixes of the files that FFCx needs.
+_PARTS = (sysconfig.get_config_var("EXT_SUFFIX"), ".c.cached", ".c")
 
 
 def compile_form(mesh: Mesh, form: ufl.Form, **options: object) -> fem.Form:
@@ -48,7 +51,10 @@ def compile_expression(mesh: Mesh, expr: Expr, points: np.ndarray) -> fem.Expres
 
 
 def _cached[T](mesh: Mesh, subject: Any, options: dict[str, Any], build: Callable[[dict], T]) -> T:
-    """The module's folder is named for all that decides it."""
+    """Call `build` with JIT options that point to the subject's folder, in the cache or in private.
+
+    The folder is named by a hash of all that affects the compiled module.
+    """
     settings = jit.get_options(options)
     shared = Path(settings.pop("cache_dir")) / "fracfp"
     del settings["timeout"]
@@ -74,7 +80,10 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _publish(folder: Path, place: Path) -> None:
-    """As a copy, since the other ranks may still be loading it."""
+    """Copy a compiled module into the cache.
+
+    It is not moved, as other ranks may still be loading it.
+    """
     draft = folder.with_name("draft")
     shutil.rmtree(draft, ignore_errors=True)
     shutil.copytree(folder, draft, ignore=shutil.ignore_patterns("*.o"))
@@ -85,7 +94,9 @@ def _publish(folder: Path, place: Path) -> None:
 
 @cache
 def _private(shared: Path) -> Path:
-    """Within the cache, which all ranks see; or a temporary folder, if that cannot be written."""
+    """Create this job's private folder: inside the cache if that is writable, and else a temporary
+    one.
+    """
     try:
         shared.mkdir(parents=True, exist_ok=True)
         for old in shared.glob(_PRIVATE + "*"):

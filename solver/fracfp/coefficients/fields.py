@@ -15,25 +15,27 @@ from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes
-from fracfp.coefficients.clock import Clock, Tabulated
-from fracfp.coefficients.formula import Formula
 from fracfp.coefficients.interpolants import Interpolant
-from fracfp.coefficients.meaning import as_numbers, differs_on_arrays, require_pointwise
+from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.separation import Terms, depends_on, separate
+from fracfp.coefficients.time_symbol import Tabulated, TimeSymbol
 from fracfp.coefficients.transfer import moved
+from fracfp.coefficients.user_functions import as_numbers, differs_on_arrays, require_pointwise
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient
 
 
 class Field:
-    """A coefficient of a given shape. `at(t)` sets the time at which `expr` stands.
+    """A coefficient as a UFL expression `expr` of one of the given shapes. `at(t)` sets its time.
 
-    A function is first called with UFL symbols. If it cannot take them, or means something else
-    with them, it is a NumPy function, and gets points of shape (3, n).
+    A user's function is first called with UFL symbols. If it cannot take them, or gives other
+    values with them than with arrays, it is treated as a NumPy function of points of shape (3, n).
 
     Attributes:
-        moving: The interpolants in it that depend on time.
-        tabulated: The tables in it that do.
+        key: The coefficient's name, for messages.
+        time: The UFL symbol for t.
+        moving: The interpolants of NumPy functions in it that depend on t.
+        tabulated: The tables of t in it.
     """
 
     def __init__(
@@ -45,13 +47,13 @@ class Field:
         *shapes: tuple[int, ...],
         within: "Field | None" = None,
     ) -> None:
-        """A field `within` another shares its time, and so may enter its expressions."""
+        """A field `within` another shares that one's t, so the two can appear in one expression."""
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._shapes = shapes or ((),)
-        self.clock: Clock = within.clock if within else Clock(self.mesh, degree + 1)
+        self.time: TimeSymbol = within.time if within else TimeSymbol(self.mesh, degree + 1)
         self.moving: list[Interpolant] = within.moving if within else []
         self.tabulated: list[Tabulated] = within.tabulated if within else []
-        self._formulas: dict[Expr, Formula] = {}
+        self._formulas: dict[Expr, NumpyExpression] = {}
         self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
         self.moving += [f for f in extract_coefficients(self.expr) if getattr(f, "timed", False)]
@@ -61,11 +63,15 @@ class Field:
     @cached_property
     def varies(self) -> bool:
         """Whether it depends on time."""
-        return depends_on(self.expr, [self.clock, *self.moving])
+        return depends_on(self.expr, [self.time, *self.moving])
 
     def at(self, t: float, lazily: bool = False) -> None:
-        """`lazily` leaves the interpolants behind, for one who reads past them. Collective."""
-        self.clock.value = t
+        """Set the time. Collective.
+
+        With `lazily`, interpolants are not updated, for a caller that evaluates their NumPy
+        functions itself.
+        """
+        self.time.value = t
         for constant in self.tabulated:
             constant.value = self.formula(constant).values(None, t)
         for interpolant in self.moving:
@@ -74,24 +80,26 @@ class Field:
                 interpolant.update(float(t))
 
     def ingredients(self) -> list[np.ndarray]:
-        """The values of the Constants and Functions in it that time does not change."""
+        """Return the arrays of the user's own Constants and Functions in the expression."""
         constants = [
-            c.value for c in extract_constants(self.expr) if not depends_on(c, [self.clock])
+            c.value for c in extract_constants(self.expr) if not depends_on(c, [self.time])
         ]
         functions = [f for f in extract_coefficients(self.expr) if not isinstance(f, Interpolant)]
         return constants + [function.x.array for function in functions]
 
     def separated(self, expr: Expr | None = None) -> tuple[Terms, Expr | None]:
-        """{gₖ(t): Fₖ(x)} and the rest, of this field or of an expression in it."""
+        """Split the field, or an expression that contains it, into {gₖ(t): Fₖ(x)} and a
+        remainder.
+        """
         expr = self.expr if expr is None else expr
         if expr not in self._separated:
-            self._separated[expr] = separate(expr, self.clock, self.moving)
+            self._separated[expr] = separate(expr, self.time, self.moving)
         return self._separated[expr]
 
-    def formula(self, g: Expr) -> Formula:
-        """Of one of the factors gₖ(t)."""
+    def formula(self, g: Expr) -> NumpyExpression:
+        """Return one of the factors gₖ(t) in a form that NumPy can evaluate."""
         if g not in self._formulas:
-            if (formula := Formula.of(g, self.clock)) is None:
+            if (formula := NumpyExpression.of(g, self.time)) is None:
                 raise InputError(
                     self.key, f"depends on t through {g}, which fracfp cannot evaluate"
                 )
@@ -99,15 +107,17 @@ class Field:
         return self._formulas[g]
 
     def factor(self, g: Expr, t: np.ndarray) -> np.ndarray:
-        """The values of a factor gₖ at these times."""
+        """Evaluate a factor gₖ at these times, and refuse values that are not finite."""
         values = self.formula(g).values(None, t) + np.zeros_like(t)
         if not np.isfinite(values).all():
             when = np.extract(~np.isfinite(values), t)[0]
-            raise InputError(self.key, f"is not finite at t = {when:.6g}; mend its dependence on t")
+            raise InputError(
+                self.key, f"is not finite at t = {when:.6g}; correct its dependence on t"
+            )
         return values
 
     def domain_box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the upper corner of the mesh's bounding box. Collective."""
+        """Return the lower and the upper corner of the mesh's bounding box. Collective."""
         low, high = np.array([extremes(self.mesh.comm, x) for x in self.mesh.geometry.x.T]).T
         return low, high
 
@@ -143,19 +153,17 @@ class Field:
         timed = takes_time(data)
         both = data if timed else lambda x, t: data(x)
         try:
-            expr, doubt = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.clock)), None
-            if not differs_on_arrays(self.mesh, both, expr, self.clock):
+            expr, ufl_error = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.time)), None
+            if not differs_on_arrays(self.mesh, both, expr, self.time):
                 return expr
         except InputError:
             raise
         except Exception as error:
-            doubt = error
+            ufl_error = error
         try:
-            interpolant = Interpolant(
-                self.mesh, both, self.clock.degree, self.key == "kappa", timed
-            )
+            interpolant = Interpolant(self.mesh, both, self.time.degree, self.key == "kappa", timed)
         except Exception as error:
-            reason = f"fails with UFL symbols ({doubt!r}) and with NumPy arrays ({error!r})"
+            reason = f"fails with UFL symbols ({ufl_error!r}) and with NumPy arrays ({error!r})"
             raise InputError(self.key, reason) from error
         if interpolant.repeatable:
             require_pointwise(self.key, self.mesh, both)
@@ -191,6 +199,7 @@ def is_zero(data: Coefficient) -> bool:
 
 
 def takes_time(function: Callable) -> bool:
+    """Tell whether a function takes (x, t), and not x alone."""
     try:
         _, *others = inspect.signature(function).parameters.values()
     except ValueError:

@@ -1,8 +1,8 @@
-"""Data that the user gives as a NumPy function of points, of shape (3, n), and a time.
+"""Coefficients that the user gives as a NumPy function of points, of shape (3, n), and of a time.
 
-In UFL such a function is an `Interpolant`. That stands for it where a gradient is needed. Wherever
-else a form or an expression is compiled, the function's own values at the very points of evaluation
-take its place, so it is as exact as a formula.
+In UFL such a function is represented by its `Interpolant`. That is really used only where its
+gradient is needed. Everywhere else it is replaced by the function's own values at the quadrature
+points, so a NumPy function is as accurate as a formula.
 """
 
 from collections.abc import Callable
@@ -17,31 +17,36 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfp.base.parallel import anywhere, together
+from fracfp.base.parallel import anywhere, shared_errors
+from fracfp.coefficients.numpy_expression import Lookup, NumpyExpression
 from fracfp.domain.domain import owned_cells
 from fracfp.domain.lattice import facet_vertices, lagrange
 
-_INSIDE = 1e-10  # of a facet: how far its nodes move in, so that a jump on its edge is outside it
+# Nodes move this fraction into their facet, so that a jump on its edge lies outside it.
+_INSIDE = 1e-10
 _ROUNDOFF = 16 * np.finfo(float).eps
-_CHUNK = 200_000  # points in one call
+_CHUNK = 200_000  # the most points in one call of the user's function
 
 
 class Interpolant(fem.Function):
-    """The Lagrange interpolant of a function at time `t`. Making one, and `update`, are collective.
+    """The Lagrange interpolant of a NumPy function at time `t`.
+
+    Creating and updating it are collective.
 
     Attributes:
-        expr: What stands for the function. With `positive`, this holds the logarithm of a positive
-            scalar, so that it stays positive between the nodes.
         timed: Whether the function depends on time.
-        repeatable: Whether the function gives the same values again. A random one does not, and
-            is then only ever interpolated.
+        repeatable: Whether the function gives the same values when it is called again. A random one
+            does not, and is then only ever read through this interpolant.
     """
 
     def __init__(
         self, mesh: Mesh, data: Callable, degree: int, positive: bool, timed: bool
     ) -> None:
+        """With `positive`, a positive scalar is interpolated in its logarithm, so that it stays
+        positive.
+        """
         self.timed = timed
-        with together(mesh.comm):
+        with shared_errors(mesh.comm):
             at_nodes, again = (evaluate(data, mesh.geometry.x.T, 0.0) for _ in range(2))
         super().__init__(fem.functionspace(mesh, ("P", degree, at_nodes.shape[:-1])))
         self.repeatable = not anywhere(mesh.comm, not np.array_equal(at_nodes, again, True))
@@ -55,17 +60,18 @@ class Interpolant(fem.Function):
 
     @property
     def expr(self) -> Expr:
+        """The UFL expression that stands for the function."""
         return ufl.exp(self) if self._logarithmic else self
 
     def at_points(self, x: np.ndarray, t: float) -> np.ndarray:
-        """What it would hold if it were exact, by component and point."""
+        """Evaluate the function (or its logarithm) itself. The points run along the last axis."""
         values = evaluate(self._data, x, t)
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0)) if self._logarithmic else values
 
     def update(self, t: float) -> None:
         self.t, self.updated, mesh = t, t, self.function_space.mesh
-        with together(mesh.comm):
+        with shared_errors(mesh.comm):
             if len(owned_cells(mesh)):
                 self.interpolate(lambda x: self.at_points(x, t).reshape(-1, x.shape[1]))
             for copy in self._copies.values():
@@ -73,7 +79,9 @@ class Interpolant(fem.Function):
         self.x.scatter_forward()
 
     def on_points(self, points: np.ndarray, weights: np.ndarray | None = None) -> fem.Function:
-        """A function with a value for each of these reference points in each cell, to `fill`."""
+        """Create a quadrature Function on these reference points, which `fill` can give
+        its values.
+        """
         mesh = self.function_space.mesh
         weights = np.ones(len(points)) if weights is None else weights
         element = basix.ufl.quadrature_element(
@@ -82,7 +90,10 @@ class Interpolant(fem.Function):
         return fem.Function(fem.functionspace(mesh, element))
 
     def in_cells(self, degree: int) -> fem.Function:
-        """Its values at the points of a quadrature rule, kept up to date."""
+        """Return the function's values at the points of a quadrature rule.
+
+        `update` keeps them current.
+        """
         if degree not in self._copies:
             mesh = self.function_space.mesh
             points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
@@ -90,7 +101,10 @@ class Interpolant(fem.Function):
         return self._copies[degree][0]
 
     def on_facets(self, entities: np.ndarray) -> fem.Function:
-        """An interpolant for these pairs of a cell and its facet, which may jump between them."""
+        """Return a discontinuous interpolant for the facets given as pairs (cell, local facet).
+
+        It may jump from one facet to the next, as the function may. `update` keeps it current.
+        """
         if (key := entities.tobytes()) not in self._copies:
             mesh = self.function_space.mesh
             element = basix.ufl.element(
@@ -121,7 +135,9 @@ class Interpolant(fem.Function):
         return self._copies[key][0]
 
     def fill(self, function: fem.Function, cells: np.ndarray, points: np.ndarray) -> None:
-        """Give a function its values in these cells, at reference points for all or for each."""
+        """Set a Function's values in these cells, at reference points that are shared or given per
+        cell.
+        """
         V = function.function_space
         element, x = V.mesh.ufl_domain().ufl_coordinate_element().basix_element, V.mesh.geometry.x
         count = points.shape[-2]
@@ -134,7 +150,7 @@ class Interpolant(fem.Function):
             nodes = x[V.mesh.geometry.dofmaps[0][some]]
             weights = weights.reshape(*at.shape[:-1], -1)
             places = weights @ nodes
-            # A coordinate that is a node's but for round-off becomes that, so `x[0] == 1` holds.
+            # Snap coordinates to those of the nearest node, so that a test like x[0] == 1 holds.
             nearest = np.broadcast_to(weights.argmax(axis=-1), places.shape[:2])[..., None]
             anchors = np.take_along_axis(nodes, nearest, axis=1)
             near = abs(places - anchors) <= _ROUNDOFF * abs(nodes).max(axis=1, keepdims=True)
@@ -146,12 +162,14 @@ class Interpolant(fem.Function):
         self, key: object, function: fem.Function, cells: np.ndarray, points: np.ndarray
     ) -> None:
         self._copies[key] = function, cells, points
-        with together(self.function_space.mesh.comm):
+        with shared_errors(self.function_space.mesh.comm):
             self.fill(function, cells, points)
 
 
 def replaceable(expr: Expr) -> list[Interpolant]:
-    """The interpolants in an expression whose values alone it needs."""
+    """Return the interpolants in an expression that are not differentiated, and so can
+    be replaced.
+    """
     found = [f for f in extract_coefficients(expr) if isinstance(f, Interpolant) and f.repeatable]
     if not found:
         return found
@@ -163,7 +181,10 @@ def replaceable(expr: Expr) -> list[Interpolant]:
 
 
 def exactly(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
-    """The integral, with NumPy functions read at the measure's own points. Collective."""
+    """Return integrand × measure, with NumPy functions evaluated at its quadrature points.
+
+    Collective.
+    """
     copies = {
         f: f.in_cells(measure.metadata()["quadrature_degree"])
         if measure.integral_type() == "cell"
@@ -174,7 +195,10 @@ def exactly(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
 
 
 def evaluate(data: Callable, x: np.ndarray, t: float) -> np.ndarray:
-    """The values by component and point. A component may be one number for all the points."""
+    """Call a user's function, and return an array with the points along its last axis.
+
+    A component may be given as a single number for all the points.
+    """
 
     def spread(value: Any) -> np.ndarray:
         if isinstance(value, list | tuple):
@@ -184,3 +208,24 @@ def evaluate(data: Callable, x: np.ndarray, t: float) -> np.ndarray:
 
     with np.errstate(all="ignore"):
         return spread(data(x.copy(), np.float64(t)))
+
+
+def has_numpy_function(expression: NumpyExpression) -> bool:
+    return any(isinstance(f, Interpolant) and f.repeatable for f in expression.functions)
+
+
+def cell_lookup(cells: np.ndarray, x: np.ndarray, t: float) -> Lookup:
+    """Return a `Lookup` for points x that lie in these cells.
+
+    It calls a NumPy function at the points themselves, and takes any other Function's cell means.
+    """
+
+    def lookup(function: Any, index: tuple[int, ...]) -> np.ndarray:
+        if isinstance(function, Interpolant) and function.repeatable:
+            return function.at_points(x.reshape(3, -1), t)[index].reshape(x.shape[1:])
+        V = function.function_space
+        component = np.ravel_multi_index(index, function.ufl_shape) if index else 0
+        values = function.x.array.reshape(-1, V.dofmap.bs)[:, component % V.dofmap.bs]
+        return values[V.dofmap.list[cells]].mean(axis=-1)
+
+    return lookup

@@ -1,7 +1,8 @@
 """Interval arithmetic: bounds of each operation's result, from bounds of its operands.
 
-An interval is a pair of arrays, its lower and upper ends. Truth is 1 and falsehood 0, so a
-comparison that the bounds do not decide is [0, 1]. Bounds hold to within round-off.
+An interval is a pair of arrays, which hold its lower and its upper ends. True is 1 and false is 0,
+so a comparison that the bounds cannot decide gives [0, 1]. There is no outward rounding, so the
+bounds hold only to within round-off.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,12 @@ type Interval = tuple[np.ndarray, np.ndarray]
 
 
 def hull(*values: np.ndarray) -> Interval:
-    """The least interval with these values, leaving out those that are NaN."""
+    """Return the smallest interval that contains these values, ignoring NaN."""
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def monotone(f: Callable, low: float = -np.inf, high: float = np.inf) -> Callable:
-    """The bounds of a function that only rises or only falls on its domain [low, high]."""
+    """Return the interval version of a function that is monotone on its domain [low, high]."""
     return lambda a: hull(f(np.clip(a[0], low, high)), f(np.clip(a[1], low, high)))
 
 
@@ -30,7 +31,7 @@ def multiply(a: Interval, b: Interval) -> Interval:
     if a is b:
         return power(a, (np.array(2.0), np.array(2.0)))
     products = [p * q for p in a for q in b]
-    return hull(*(np.where(np.isnan(p), 0, p) for p in products))  # an end at 0 times one at ∞
+    return hull(*(np.where(np.isnan(p), 0, p) for p in products))  # 0 × ∞ counts as 0
 
 
 def divide(a: Interval, b: Interval) -> Interval:
@@ -99,7 +100,7 @@ def greatest(a: Interval, b: Interval) -> Interval:
 
 
 def choice(condition: Interval, a: Interval, b: Interval) -> Interval:
-    """`a` where the condition holds, and `b` elsewhere."""
+    """Bound the expression that is `a` where the condition holds, and `b` elsewhere."""
     surely, perhaps = condition
     low, high = hull(*a, *b)
     return (
@@ -121,6 +122,7 @@ def holds_cut_of_atan2(y: Interval, x: Interval) -> np.ndarray:
 
 
 def _passes(a: Interval, phase: float, period: float) -> np.ndarray:
+    """Tell whether the interval contains phase + k × period for some whole number k."""
     return np.floor((a[1] - phase) / period) >= np.ceil((a[0] - phase) / period)
 
 

@@ -1,4 +1,4 @@
-"""The values of a field at points of the mesh."""
+"""Evaluating a field at points of the mesh."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -18,15 +18,15 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import scatter
-from fracfp.domain.domain import cell_numbers, owned_cells
+from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
 
-_CHUNK = 50_000  # cells at a time, which bounds the work space
-_POINTS = 24  # and points that do, where it is followed closely
-_FEW = 200  # cells that stand for the mesh where a field is read at many times
+_CHUNK = 50_000  # cells that are evaluated at a time, which bounds the work space
+_POINTS = 24  # the points at which a field's dependence on t is followed
+_FEW = 200  # the cells that are sampled where a field is read at many times
 
 
 class Evaluator:
-    """An expression at given points of the reference cell. Making one is collective."""
+    """Evaluates an expression at given points of the reference cell. Creating one is collective."""
 
     def __init__(self, mesh: Mesh, expr: Expr, points: np.ndarray, exact: bool = True) -> None:
         """Unless `exact`, NumPy functions are read through their interpolants."""
@@ -43,7 +43,7 @@ class Evaluator:
             self._compiled = compile_expression(mesh, expr, points)
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
-        """The values by cell, point and component."""
+        """Return the values in these cells, with the shape (cells, points, components)."""
         if self._compiled is None:
             values = np.ravel(self._expr.value)
         else:
@@ -59,7 +59,9 @@ def chunks(cells: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
 
 
 class InCells:
-    """A field, or an expression in it, at the midpoint and then the vertices of each cell."""
+    """Samples a field, or an expression that contains it, at each cell's midpoint and then its
+    vertices.
+    """
 
     def __init__(self, field: Field, expr: Expr | None = None, exact: bool = True) -> None:
         self.field, mesh = field, field.mesh
@@ -68,36 +70,45 @@ class InCells:
         self.values = Evaluator(mesh, field.expr if expr is None else expr, points, exact)
 
     def everywhere(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Cells and their values, a chunk at a time. The call is collective; the loop is not."""
+        """Yield the owned cells and their values in chunks.
+
+        The call is collective, but the loop is not.
+        """
         self.field.at(t)
         return ((cells, self.values(cells)) for cells in chunks(owned_cells(self.field.mesh)))
 
     def sample(self, t: float) -> np.ndarray:
-        """The values at the midpoints of a few hundred cells, spread over the mesh. Collective."""
+        """Return the values at the midpoints of a few hundred cells, spread over the mesh.
+
+        Collective.
+        """
         self.field.at(t)
         return self.values(self._few)[:, 0]
 
     def points(self) -> np.ndarray:
-        """A few points of the domain, the same on every rank. Collective."""
+        """Return a few points of the domain, which are the same on every rank. Collective."""
         mesh = self.field.mesh
         return _spread(mesh, compute_midpoints(mesh, mesh.topology.dim, self._few))
 
-    def fault(self, cell: int, what: str, t: float, mend: str) -> InputError:
+    def fault(self, cell: int, what: str, t: float, remedy: str) -> InputError:
+        """Return an error that says what is wrong with the field in this cell, and
+        where that is.
+        """
         mesh = self.field.mesh
         x = compute_midpoints(mesh, mesh.topology.dim, np.array([cell], dtype=np.int32))[0]
         when = f" at t = {t:.6g}" if self.field.varies else ""
         where = describe_point(x[: mesh.geometry.dim])
-        return InputError(self.field.key, f"is {what} in the cell at {where}{when}; {mend}")
+        return InputError(self.field.key, f"is {what} in the cell at {where}{when}; {remedy}")
 
     @cached_property
     def _few(self) -> np.ndarray:
         mesh = self.field.mesh
-        share = _FEW / mesh.topology.index_map(mesh.topology.dim).size_global
+        share = _FEW / cell_count(mesh)
         return owned_cells(mesh)[scatter(cell_numbers(mesh)) < share]
 
 
 class AtNodes:
-    """A scalar field, or an expression in it, at some of the owned unknowns."""
+    """Samples a scalar field, or an expression that contains it, at some of the owned unknowns."""
 
     def __init__(
         self,
@@ -117,21 +128,24 @@ class AtNodes:
         self._values = Evaluator(V.mesh, expr, V.element.interpolation_points, exact)
 
     def sample(self, t: float) -> np.ndarray:
-        """Collective."""
+        """Return the values at time t. Collective."""
         self.field.at(t)
         return self._values(self._cells)[np.arange(len(self.dofs)), self._nodes, 0]
 
     def points(self) -> np.ndarray:
-        """A few of the nodes, the same on every rank. Collective."""
+        """Return the positions of a few of the nodes, which are the same on every rank.
+
+        Collective.
+        """
         return _spread(self.field.mesh, self._V.tabulate_dof_coordinates()[self.dofs])
 
     def finite(self, t: float) -> np.ndarray:
-        """Collective."""
+        """Return the values at time t, and refuse any that is not finite. Collective."""
         return require_finite_values(self.field, self.sample(t), t)
 
 
 def _spread(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """A choice among all ranks' points that does not depend on the partition."""
+    """Choose a few of all the ranks' points, in a way that does not depend on the partition."""
     points = np.concatenate(mesh.comm.allgather(points))
     points = points[np.lexsort(points.astype(np.float32).T)]
     if len(points) <= _POINTS:
@@ -140,18 +154,20 @@ def _spread(mesh: Mesh, points: np.ndarray) -> np.ndarray:
 
 
 def require_finite_values(field: Field, values: np.ndarray, t: float) -> np.ndarray:
-    """Collective."""
+    """Return the values, which were computed from the field, if all are finite. Collective."""
     if anywhere(field.mesh.comm, not np.isfinite(values).all()):
         when = f" at t = {t:.6g}" if field.varies else ""
-        raise InputError(field.key, f"is not finite{when}; {FINITE_MEND}")
+        raise InputError(field.key, f"is not finite{when}; {FINITE_REMEDY}")
     return values
 
 
-FINITE_MEND = "look for a division by zero, an overflow, or a root or log of a negative number"
+FINITE_REMEDY = "look for a division by zero, an overflow, or a root or log of a negative number"
 
 
 def digest(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-    """A weighted sum of values by item and component, and the sum of its terms' magnitudes."""
+    """Return a weighted sum of the values as a fingerprint, and the sum of its terms'
+    magnitudes.
+    """
     values = np.nan_to_num(values if values.ndim == 2 else values[:, None])
     mixed = weights * (values @ np.sqrt(np.arange(1, values.shape[1] + 1)))
     return np.array([mixed.sum(), abs(mixed).sum()])

@@ -21,18 +21,19 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from fracfp.coefficients.clock import Tabulated
+from fracfp.coefficients.time_symbol import Tabulated
 
 ONE = IntValue(1)
-_MOST_TERMS = 8  # beyond this, assembling again is cheaper than the stored matrices
+_MOST_TERMS = 8  # with more terms than this, reassembly is cheaper than one stored matrix for each
 
 type Terms = dict[Expr, Expr]
 
 
 def separate(expr: Expr, t: Expr, moving: Collection[Expr] = ()) -> tuple[Terms, Expr | None]:
-    """Return {gₖ: Fₖ} and the rest, for any shape. The steady part has g = ONE.
+    """Return {gₖ: Fₖ} and a remainder, for an expression of any shape. A steady part has g = ONE.
 
-    `moving` lists functions whose values change with t in ways that UFL cannot see.
+    If the expression does not separate, the remainder is all of it; otherwise the remainder is
+    None. `moving` lists Functions whose values change with t, which UFL cannot see.
     """
     if not depends_on(expr, [t, *moving]):
         return ({} if isinstance(expr, Zero) else {ONE: expr}), None
@@ -51,7 +52,7 @@ def separate(expr: Expr, t: Expr, moving: Collection[Expr] = ()) -> tuple[Terms,
 
 
 def depends_on(expr: Expr, terminals: Collection[Expr]) -> bool:
-    found = (a.clock if isinstance(a, Tabulated) else a for a in traverse_unique_terminals(expr))
+    found = (a.time if isinstance(a, Tabulated) else a for a in traverse_unique_terminals(expr))
     return any(a is b for a in found for b in terminals)
 
 
@@ -73,6 +74,8 @@ class _Inseparable(Exception):
 
 
 def _terms(expr: Expr, t: Expr) -> Terms:
+    """Separate a scalar expression by expanding its sums and products, or raise `_Inseparable`."""
+
     @cache
     def visit(e: Expr) -> Terms:
         if not depends_on(e, [t]):

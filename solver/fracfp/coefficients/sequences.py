@@ -1,11 +1,11 @@
-"""Numbers in no simple ratio, so that sampling with them misses no periodic data."""
+"""The golden-ratio sequence, whose samples do not fall into step with periodic data."""
 
 import numpy as np
 
-GOLDEN = 0.618  # to three digits, on which the digests in checkpoints depend
+GOLDEN = 0.618  # it must keep these three digits, as the digests in checkpoints depend on them
 _GOLDEN_RATIO = 0.6180339887498949
 
 
 def scatter(numbers: np.ndarray) -> np.ndarray:
-    """Fractions in [0, 1) that look random and lie evenly, from whole numbers."""
+    """Map whole numbers to a low-discrepancy sequence in [0, 1)."""
     return numbers * _GOLDEN_RATIO % 1

@@ -1,4 +1,7 @@
-"""A field's dependence on t, as a few functions of t alone that are the same on every rank."""
+"""Signals: a few functions of t alone that represent a field's dependence on time.
+
+`timeline.py` searches them for jumps and pulses. They are the same on every rank.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,29 +11,31 @@ import numpy as np
 from ufl.classes import Condition, Expr
 
 from fracfp.coefficients.fields import Field
-from fracfp.coefficients.formula import Formula
+from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sampling import AtNodes, InCells
 from fracfp.coefficients.separation import ONE, depends_on, is_uniform
 
 
 class Signal(Protocol):
-    """Some functions of t, side by side, that share one size."""
+    """A vector-valued function of t, whose components have a common scale."""
 
-    bounded: bool  # whether `excess` knows more than samples do
+    bounded: bool  # whether it has interval bounds, so that `excess` means something
 
     def values(self, t: np.ndarray) -> np.ndarray:
-        """By time and function."""
+        """Return one row of components for each time."""
 
     def excess(self, t0: np.ndarray, t1: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """How far, in each interval, a function may leave the range of its `samples` there."""
+        """Return how far the signal may leave the range of its `samples`, in each interval [t0,
+        t1].
+        """
 
 
-class FormulaAt:
-    """A formula at some points."""
+class AtPoints:
+    """The values of an expression at some fixed points."""
 
     bounded = True
 
-    def __init__(self, formula: Formula, points: np.ndarray) -> None:
+    def __init__(self, formula: NumpyExpression, points: np.ndarray) -> None:
         self._formula, self._x = formula, points.T
 
     def values(self, t: np.ndarray) -> np.ndarray:
@@ -42,11 +47,11 @@ class FormulaAt:
 
 
 class Envelope:
-    """The bounds of a formula over the whole domain, which see a pulse wherever it is."""
+    """The bounds of an expression over the whole domain, which show a pulse wherever it occurs."""
 
     bounded = True
 
-    def __init__(self, formula: Formula, low: np.ndarray, high: np.ndarray) -> None:
+    def __init__(self, formula: NumpyExpression, low: np.ndarray, high: np.ndarray) -> None:
         self._formula, self._box = formula, (low, high)
 
     def values(self, t: np.ndarray) -> np.ndarray:
@@ -62,7 +67,7 @@ class Envelope:
 
 
 class Sampled:
-    """A function that can only be called, one time after another."""
+    """A function of t that has no bounds, and can only be called with one time after another."""
 
     bounded = False
 
@@ -77,33 +82,36 @@ class Sampled:
 
 
 def signals(sampler: InCells | AtNodes) -> list[Signal]:
-    """Each factor gₖ(t) of a field that separates, or else the field at some points. Collective."""
+    """Return the factors gₖ(t) of a field that separates, and else its values and bounds.
+
+    Collective.
+    """
     field, comm = sampler.field, sampler.field.mesh.comm
     terms, rest = field.separated()
-    found: list[Signal] = [FormulaAt(field.formula(g), np.zeros((1, 3))) for g in terms if g != ONE]
+    found: list[Signal] = [AtPoints(field.formula(g), np.zeros((1, 3))) for g in terms if g != ONE]
     if rest is None:
         return found
     points = sampler.points()
     found += [Sampled(partial(interpolant.at_points, points.T)) for interpolant in field.moving]
     for index in np.ndindex(rest.ufl_shape):
-        if not depends_on(rest[index], [field.clock]):
+        if not depends_on(rest[index], [field.time]):
             continue
-        if (formula := Formula.of(rest[index], field.clock)) is None or formula.functions:
+        if (formula := NumpyExpression.of(rest[index], field.time)) is None or formula.functions:
             return [*found, Sampled(lambda t: np.concatenate(comm.allgather(sampler.sample(t))))]
-        found += [FormulaAt(formula, points), Envelope(formula, *field.domain_box())]
+        found += [AtPoints(formula, points), Envelope(formula, *field.domain_box())]
     return found
 
 
-def parts_in_time(field: Field) -> list[Formula]:
-    """The largest parts of a field's expression that depend on t alone."""
+def parts_in_time(field: Field) -> list[NumpyExpression]:
+    """Return the largest subexpressions of a field that depend on t alone."""
     parts, waiting, seen = [], [field.expr], set()
     while waiting:
         node: Expr = waiting.pop()
-        if node in seen or not depends_on(node, [field.clock]):
+        if node in seen or not depends_on(node, [field.time]):
             continue
         seen.add(node)
         scalar = isinstance(node, Condition) or not (node.ufl_shape or node.ufl_free_indices)
-        if scalar and is_uniform(node) and (formula := Formula.of(node, field.clock)):
+        if scalar and is_uniform(node) and (formula := NumpyExpression.of(node, field.time)):
             parts.append(formula)
         else:
             waiting += node.ufl_operands

@@ -1,33 +1,42 @@
-"""What a field does in time, found before the first step: steps may skip a pulse."""
+"""Surveying a field's dependence on time before the run, since its steps might skip a pulse.
+
+Each signal of the field (see `signals.py`) is approximated by a piecewise linear function, called
+its trace. That is built by bisecting panels until the signal is nearly linear on each, and until
+its interval bounds show nothing that the samples have missed.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fracfp.coefficients.clock import Tabulated
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.jumps_in_time import NARROWEST, confirmed, distinct, suspected
 from fracfp.coefficients.sampling import AtNodes, InCells
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.coefficients.signals import Signal, parts_in_time, signals
-from fracfp.coefficients.switches import NARROWEST, confirmed, distinct, suspected
+from fracfp.coefficients.time_symbol import Tabulated
 from fracfp.time.grids import BESIDE
 
-_PANELS, _SAMPLED_PANELS = 64, 1000  # to start from; with no bounds, a shorter pulse can be missed
-_HALVINGS = 54  # of the first panel, towards t = 0
-_BEND = 0.004  # of a signal's size: how far it may leave its chord over a panel
-_EXCESS = 0.05  # and how far its bounds may pass its samples, which overstate by O(width)
-_SWING = 1.5  # the length of a signal's path, over its range
-_EASING = (2, 6, 18, 54)  # widths of the narrow panel
-_MOST_VALUES, _MOST_CALLS = 4_000_000, 100_000  # in a trace; and of a function that has no bounds
+# The panels to start from, with and without interval bounds. Without them, a pulse shorter than a
+# panel can be missed.
+_PANELS, _SAMPLED_PANELS = 64, 1000
+_HALVINGS = 54  # the first panel is halved this often, towards t = 0
+_DEVIATION = 0.004  # how far a signal may be from linear on a panel, relative to its size
+_EXCESS = 0.05  # how far its bounds may pass its samples; they overestimate by O(width)
+_SWING = 1.5  # a signal oscillates if its total variation is this many times its range
+_EASING = (2, 6, 18, 54)  # the distances of extra knots from a narrow panel, in units of its width
+# The limits of work for a trace: the values of a signal with bounds, and the calls of one without.
+_MOST_VALUES, _MOST_CALLS = 4_000_000, 100_000
 
 
 class Trace:
-    """A signal at times between which it is nearly linear.
+    """The `values` of a signal at times `t`, between which it is nearly linear.
 
     Attributes:
-        knots: The times at which bisection was needed.
-        steep: The times at which it never ended.
-        complete: Whether it ended before its limit of work.
+        knots: The ends of the panels that had to be bisected, between which the signal is smooth.
+        steep: The times at which bisection went down to round-off. These may be jumps.
+        complete: Whether the bisection ended within its limit of work.
+        bulk: The integral of the signal's magnitude up to each time.
     """
 
     def __init__(self, signal: Signal, end: float, jumps: np.ndarray) -> None:
@@ -47,7 +56,7 @@ class Trace:
             samples = np.array([v0, v, v1])
             late = abs(v[t >= end / _PANELS]).max(initial=late)
             size = abs(samples).max(axis=(0, 2), initial=late)
-            bent = abs(v - v0 - GOLDEN * (v1 - v0)).max(axis=1, initial=0) > _BEND * size
+            bent = abs(v - v0 - GOLDEN * (v1 - v0)).max(axis=1, initial=0) > _DEVIATION * size
             split = bent | (signal.excess(t0, t1, samples) > _EXCESS * size + np.finfo(float).tiny)
             narrow = t1 - t0 <= NARROWEST * t1
             steep.append(t1[bent & narrow])
@@ -62,15 +71,17 @@ class Trace:
         self.t, first = np.unique(np.concatenate(times), return_index=True)
         self.values = np.concatenate(values)[first]
 
-        # What was large early, if only briefly, counts by its mean since then.
+        # The signal's size at time t is at least its mean since t = 0, and its largest value after
+        # the first panel. So a singularity at t = 0 does not set the size for the whole run.
         self._height = height = abs(self.values).max(axis=1, initial=0)
         self.bulk = np.append(0, np.cumsum(np.diff(self.t) * (height[1:] + height[:-1]) / 2))
         self._sizes = np.maximum(self.bulk / self.t, max(late, self.bulk[-1] / end, 1e-300))
 
-    def bend(self, t0: float, t1: float) -> float:
-        """How far it leaves its chord over a step, relative to its size.
+    def deviation(self, t0: float, t1: float) -> float:
+        """Return how far the signal is from linear over a step, relative to its size.
 
-        From t = 0, where it may be singular, only what leaves the range of its ends counts.
+        It may be singular at t = 0. So in a step from there, only values outside the range of the
+        two ends count.
         """
         i, j = self.t.searchsorted([t0, t1])
         if i == j:
@@ -83,18 +94,23 @@ class Trace:
         return float(away.max(initial=0) / max(self._sizes[j - 1], self._height[i:j].max()))
 
     @property
-    def swings(self) -> bool:
-        """Whether it goes a good way back somewhere."""
+    def oscillates(self) -> bool:
+        """Whether the signal's total variation is well above its range."""
         path = abs(np.diff(self.values, axis=0)).sum(axis=0)
         return bool(path.max(initial=0) > _SWING * np.ptp(self.values, axis=0).max(initial=0))
 
     def at(self, t: np.ndarray) -> np.ndarray:
+        """Interpolate the trace at the times t."""
         j = self.t.searchsorted(t).clip(1, len(self.t) - 1)
         share = ((t - self.t[j - 1]) / (self.t[j] - self.t[j - 1])).clip(0, 1)[:, None]
         return self.values[j - 1] + share * (self.values[j] - self.values[j - 1])
 
     def skipped(self, nodes: np.ndarray) -> tuple[float, float]:
-        """The share of its integral that lies outside the range at each step's ends; and where."""
+        """Return the fraction of the signal's integral that is in pulses between these nodes, and a
+        time of one.
+
+        A pulse is a stretch far outside the range of the values at the two ends of its step.
+        """
         step = (nodes.searchsorted(self.t) - 1).clip(0, len(nodes) - 2)
         v0, v1 = self.at(nodes[step] * (1 + BESIDE)), self.at(nodes[step + 1] * (1 - BESIDE))
         away = abs(self.values - self.values.clip(np.minimum(v0, v1), np.maximum(v0, v1)))
@@ -104,7 +120,7 @@ class Trace:
         return float(share), float(self.t[pulses.argmax()])
 
     def frequency(self, jumps: np.ndarray) -> np.ndarray:
-        """In each panel, the angular frequency of a wave that would vary as fast."""
+        """Return, for each panel, the angular frequency of a sine wave that would vary as fast."""
         width, size = np.diff(self.t), np.maximum(self._sizes, self._height)[1:]
         slope = np.diff(self.values, axis=0) / width[:, None]
         sharp = (np.diff(jumps.searchsorted(self.t)) > 0) | (width < 10 * BESIDE * self.t[1:])
@@ -115,10 +131,13 @@ class Trace:
 
 
 class Timeline:
-    """The jumps of a field up to `end`, and a trace of each of its signals. Collective.
+    """The `jumps` of a field up to `end`, and the `traces` of its signals.
+
+    Creating one is collective.
 
     Attributes:
-        knots: Times between which Gauss's rule integrates the field rightly.
+        knots: Times that cut the run into panels on which Gauss's rule integrates the field
+            accurately.
     """
 
     def __init__(self, sampler: InCells | AtNodes, end: float) -> None:
@@ -139,7 +158,7 @@ class Timeline:
 
 
 def frequencies(timelines: Sequence[Timeline]) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and between them the angular frequency at which the data vary.
+    """Return times, and between each two the highest angular frequency of any of the fields.
 
     Two successive jumps count as half a period.
     """
@@ -156,7 +175,9 @@ def frequencies(timelines: Sequence[Timeline]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rows(field: Field, constant: Tabulated, end: float) -> np.ndarray:
-    """The times at which a table's argument passes its rows, if it moves one way."""
+    """Return the times at which a table's argument passes its rows, if that argument is
+    monotone.
+    """
     t = np.linspace(0, end, _SAMPLED_PANELS)
     argument = field.factor(constant.argument, t)
     constant.table.require_within(argument)
@@ -167,7 +188,9 @@ def _rows(field: Field, constant: Tabulated, end: float) -> np.ndarray:
 
 
 def _eased(knots: np.ndarray) -> np.ndarray:
-    """With more knots in a wide panel beside a narrow one, which holds the foot of a pulse."""
+    """Add graded knots to each wide panel beside a narrow one, since it holds the foot
+    of a pulse.
+    """
     width, more = np.diff(knots), [knots]
     for reach in _EASING:
         more.append((knots[1:-1] + reach * width[:-1])[2 * reach * width[:-1] < width[1:]])

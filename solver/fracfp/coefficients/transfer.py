@@ -1,4 +1,7 @@
-"""Functions and expressions, moved from one mesh of a domain to another. All is collective."""
+"""Transferring Functions and expressions from one mesh of a domain to another.
+
+All is collective.
+"""
 
 import numpy as np
 import ufl
@@ -12,7 +15,8 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere
 from fracfp.domain.location import locate, padding
 
-_INSIDE = 1e-7  # of the way from a node to its cell's centre
+# A discontinuous space is read this fraction of the way from each node into its cell.
+_INSIDE = 1e-7
 
 
 class Transfer:
@@ -65,7 +69,7 @@ class Transfer:
 
 
 def moved(expr: Expr, mesh: Mesh) -> Expr:
-    """The expression with whatever in it belongs to another mesh made anew on this one."""
+    """Return the expression with each of its terminals from another mesh recreated on this one."""
     foreign = [
         terminal
         for terminal in traverse_unique_terminals(expr)

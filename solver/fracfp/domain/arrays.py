@@ -14,9 +14,10 @@ from fracfp.domain.lattice import facet_vertices, lagrange
 
 @dataclass(frozen=True)
 class MeshArrays:
-    """Cells in Basix's node order, and groups in terms of their cells' positions.
+    """A whole mesh as arrays, with the nodes of each cell in Basix's order.
 
-    A facet is a *side*: cell × (facets per cell) + its number in the cell.
+    A region lists the positions of its cells in `cells`. A boundary lists sides, where a side is a
+    facet of one cell, numbered as cell × (facets per cell) + its local number.
     """
 
     cell_type: str
@@ -33,7 +34,7 @@ class MeshArrays:
         return dolfinx.mesh.create_mesh(comm, self.cells, element, self.x, partitioner)
 
     def grouped(self, mesh: dolfinx.mesh.Mesh, cells: np.ndarray) -> Domain:
-        """That mesh with these groups, given the position of each of its `cells`. Collective."""
+        """Attach these groups to a mesh, given the position of each of its `cells`. Collective."""
         topology, dim = mesh.topology, mesh.topology.dim
         topology.create_connectivity(dim, dim - 1)
         facets = topology.connectivity(dim, dim - 1).array
@@ -42,7 +43,7 @@ class MeshArrays:
         marks = dolfinx.la.vector(topology.index_map(dim - 1))
 
         def marked(some: np.ndarray) -> np.ndarray:
-            """Also on a rank that has the facet's other side."""
+            """Return this rank's facets among these sides, also where another rank has the cell."""
             marks.array[:] = 0
             marks.array[facets[np.isin(sides, some)]] = 1
             marks.scatter_reverse(dolfinx.la.InsertMode.add)

@@ -9,7 +9,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 
 from fracfp.base.errors import InputError, suggest
-from fracfp.base.parallel import Comm, on_root, together
+from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.domain.lattice import facet_vertices
 from fracfp.domain.quality import require_sound_cells, seams
 
@@ -18,18 +18,19 @@ type Kind = Literal["boundary", "region"]
 
 @dataclass(frozen=True)
 class Notes:
-    """What is known of a mesh from its source, and holds for its refinements too.
+    """What is known of a mesh from its file. It holds for refinements of the mesh too.
 
     Attributes:
         numbers: The name of each numbered group.
-        pieces: How many separate pieces it has, as far as is known: counted for files only.
-        doubts: Warnings for whoever solves on it.
-        arrays: For each kind of group, the file's arrays that might each have held them.
+        pieces: The number of connected components. It is counted only for a mesh from a file.
+        warnings: Those to give to whoever solves on the mesh.
+        arrays: For each kind of group, the file's arrays that may hold it, if there is more than
+            one.
     """
 
     numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict)
     pieces: int = 1
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     arrays: Mapping[Kind, Sequence[str]] = field(default_factory=dict)
 
 
@@ -47,9 +48,10 @@ class Domain:
     boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
     _notes: Notes = field(default=Notes(), repr=False)
-    # Makes it again with its edges halved (1) or doubled (-1), or gives None if it cannot.
+    # Rebuilds the domain with its edges halved (1) or doubled (-1), or returns None if it cannot.
     _rescaled: Callable[[int], "Domain | None"] | None = field(default=None, repr=False)
-    # Whether fracfp made it from the user's mesh, to which the user's data may belong.
+    # Whether fracfp derived it from the user's mesh. The user's data must then be transferred to
+    # it.
     _derived: bool = field(default=False, repr=False)
 
     @classmethod
@@ -69,7 +71,7 @@ class Domain:
         if not isinstance(mesh, Mesh) or mesh.geometry.x.dtype != np.float64:
             raise InputError("domain", f"must be a Domain or a float64 dolfinx Mesh, got {mesh!r}")
         geometry, dim = mesh.geometry, mesh.topology.dim
-        with together(mesh.comm):
+        with shared_errors(mesh.comm):
             element = mesh.ufl_domain().ufl_coordinate_element().basix_element
             require_sound_cells(element, geometry.x[:, : geometry.dim], geometry.dofmaps[0])
         numbers: dict[tuple[Kind, str], str] = {}
@@ -89,7 +91,7 @@ class Domain:
             mesh,
             facets,
             groups("region", cell_tags, regions or {}),
-            Notes(numbers, doubts=_seams(mesh)),
+            Notes(numbers, warnings=_seams(mesh)),
         )
 
     @property
@@ -97,7 +99,9 @@ class Domain:
         return self.mesh.comm
 
     def find(self, kind: Kind, name: str | int, key: str) -> str:
-        """The group that `name` means: by name, by number, or in another letter case."""
+        """Return the group that `name` refers to, by its name in any letter case or by
+        its number.
+        """
         groups = self.boundaries if kind == "boundary" else self.regions
         if str(name) in groups:
             return str(name)
@@ -133,7 +137,7 @@ def _seams(mesh: Mesh) -> list[str]:
 
 
 def exterior_facets(mesh: Mesh) -> np.ndarray:
-    """The facets on the boundary that this rank owns. Collective."""
+    """Return the facets on the boundary that this rank owns. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     if dim > 1:
@@ -146,7 +150,7 @@ def exterior_facets(mesh: Mesh) -> np.ndarray:
 
 
 def cell_numbers(mesh: Mesh) -> np.ndarray:
-    """For each owned cell, its position in the mesh as it was given, whatever the partition."""
+    """Return each owned cell's position in the mesh as it was given, which no partition changes."""
     cells = owned_cells(mesh)
     original = np.asarray(mesh.topology.original_cell_index)
     if len(original) < len(cells):  # a submesh has none
@@ -156,3 +160,8 @@ def cell_numbers(mesh: Mesh) -> np.ndarray:
 
 def owned_cells(mesh: Mesh) -> np.ndarray:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def cell_count(mesh: Mesh) -> int:
+    """Return the number of cells on all ranks together."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_global)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, require_whole
-from fracfp.base.parallel import Comm, together
+from fracfp.base.parallel import Comm, shared_errors
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain
 from fracfp.domain.lattice import children
@@ -34,7 +34,7 @@ def read_mesh(
         raise InputError("tags", f"must be the name of an array, or a list of names, got {tags!r}")
     refine = require_whole("refine", refine, 0, 30)
     limit = ram.available(comm)
-    with together(comm):
+    with shared_errors(comm):
         arrays = (
             _read(Path(path), (facets and Path(facets)) or None, names, refine, limit)
             if comm.rank == 0
@@ -57,12 +57,12 @@ def read_mesh(
 def _read(
     path: Path, facets: Path | None, tags: Sequence[str], refine: int, limit: float
 ) -> MeshArrays:
+    from fracfp.domain.conversion import to_arrays
     from fracfp.domain.formats.reading import parse  # the parsers are slow to import
-    from fracfp.domain.tidy import tidy
 
     contents = parse(path, facets)
     try:
-        arrays = tidy(contents, tags)
+        arrays = to_arrays(contents, tags)
     except InputError as error:
         raise InputError(
             "tags" if error.key == "tags" else "file", f"{path}: {error.reason}"

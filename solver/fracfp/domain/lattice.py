@@ -1,4 +1,4 @@
-"""Division of a reference cell into smaller cells of its own kind."""
+"""Subdividing a reference cell into smaller cells of the same type, called its children."""
 
 from functools import cache
 from itertools import permutations, product
@@ -10,19 +10,22 @@ VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10
 
 
 def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
-    """The Lagrange element whose nodes are evenly spaced."""
+    """Return the Lagrange element with evenly spaced nodes."""
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[cell_type], degree, basix.LagrangeVariant.equispaced
     )
 
 
 def inner_order(cell_type: str, order: int) -> int:
-    """The least order from this one on whose rule has no point on a facet, where data may jump."""
+    """Return the lowest quadrature degree from `order` on whose points all avoid the facets.
+
+    Data may jump on a facet, where their value would be ambiguous.
+    """
     return {4: 6, 5: 6, 7: 8}.get(order, order) if cell_type == "tetrahedron" else order
 
 
 def children(cell_type: str, n: int) -> np.ndarray:
-    """The vertices of the nᵈ cells that divide each edge in n: (child, vertex, coordinate)."""
+    """Return the vertices of the nᵈ children, with the shape (children, vertices, coordinates)."""
     reference = basix.geometry(basix.CellType[cell_type])
     dim = reference.shape[1]
     corners = np.array(list(product(range(n), repeat=dim)))
@@ -35,14 +38,16 @@ def children(cell_type: str, n: int) -> np.ndarray:
 
 
 def kuhn_simplices(dim: int) -> np.ndarray:
-    """The d! simplices of the unit cube along its diagonal: (simplex, vertex, coordinate)."""
+    """Return the vertices of the d! simplices of Kuhn's triangulation of the unit cube."""
     moves = np.eye(dim)[np.array(list(permutations(range(dim))))]
     return np.concatenate([np.zeros((len(moves), 1, dim)), moves.cumsum(axis=1)], axis=1)
 
 
 @cache
 def child_nodes(cell_type: str, n: int, degree: int) -> np.ndarray:
-    """Each child's nodes of `degree`, as indices into the parent's nodes of degree n · `degree`."""
+    """Return each child's nodes of this degree, as indices into the parent's nodes of degree n ×
+    degree.
+    """
     shape_functions = lagrange(cell_type, 1).tabulate(0, lagrange(cell_type, degree).points)
     points = shape_functions[0, :, :, 0] @ children(cell_type, n)
     lattice = lagrange(cell_type, n * degree).points
@@ -50,7 +55,9 @@ def child_nodes(cell_type: str, n: int, degree: int) -> np.ndarray:
 
 
 def child_sides(cell_type: str) -> np.ndarray:
-    """For each facet of a cell, the sides of the cell's children that lie in it."""
+    """Return, for each facet of a cell, the sides (see `MeshArrays`) of its children that lie in
+    it.
+    """
     facets = facet_vertices(cell_type)
     centres = children(cell_type, 2)[:, facets].mean(axis=2)
     shape = lagrange(cell_type, 1).tabulate(0, centres.reshape(-1, centres.shape[-1]))[0, :, :, 0]
@@ -58,5 +65,5 @@ def child_sides(cell_type: str) -> np.ndarray:
 
 
 def facet_vertices(cell_type: str) -> np.ndarray:
-    """The vertices of each facet of the reference cell."""
+    """Return the vertices of each facet of the reference cell."""
     return np.array(basix.topology(basix.CellType[cell_type])[-2])

@@ -1,7 +1,8 @@
-"""Which cell holds each of many points.
+"""Finding the cell that contains each of many points.
 
-DOLFINx's own search has an absolute tolerance, which fails on small cells, and can crash on
-hexahedra. Its boxes are sound, so they give the candidates, and reference coordinates decide.
+DOLFINx's own search has an absolute tolerance, which fails on small cells, and it can crash on
+hexahedra. So only its bounding-box tree is used, to list the candidates. The point's reference
+coordinates then decide among them.
 """
 
 import basix
@@ -11,22 +12,24 @@ from dolfinx.mesh import Mesh
 
 from fracfp.domain.domain import owned_cells
 
-_PADDING = 1e-9  # of the mesh's extent: covers round-off
-_CURVED_PADDING = 0.2  # of the largest cell: covers the bulge of a curved one
-_NEWTON_STEPS = 4  # in a cell that is not affine
+_PADDING = 1e-9  # the boxes grow by this fraction of the mesh's extent, to allow for round-off
+_CURVED_PADDING = 0.2  # or by this fraction of the largest cell, to allow for curved cells
+_NEWTON_STEPS = 4  # to find reference coordinates in a cell that is not affine
 _CHUNK = 20_000  # points at a time
 
 
 def padding(mesh: Mesh) -> float:
-    """How far beyond its nodes' box a cell of this rank may reach."""
+    """Return how far a cell of this rank may reach beyond the bounding box of its nodes."""
     if mesh.geometry.cmaps[0].degree == 1 and mesh.geometry.dim == mesh.topology.dim:
         return _PADDING * float(abs(mesh.geometry.x).max(initial=0))
     return _CURVED_PADDING * float(mesh.h(mesh.topology.dim, owned_cells(mesh)).max(initial=0))
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point the best of this rank's cells, or −1; and how far outside that cell it is,
-    in the cell's own size. Not collective."""
+    """Return the best owned cell for each point, or −1, and how far outside that cell the point is.
+
+    The distance is in units of the cell's size. This is not collective.
+    """
     cells, misses = np.full(len(points), -1, dtype=np.int32), np.full(len(points), np.inf)
     if not len(mine := owned_cells(mesh)):
         return cells, misses
@@ -44,7 +47,9 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """By pairs: how far reference coordinates leave the cell, plus the distance off a surface."""
+    """Return how far each point lies outside its cell in reference coordinates, or off
+    its surface.
+    """
     element, gdim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.geometry.dim
     used, cells = np.unique(cells, return_inverse=True)
     nodes, points = mesh.geometry.x[mesh.geometry.dofmaps[0][used], :gdim], points[:, :gdim]

@@ -14,7 +14,7 @@ def volume(domain: Domain) -> float:
 
 
 def cell_sizes(mesh: Mesh) -> np.ndarray:
-    """The measure of each owned cell. Not collective."""
+    """Return the measure of each owned cell. Not collective."""
     reference = basix.geometry(mesh.basix_cell())
     return _integrate(mesh, owned_cells(mesh), mesh.topology.cell_name(), reference)
 
@@ -28,7 +28,7 @@ def boundary_measures(domain: Domain) -> dict[str, float]:
 
 
 def facet_measure(mesh: Mesh, facets: np.ndarray) -> float:
-    """The measure of exterior or interior facets; in 1D, their number."""
+    """Return the total measure of exterior or interior facets. In 1D that is their number."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     facets = facets[facets < topology.index_map(dim - 1).size_local]
@@ -52,7 +52,9 @@ def _cells(mesh: Mesh, cells: np.ndarray) -> float:
 
 
 def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -> np.ndarray:
-    """The measures of the images in `cells` of the reference `shape` with these `corners`."""
+    """Return the measure, in each cell, of the image of the reference `shape` with
+    these `corners`.
+    """
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     affine = element.dim == mesh.topology.dim + 1
     points, weights = basix.make_quadrature(basix.CellType[shape], 1 if affine else 14)

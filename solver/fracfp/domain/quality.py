@@ -1,4 +1,4 @@
-"""Cells on which no finite element can be built, and cells that touch but are not joined."""
+"""Finding faults of a mesh: degenerate cells, and seams, where cells touch but share no nodes."""
 
 import basix
 import numpy as np
@@ -6,9 +6,12 @@ import numpy as np
 from fracfp.base.errors import InputError, describe_point
 
 _CHUNK = 20_000
-_NEIGHBOURS = 8  # the nearest facets, among which one may lie against a given one
-_OPPOSED = -0.9  # the cosine between their outward normals
-_GAP = 0.15  # of the cells' depth: chords of one curve from two sides are this near
+_NEIGHBOURS = 8  # the number of nearest facets that are tested against each facet
+# Two facets face each other if the cosine between their outward normals is below this.
+_OPPOSED = -0.9
+# And they touch if their gap is below this fraction of their cells' depth. Two meshes of the same
+# curved surface can be that far apart.
+_GAP = 0.15
 
 
 def require_sound_cells(
@@ -37,7 +40,11 @@ def require_sound_cells(
 
 
 def seams(corners: np.ndarray, centres: np.ndarray) -> list[str]:
-    """A warning, if exterior facets lie against each other. `centres` are those of their cells."""
+    """Return a warning if exterior facets lie against each other, and else an empty list.
+
+    `corners` are the vertices of all the exterior facets, and `centres` the midpoints of their
+    cells.
+    """
     from scipy.spatial import KDTree  # slow to import, and shapes have no seams
 
     if len(corners) < 2:

@@ -1,4 +1,4 @@
-"""Other meshes of the same domain, with the same named groups."""
+"""Finer and coarser meshes of a domain, with the same named groups."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,25 +10,28 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from fracfp.base.parallel import together
+from fracfp.base.parallel import shared_errors
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain, cell_numbers, owned_cells
 from fracfp.domain.lattice import child_nodes, child_sides, facet_vertices, lagrange
 
-_EVEN, _SMALL = 0.9, 100_000  # ranks with less even shares, of fewer cells, divide them anew
-_ON_FACET = 1e-3  # a barycentric coordinate of a child's vertex is 0, 1/2 or 1
+# A mesh is partitioned anew if one rank has less than this fraction of another's cells, and it has
+# fewer cells than this in all.
+_EVEN, _SMALL = 0.9, 100_000
+# A tolerance for barycentric coordinates, which are 0, 1/2 or 1 at a child's vertices.
+_ON_FACET = 1e-3
 
 
 def finer(domain: Domain) -> Domain:
-    """With every edge halved. Collective."""
+    """Return the domain with every edge halved. Collective."""
     made = domain._rescaled and domain._rescaled(1)
     return replace(made or halved(domain), _derived=True)
 
 
 def halved(domain: Domain) -> Domain:
-    """Each rank divides its own cells, following curved ones. Collective.
+    """Halve every edge. Each rank divides its own cells, and curved cells stay curved. Collective.
 
-    The children of cell i are numbered from i × their count, whatever the partition.
+    The children of cell i are numbered from i × (children per cell), whatever the partition.
     """
     mesh, comm, mine = domain.mesh, domain.comm, owned_cells(domain.mesh)
     kind, degree = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
@@ -68,27 +71,30 @@ def halved(domain: Domain) -> Domain:
 
 
 def coarser(domain: Domain) -> Domain | None:
-    """With edges about twice as long, if the domain's source offers that. Collective."""
+    """Return the domain with edges about twice as long, or None if there is no such mesh.
+
+    Collective.
+    """
     made = domain._rescaled and domain._rescaled(-1)
     return replace(made, _derived=True) if made else None
 
 
 def refined(domain: Domain, marked: np.ndarray | None) -> Domain:
-    """With the marked simplices divided, and others as conformity demands. Collective.
+    """Divide the marked simplices, and as many others as conformity demands. Collective.
 
-    `marked` counts on rank 0 alone, and goes by `cell_numbers`. The result is the same on any
-    number of ranks. Cells that are not simplices are all divided.
+    `marked` is a mask in the order of `cell_numbers`, and is read on rank 0 alone. The result is
+    the same on any number of ranks. A mesh that is not of simplices is refined uniformly.
     """
     if not domain.mesh.ufl_cell().is_simplex or domain.comm.bcast(marked is None or marked.all()):
         return finer(domain)
     arrays = gather(domain)
-    with together(domain.comm):
+    with shared_errors(domain.comm):
         arrays = _divided(arrays, marked) if arrays and marked is not None else None
     return replace(distribute(domain.comm, arrays), _derived=True)
 
 
 def gather_by_cell(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> np.ndarray | None:
-    """On rank 0, the values of all the cells in the order of `cell_numbers`. Collective."""
+    """Gather a value for each cell on rank 0, in the order of `cell_numbers`. Collective."""
     parts = mesh.comm.gather((cell_numbers(mesh), values))
     if parts is None:
         return None
@@ -97,7 +103,7 @@ def gather_by_cell(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> np.ndarray | 
 
 
 def gather(domain: Domain) -> MeshArrays | None:
-    """The whole mesh on rank 0, numbered in a way that no partition changes. Collective."""
+    """Gather the whole mesh on rank 0, numbered in a way that no partition changes. Collective."""
     mesh, topology = domain.mesh, domain.mesh.topology
     cell_type, degree, mine = topology.cell_name(), mesh.geometry.cmaps[0].degree, owned_cells(mesh)
     element = lagrange(cell_type, degree)
@@ -119,7 +125,9 @@ def gather(domain: Domain) -> MeshArrays | None:
 
 
 def _groups(domain: Domain) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """For each boundary, which sides of each owned cell it has; for each region, which cells."""
+    """Return a mask of the sides of the owned cells for each boundary, and of the cells for each
+    region.
+    """
     topology, mine = domain.mesh.topology, owned_cells(domain.mesh)
     topology.create_connectivity(topology.dim, topology.dim - 1)
     facets = topology.connectivity(topology.dim, topology.dim - 1).array
@@ -135,7 +143,11 @@ def _positions(masks: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
 
 
 def _places(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: dolfinx.fem.DofMap) -> np.ndarray:
-    """Of the owned nodes. Terms are summed by size, so that every cell of a node rounds alike."""
+    """Return the coordinates of the owned nodes of an element on the mesh.
+
+    The terms are summed in order of size, so the result does not depend on which cell a node is
+    computed from.
+    """
     given = mesh.ufl_domain().ufl_coordinate_element().basix_element
     weights = given.tabulate(0, element.points)[0, :, :, 0].round(14)
     first = np.empty(dofmap.list.max(initial=-1) + 1, dtype=np.int64)
@@ -146,14 +158,16 @@ def _places(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: dolfinx.fem.DofMap) -
 
 
 def _numbered(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points and cells, from each cell's nodes and their places, in the order of first use."""
+    """Renumber the nodes in the order of first use, and return their coordinates and the cells."""
     _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return x.reshape(nodes.size, -1)[first[order]], np.argsort(order)[inverse].reshape(nodes.shape)
 
 
 def _divided(arrays: MeshArrays, marked: np.ndarray) -> MeshArrays:
-    """Plaza's bisection of the straight cells, with the new nodes put on the curved ones."""
+    """Refine the straight-sided cells by Plaza's algorithm, and map the new nodes onto the curved
+    ones.
+    """
     kind, corners = arrays.cell_type, arrays.cells[:, : len(facet_vertices(arrays.cell_type))]
     x, corners = _numbered(corners, arrays.x[corners])
     old = MeshArrays(kind, 1, x, corners).mesh(MPI.COMM_SELF)

@@ -14,8 +14,8 @@ from fracfp.base.parallel import Comm
 from fracfp.domain.domain import Domain, exterior_facets
 
 _CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
-_THINNEST = 16  # cells across a rank's block
-_FEWEST_CELLS = 4  # along an axis of a coarser mesh, for it to say anything of the finer one
+_THINNEST = 16  # the fewest cells across a rank's block
+_FEWEST_CELLS = 4  # the fewest along an axis for a coarser mesh to tell anything of a finer one
 
 
 def interval(lower: float, upper: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Domain:
@@ -50,7 +50,7 @@ def box(
 def block(
     dim: int, lower: object, upper: object, cells: object, cell_type: str | None, comm: Comm
 ) -> Domain:
-    """The interval, rectangle or box of dimension `dim`; of simplices, if `cell_type` is None."""
+    """Create an interval, a rectangle or a box. Its cells are simplices if `cell_type` is None."""
     low, high = _per_axis("lower", lower, dim), _per_axis("upper", upper, dim)
     counts = [require_whole("cells", n, 1, 10**9) for n in _per_axis("cells", cells, dim).tolist()]
     cell_type = cell_type or _CELL_TYPES[dim][0]
@@ -96,14 +96,20 @@ def block(
 
 
 def _in_blocks(counts: list[int], ranks: int) -> Callable | None:
-    """A partitioner that cuts the box into blocks, in no time; None, if they would be uneven."""
+    """Return a partitioner that cuts the box into equal blocks, which is much quicker than a graph
+    one.
+
+    Return None if the blocks would be too thin to be even.
+    """
     parts = np.empty(len(counts), dtype=np.int64)
     parts[np.argsort(counts, kind="stable")[::-1]] = MPI.Compute_dims(ranks, len(counts))
     if ranks == 1 or ((parts > 1) & (counts < _THINNEST * parts)).any():
         return None
 
     def partition(_comm: Comm, _ranks: int, kinds: list, cells: list[np.ndarray]) -> object:
-        """Vertices are numbered along x first, so a cell's least is at its box's lower corner."""
+        """Vertices are numbered along x first, so a cell's lowest-numbered one is its
+        lower corner.
+        """
         corners = np.reshape(cells[0], (-1, dolfinx.cpp.mesh.cell_num_vertices(kinds[0]))).min(1)
         boxes = np.unravel_index(corners, np.add(counts, 1), order="F")
         blocks = [i * k // n for i, k, n in zip(boxes, parts, counts, strict=True)]

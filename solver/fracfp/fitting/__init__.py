@@ -1,1 +1,1 @@
-"""Parameters from measured curves, by least squares."""
+"""Estimating parameters from measured curves, by least squares."""

@@ -1,4 +1,4 @@
-"""`fit`, and the folder that it writes. All is collective."""
+"""The public function `fit`, and the folder that it writes. All is collective."""
 
 import csv
 import inspect
@@ -29,7 +29,7 @@ log = logging.getLogger("fracfp")
 
 FORMAT = 1
 RESULT, PICTURE, CURVES = "fit.json", "fit.png", "curves.csv"
-_DRAWN = 400  # times at which a model is drawn, over each curve
+_DRAWN = 400  # the number of times at which each curve's model is drawn
 
 
 def fit(
@@ -99,7 +99,9 @@ def _into_folder(task: Task, folder: Folder, overwrite: bool, stop: Stop) -> Fit
         raise InputError("out", f"{path} holds a fit; choose another folder, or use --overwrite")
 
     def save(fitted: Fitted) -> None:
-        """After each improvement, so that even a kill leaves the best point."""
+        """This is called after each improvement, so that even a killed fit leaves its
+        best point.
+        """
         if task.case:
             folder.write_case(task.case(search.values, path))
         with writing(comm, path / PICTURE):
@@ -134,7 +136,7 @@ def _into_folder(task: Task, folder: Folder, overwrite: bool, stop: Stop) -> Fit
 
 
 def stated(fitted: Fitted) -> dict[str, str]:
-    """Each parameter with its error, as in α = 0.9530 ± 0.0034."""
+    """Format each parameter with its error, as in "alpha = 0.9530 ± 0.0034"."""
     texts = {}
     for name, entry in fitted.parameters.items():
         value, error = entry["value"], entry["error"]

@@ -1,4 +1,4 @@
-"""The `[fit]` table of a case, as a task. All is collective."""
+"""Converting the `[fit]` table of a case into a `Task`. All is collective."""
 
 import json
 import re
@@ -16,7 +16,8 @@ from fracfp.case.case import Case
 from fracfp.fitting.task import Curve, Run, Task, Values, Varied
 from fracfp.linear.krylov import is_small
 
-_NUMBERS = ("alpha", "kappa", "decay", "tempering")  # keys of [equation] that can vary themselves
+# The keys of [equation] that can be varied without a parameter.
+_NUMBERS = ("alpha", "kappa", "decay", "tempering")
 
 
 def task_of(case: Case) -> Task:
@@ -69,13 +70,14 @@ def task_of(case: Case) -> Task:
 
 
 def with_end(case: Case, curves: Sequence[Curve]) -> Case:
-    """A case that gives no end runs to the last measured time."""
+    """Return the case with its end set to the last measured time, if it gives no end itself."""
     if not curves or {"end", "nodes"} & case.tables.get("time", {}).keys():
         return case
     return case.changed(f"time.end={max(float(curve.t[-1]) for curve in curves)!r}")
 
 
 def _section(case: Case, name: str) -> str:
+    """Return the section of the case that holds the value to vary under this name."""
     parameters, equation = case.tables.get("parameters", {}), case.tables["equation"]
     if name in parameters:
         return "parameters"
@@ -111,7 +113,9 @@ def _within_window(case: Case, key: str, entry: dict[str, Any]) -> np.ndarray:
 
 
 def _used(case: Case, sections: Iterable[str]) -> set[str]:
-    """Every word in the values of these tables, and in the parameters that those name."""
+    """Return every word in the values of these sections, and in the parameters that
+    those refer to.
+    """
 
     def words(value: Any) -> set[str]:
         if isinstance(value, dict):

@@ -1,4 +1,9 @@
-"""Bounded least squares over the parameters of a task. All is collective."""
+"""Bounded nonlinear least squares over the parameters of a task. All is collective.
+
+The search goes in rounds. Each round fixes the time steps and the mesh (see `solves.py`), and runs
+SciPy's trust-region method with a finite-difference Jacobian. The fit has converged when a round on
+fresh steps no longer moves the parameters.
+"""
 
 import logging
 from collections.abc import Callable
@@ -8,18 +13,22 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.fitting.doubts import doubts_of
 from fracfp.fitting.solves import Columns, Solves, columns_at
-from fracfp.fitting.statistics import Spread, spread, state
+from fracfp.fitting.statistics import Uncertainty, state, uncertainty
 from fracfp.fitting.task import Task, Values
+from fracfp.fitting.warnings import warnings_of
 
 log = logging.getLogger("fracfp")
 
-_DIFFERENCE = 3e-5  # of a parameter: far above the noise of a solve, and far below its curvature
-_SMALLEST = 0.01  # of its start: the least size that counts for a parameter
-_ROUGH, _FINE = 1e-2, 3e-4  # gains in the sum of squares, in variances, at which a search ends
-_MOST_TRIALS, _MOST_ROUNDS = 100, 6  # in a search; and searches, each on steps and cells of its own
-_SETTLED, _SLIGHT = 2, 1e-3  # standard errors, or a share: a move that needs no further search
+_DIFFERENCE = 3e-5  # the relative step of a finite difference; it is far above the noise of a solve
+_SMALLEST = 0.01  # a parameter's size counts as at least this fraction of its starting value
+# A search ends when a step lowers the sum of squares by less than this many residual variances. The
+# first value is for the first round.
+_ROUGH, _FINE = 1e-2, 3e-4
+_MOST_TRIALS, _MOST_ROUNDS = 100, 6  # the most evaluations in one round, and the most rounds
+# A move needs no further round if it is below this many standard errors, or below this fraction of
+# the value.
+_SETTLED, _SLIGHT = 2, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,10 @@ class Fitted:
 
 
 class Search:
-    """`improved` is called with each best point so far, and `poll` may stop it."""
+    """A fit in progress.
+
+    It calls `improved` with each best point so far, and `poll` may stop it.
+    """
 
     def __init__(
         self, task: Task, improved: Callable[[Fitted], None], poll: Callable[[], None]
@@ -64,7 +76,7 @@ class Search:
 
     @property
     def values(self) -> Values:
-        """The best so far."""
+        """The best parameters so far."""
         return self._named(self._x)
 
     @property
@@ -72,26 +84,31 @@ class Search:
         return bool(len(self._residuals))
 
     def run(self) -> Fitted:
+        ahead = np.zeros(len(self._x))
         for round_ in range(_MOST_ROUNDS):
             self.solves.hold(self.values, rough=round_ == 0)
             before, self._residuals = self._x, self._first_residuals()
-            known, ahead = self._descend(_FINE if round_ else _ROUGH)
+            known, ahead = self._descend(_FINE if round_ else _ROUGH, ahead)
             far = np.maximum(_SETTLED * known.errors, _SLIGHT * abs(self._x))
             if round_ and not (abs(np.array([self._x - before, ahead])) > far).any():
                 return self.fitted("converged", known)
         self.solves.hold(self.values, rough=False)  # so that its checks are those of this point
         return self.fitted("stalled", known)
 
-    def _descend(self, gain: float) -> tuple[Spread, np.ndarray]:
-        """Search until a step gains so few variances. Return the spread, and the step left.
+    def _descend(self, gain: float, wanted: np.ndarray) -> tuple[Uncertainty, np.ndarray]:
+        """Run one round. Return the uncertainty at its end, and the Gauss–Newton step that remains.
 
-        SciPy sizes its first step and its tests by the unknowns themselves. So it gets each as 1
-        plus its change, over its size.
+        It ends when a step gains fewer than `gain` variances. SciPy scales its first step and its
+        tests by the size of the unknowns, so each parameter is passed to it as 1 + change / size.
         """
         from scipy.optimize import least_squares, lsq_linear  # slow to import
 
         start, unit = self._x, float(np.linalg.norm(self._residuals)) or 1.0
         size = np.where(start, np.maximum(abs(start), _SMALLEST * self._scale), self._scale)
+        # SciPy's first step is no longer than that size. From a start that is far too small, such a
+        # step gains too little for the search to go on, so it may be as long as the one still
+        # wanted.
+        size = np.maximum(size, abs(wanted))
         bounds = 1 + (self._bounds - start) / size
 
         def x(z: np.ndarray) -> np.ndarray:
@@ -109,10 +126,12 @@ class Search:
         )
         ahead = lsq_linear(found.jac, -found.fun, tuple(bounds - found.x), "bvls").x
         jacobian = found.jac * unit / size
-        return spread(jacobian, self._residuals, self._ends, self._weighted), ahead * size
+        return uncertainty(jacobian, self._residuals, self._ends, self._weighted), ahead * size
 
-    def fitted(self, status: str, known: Spread | None = None) -> Fitted:
-        """At the best point so far; with errors and warnings, if its spread is `known`."""
+    def fitted(self, status: str, known: Uncertainty | None = None) -> Fitted:
+        """Describe the best point so far, with errors and warnings if its uncertainty
+        is `known`.
+        """
         task, count, parameters = self._task, len(self._x), {}
         for i, (name, value) in enumerate(self.values.items()):
             entry = parameters[name] = {"value": value} | dict.fromkeys(
@@ -125,7 +144,9 @@ class Search:
                 if np.isfinite(error):
                     entry |= {"error": error, "interval": ends.tolist()}
         shares = self._solver_errors(known) if known else {}
-        doubts = doubts_of(status, parameters, known, shares, self.solves.failures) if known else []
+        warnings = (
+            warnings_of(status, parameters, known, shares, self.solves.failures) if known else []
+        )
         residuals = self._residuals * self._sigma
         table = {"t": self.solves.t, "measured": self._measured}
         table |= {"error": self._sigma} if self._weighted else {}
@@ -139,12 +160,14 @@ class Search:
             status,
             sum(shares.values()) if shares else None,
             self.solves.count,
-            [*self.solves.warnings, *doubts] if known else [],
+            [*self.solves.warnings, *warnings] if known else [],
             [dict(zip(table, piece, strict=True)) for piece in pieces],
         )
 
     def lines(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each curve's model between its points too, at about so many times."""
+        """Evaluate each curve's model at `count` times that also lie between its points, for the
+        picture.
+        """
         solution, lines = self.solves.solution(self.values), []
         for curve in self._task.curves:
             places = np.linspace(0, len(curve.t) - 1, count)
@@ -156,7 +179,7 @@ class Search:
         return lines
 
     def predicted(self, values: Values, columns: Columns) -> np.ndarray:
-        """The model of each curve at its points, one after another."""
+        """Return the models of all the curves at their points, concatenated."""
         parts = []
         for curve, end in zip(self._task.curves, self._ends.tolist(), strict=True):
             own = {name: column[end - len(curve.t) : end] for name, column in columns.items()}
@@ -164,7 +187,10 @@ class Search:
         return np.concatenate(parts)
 
     def _first_residuals(self) -> np.ndarray:
-        """Here a fault is the case's own, and is raised."""
+        """Evaluate the residuals at the start of a round.
+
+        A failure here is the user's, and is raised.
+        """
         [columns] = self.solves.at([self.values])
         assert columns
         residuals = (self._measured - self.predicted(self.values, columns)) / self._sigma
@@ -174,7 +200,10 @@ class Search:
         return residuals
 
     def _at(self, points: list[np.ndarray]) -> list[np.ndarray]:
-        """The residuals; NaN where the solve or the model fails, which shortens the step."""
+        """Return the residuals at each point.
+
+        They are NaN if its solve fails, so SciPy shortens its step.
+        """
         trials = self._task.comm.bcast([self._named(x) for x in points])
         found = []
         for values, columns in zip(trials, self.solves.at(trials), strict=True):
@@ -192,7 +221,7 @@ class Search:
         steps = np.minimum(steps, (high - low) / 2) * np.where(x + steps > high, -1, 1)
         jacobian = np.zeros((len(x), len(here)))
         missing = np.ones(len(x), dtype=bool)
-        for moves in (np.diag(steps), -np.diag(steps)):  # the other way, where the first fails
+        for moves in (np.diag(steps), -np.diag(steps)):  # backwards if forwards fails
             wanted = np.flatnonzero(
                 missing & (low <= x + moves.sum(0)) & (x + moves.sum(0) <= high)
             )
@@ -213,8 +242,10 @@ class Search:
     def _named(self, x: np.ndarray) -> Values:
         return dict(zip(self._task.vary, x.tolist(), strict=True))
 
-    def _solver_errors(self, known: Spread) -> dict[str, float]:
-        """What the errors of the columns do to the model, over the noise: in time, and in space."""
+    def _solver_errors(self, known: Uncertainty) -> dict[str, float]:
+        """Return the effect of the errors in time and in space on the model, relative
+        to the noise.
+        """
         [columns], shares = self.solves.at([self.values]), {}
         assert columns
         model, noise = self.predicted(self.values, columns), 1 if self._weighted else known.noise

@@ -1,7 +1,8 @@
 """A run's columns at the measured times, as smooth functions of the parameters.
 
-A tolerance would choose other steps and cells for each trial, and differences would show that more
-than the parameter. So one run chooses them, and the trials are held to those. All is collective.
+With a tolerance, each trial would choose its own steps and cells, and finite differences would show
+those changes more than the parameter's. So one run chooses the steps and the cells, and the trials
+are held to them. All is collective.
 """
 
 import logging
@@ -11,30 +12,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracfp.accuracy.adaptation import retrace
-from fracfp.accuracy.solutions import Discrete, Solution, on_nodes, replayed
+from fracfp.accuracy.adaptation import repeat_refinements
+from fracfp.accuracy.solutions import DiscreteProblem, Solution, replay, solve_on_nodes
 from fracfp.base.errors import InputError, SolverError
-from fracfp.base.parallel import collect_garbage, together
+from fracfp.base.parallel import collect_garbage, shared_errors
 from fracfp.fitting.task import Run, Task, Values
 from fracfp.run.transient import TransientRun
-from fracfp.scheme.setup import Setup
+from fracfp.stepping.setup import Setup
 from fracfp.time.grids import BESIDE
 from fracfp.time.nodes import resampled
 
 type Columns = dict[str, np.ndarray]
 
-_ROUGH_STEPS, _ROUGH_SHARE = 150, 0.25  # the fewest of a rough search, and their least share
-_MEASURED = ("steps", "cells")  # warnings that the fit replaces by a comparison with the noise
+# The first round uses fewer steps than the run, but at least this many and at least this fraction
+# of them.
+_ROUGH_STEPS, _ROUGH_SHARE = 150, 0.25
+# These warnings of the run are replaced by a comparison with the noise.
+_MEASURED = ("steps", "cells")
 
 
 class Solves:
-    """`poll` may stop it, on all the ranks at once.
+    """Solves the trials of a fit, and remembers their results. `poll` may stop it on all ranks.
 
     Attributes:
-        t: The times of all the curves, one after another.
-        errors: Of the columns in time and in space, if the run that is held has measured them.
-        warnings: Those of that run.
-        count, failures: Of all the solves; and why each failed that did.
+        t: The times of all the curves, concatenated.
+        errors: The columns' errors in time and in space, if the run that chose the steps measured
+            them.
+        warnings: The warnings of that run.
+        count: The number of solves so far.
+        failures: The reason for each solve that failed.
     """
 
     def __init__(self, task: Task, poll: Callable[[], None]) -> None:
@@ -47,9 +53,10 @@ class Solves:
         self.warnings: list[str] = []
 
     def hold(self, values: Values, rough: bool) -> None:
-        """Run at these values as the case asks, and keep to those steps and cells.
+        """Run at these values as the case asks, and hold later trials to that run's steps and
+        cells.
 
-        For a `rough` search, keep to fewer steps, and measure no errors.
+        A `rough` round uses fewer steps, and measures no errors.
         """
         self._poll()
         with _silenced():
@@ -62,13 +69,13 @@ class Solves:
             like = run.solution
             if rough and like.steps > 2 * _ROUGH_STEPS:
                 nodes = resampled(
-                    like.t, like.corners, max(_ROUGH_STEPS / like.steps, _ROUGH_SHARE)
+                    like.t, like.breakpoints, max(_ROUGH_STEPS / like.steps, _ROUGH_SHARE)
                 )
-                like = on_nodes(run.discrete, like, nodes, lambda: None)
+                like = solve_on_nodes(run.discrete, like, nodes, lambda: None)
         self._like, self._refinements, self.count = like, run.refinements, self.count + 1
         self._known = {self._key(values): self._comm.bcast(columns_at(like, self.t))}
-        assert run.verdict
-        table, names = run.verdict.table(), run.discrete.observables.names[1:]
+        assert run.report
+        table, names = run.report.table(), [n for n in run.discrete.observables.names if n != "t"]
         self.errors = {
             part: {n: np.interp(self.t, table["t"], table[f"{n}.{part}"]) for n in names}
             for part in ("time", "space")
@@ -78,12 +85,15 @@ class Solves:
         self.warnings = [text for kind, text in given_warnings.items() if kind not in _MEASURED]
 
     def at(self, trials: Sequence[Values]) -> list[Columns | None]:
-        """None for a trial that fails. Those that differ only in what no run reads share one."""
+        """Return the columns for each trial, or None if its solve fails.
+
+        Trials that differ only in parameters that the run does not read share one solve.
+        """
         new = list({self._key(v): v for v in trials if self._key(v) not in self._known}.items())
         comm = self._comm
         self._poll()
         if self._apart:
-            with together(comm):
+            with shared_errors(comm):
                 mine = [(key, self._tried(values)) for key, values in new[comm.rank :: comm.size]]
             found = [pair for some in comm.allgather(mine) for pair in some]
         else:
@@ -105,22 +115,25 @@ class Solves:
             return f"at {where}: {error}"
 
     def _held(self, run: Run) -> Solution:
+        """Solve a trial on the steps and the cells that are held."""
         problem, like = run.problem, self._like
         collect_garbage(problem.domain.comm)
         if problem.domain is self._given.problem.domain:
             problem = replace(problem, domain=like.discrete.setup.problem.domain)
         elif self._refinements:
-            problem = replace(problem, domain=retrace(problem.domain, self._refinements))
+            problem = replace(problem, domain=repeat_refinements(problem.domain, self._refinements))
         setup = Setup(problem, run.grid, run.method)
         setup.system.jumps.update(setup.choices.jumps)
         # Where a parameter moves a jump of the data, the nodes move with it.
-        nodes, corners = like.t, np.array([0, *sorted(setup.system.jumps)])
-        if len(corners) == len(like.corners) and not np.array_equal(corners, like.corners):
-            nodes = np.interp(nodes, like.corners, corners)
-        if len(corners) != len(like.corners) or not (np.diff(nodes) > 0).all():
+        nodes, breakpoints = like.t, np.array([0, *sorted(setup.system.jumps)])
+        if len(breakpoints) == len(like.breakpoints) and not np.array_equal(
+            breakpoints, like.breakpoints
+        ):
+            nodes = np.interp(nodes, like.breakpoints, breakpoints)
+        if len(breakpoints) != len(like.breakpoints) or not (np.diff(nodes) > 0).all():
             return _whole(run, "never").solution
         poll = (lambda: None) if self._apart else self._poll
-        return replayed(Discrete.of(setup, run.output), replace(like, table=nodes[:, None]), poll)
+        return replay(DiscreteProblem.of(setup, run.output), like, poll, nodes=nodes)
 
     def _key(self, values: Values) -> tuple[float, ...]:
         return tuple(values[name] for name in self._task.solved)
@@ -139,7 +152,7 @@ def _whole(run: Run, estimate: str) -> TransientRun:
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """What a trial warns of says nothing of the optimum."""
+    """Suppress the log, since the warnings of a trial say nothing about the optimum."""
 
     def drop(_: logging.LogRecord) -> bool:
         return False

@@ -6,22 +6,27 @@ import numpy as np
 
 from fracfp.fitting.task import Varied
 
-_SINGULAR = 3e-4  # of the greatest singular value: differences cannot tell less from 0
-_INVOLVED = 0.01  # of a direction that the data do not see, for a parameter to share its fate
-_FAINTEST = 1e-100  # a noise that stands for 0
-_RESTING = 0.05  # standard errors from a bound
+_SINGULAR = 3e-4  # finite differences cannot tell a smaller relative singular value from zero
+# A parameter is undetermined if it has this component in such a singular direction.
+_INVOLVED = 0.01
+_FAINTEST = 1e-100  # a noise that stands in for zero
+_RESTING = 0.05  # a parameter rests on a bound if it is within this many standard errors of it
 _CONFIDENCE = 0.95
-_UNLIKE = 1e-4  # the chance of noises so different, below which each curve has its own
+_UNLIKE = 1e-4  # the significance level of Bartlett's test for unequal noises
 
 
 @dataclass(frozen=True)
-class Spread:
-    """By parameter. An error is infinite, and a correlation NaN, where the data say nothing.
+class Uncertainty:
+    """The parameters' standard `errors` and their `correlation`.
+
+    An error is infinite, and a correlation is NaN, where the data do not determine a parameter.
 
     Attributes:
-        noise: By point, the standard deviation of a weighted residual, as the residuals show it.
-        reach: How many standard errors the 95% interval reaches each way.
-        chance: Of so large a sum of squares, if the standard errors are known; or else 1.
+        noise: For each point, the standard deviation of its weighted residual, as the residuals
+            show it.
+        reach: The half-width of a 95% interval, in standard errors.
+        chance: The probability of so large a sum of squares if standard errors were given, and else
+            1.
     """
 
     errors: np.ndarray
@@ -31,10 +36,13 @@ class Spread:
     chance: float
 
 
-def spread(jacobian: np.ndarray, residuals: np.ndarray, ends: np.ndarray, weighted: bool) -> Spread:
-    """Residuals that are `weighted` by known standard errors have the variance 1.
+def uncertainty(
+    jacobian: np.ndarray, residuals: np.ndarray, ends: np.ndarray, weighted: bool
+) -> Uncertainty:
+    """Compute the linearised covariance of the parameters, by the SVD of the Jacobian.
 
-    The points of each curve stop at one of the `ends`.
+    Residuals that are `weighted` by known standard errors are taken to have the variance 1. `ends`
+    holds the index at which each curve's points stop.
     """
     from scipy.special import chdtrc, ndtri, stdtrit  # slow to import
 
@@ -52,15 +60,18 @@ def spread(jacobian: np.ndarray, residuals: np.ndarray, ends: np.ndarray, weight
     errors[lost] = np.inf
     if weighted:
         chance = float(chdtrc(freedom, residuals @ residuals))
-        return Spread(errors, correlation, noise, float(ndtri(tail)), chance)
-    return Spread(errors, correlation, noise, float(stdtrit(freedom, tail)), 1.0)
+        return Uncertainty(errors, correlation, noise, float(ndtri(tail)), chance)
+    return Uncertainty(errors, correlation, noise, float(stdtrit(freedom, tail)), 1.0)
 
 
 def _noise(
     residuals: np.ndarray, freedoms: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """By point, and the least degrees of freedom behind it. The curves share one noise, unless
-    Bartlett's test tells them apart."""
+    """Estimate each point's noise, and return it with the fewest degrees of freedom of any
+    estimate.
+
+    The curves share one noise, unless Bartlett's test tells them apart.
+    """
     from scipy.special import chdtrc  # slow to import
 
     starts = np.append(0, ends[:-1])
@@ -74,10 +85,11 @@ def _noise(
 
 
 def state(value: float, error: float, varied: Varied) -> str:
-    """One of "free", "lower bound", "upper bound" and "not determined"."""
+    """Classify a parameter as "free", "lower bound", "upper bound" or "not determined"."""
     width = varied.high - varied.low
-    # An error is large beside the bounds if there are two, and else beside the value and the start.
-    # A start of 0 that may go either way, as for a baseline, tells of no size.
+    # The error is compared with the bounds if both are finite, and else with the value and the
+    # start. A start of 0 that may move either way, as for a baseline, gives nothing to compare it
+    # with.
     size = width / 2 if np.isfinite(width) else max(abs(value), abs(varied.start)) or np.inf
     size = np.inf if np.isinf(width) and varied.low < varied.start == 0 < varied.high else size
     if not error < size:

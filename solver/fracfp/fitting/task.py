@@ -1,4 +1,6 @@
-"""What a fit is asked: measured curves, the parameters to vary, and the runs that they give."""
+"""The statement of a fit: the measured curves, the parameters to vary, and the run for
+each trial.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -14,7 +16,7 @@ from fracfp.model.problem import Method, Problem
 from fracfp.results.output import Output
 from fracfp.time.grids import Grid
 
-LEAST_ALPHA = 0.01  # stands for a bound of 0, at which there is no equation
+LEAST_ALPHA = 0.01  # this replaces a lower bound of 0, at which there is no equation
 
 type Values = dict[str, float]
 
@@ -92,12 +94,13 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """A fit, on the ranks of `comm`.
+    """A fit, to be done on the ranks of `comm`.
 
     Attributes:
-        solved: Those of the parameters that a run depends on. The others only enter the curves.
-        build: From the parameters to their run, on all the ranks or else on this one alone.
-        case: From the parameters and a folder to the text of a case file that runs from there.
+        solved: The parameters that the run depends on. The others enter only the curves' models.
+        build: Maps the parameters to their run, which is on all the ranks or on this one alone.
+        case: Maps the parameters and a folder to the text of a case file that can be run from
+            there.
     """
 
     comm: Comm

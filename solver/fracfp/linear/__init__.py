@@ -1,1 +1,1 @@
-"""The sequence of linear systems Sⁿ Wⁿ = bⁿ, and the coordinates that they are solved in."""
+"""The linear system S W = b of each time step, solved on the mesh, and its mass balance."""

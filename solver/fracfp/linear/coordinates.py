@@ -1,58 +1,80 @@
-"""What the scheme asks of the coordinates that its vectors are in; and those of the mesh."""
+"""How the vectors of a run are represented, and their usual representation by nodal values.
+
+The time step and the observables work with NumPy arrays of coordinates, and leave it to a
+`Coordinates` object to say what those mean. Here they are nodal values. In `reduced/` they are the
+coefficients in a reduced basis.
+"""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fracfp.base.algebra import Functionals, Load, Operator
 from fracfp.base.parallel import Comm, largest, total
-from fracfp.linear.galerkin import Galerkin
-from fracfp.linear.ledger import Ledger
+from fracfp.linear.balance import MassBalance
 from fracfp.linear.solver import LinearSolver
 
-type Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From times and nodal rows to this rank's shares of some sums, which scale as the rows do."""
+type Seminorms = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Maps times and nodal vectors (as rows) to this rank's part of some integrals such as ∫|u|."""
 
-BATCH = 128  # vectors that are looked at together
-_BATCH_ENTRIES = 2**17  # and their nodal entries in all
+BATCH = 128  # the most solutions whose observables are evaluated together
+_BATCH_ENTRIES = 2**17  # the most nodal values in such a batch, which then fits in the cache
+
+
+class Increment(NamedTuple):
+    """The solution of one step's linear system.
+
+    Attributes:
+        W: The change of U, including the mass correction.
+        flows: The mass that the source added in the step, and then the mass that each outlet took.
+        defect: The absolute error of the mass balance before that correction.
+        mass: ∫|u| after the step, which gives the defect its scale.
+    """
+
+    W: np.ndarray
+    flows: np.ndarray
+    defect: float
+    mass: float
 
 
 class Readable(Protocol):
-    """Coordinates that can be read. `X` is a stack of vectors as rows. All is collective."""
+    """Evaluates solutions that are given as the rows of an array X. All methods are collective."""
 
     def nodal(self, x: np.ndarray) -> np.ndarray:
-        """Of a vector, or of a stack."""
+        """Return the nodal values of one vector, or of each row."""
 
     def values(self, functionals: Functionals, X: np.ndarray) -> np.ndarray:
-        """For each row."""
+        """Return the values of linear functionals, for each row."""
 
     def extremes(self, X: np.ndarray) -> np.ndarray:
-        """The least and the greatest nodal value of each row."""
+        """Return the smallest and the largest nodal value, for each row."""
 
-    def roughly(self, measure: Measure, t: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """The sums for each row, to within a tenth of its norm."""
+    def approximate(self, seminorms: Seminorms, t: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Return the seminorms of each row. They serve as scales, so 10% accuracy is enough."""
 
 
 class Coordinates(Readable, Protocol):
+    """A representation in which time steps can also be solved."""
+
     @property
     def batch(self) -> int:
-        """How many vectors may wait to be read."""
+        """The number of solutions that are best evaluated together."""
 
     def energies(self, A: Operator, X: np.ndarray) -> np.ndarray:
-        """x · A x for each row."""
+        """Return x · A x for each row x."""
 
     def solve(
-        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """W from S W = b, where U + W has these `values` on the fixed rows; and the step's flows.
+        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray, guess: np.ndarray | None
+    ) -> Increment:
+        """Solve S W = b, where U + W must take the given `values` on the Dirichlet rows.
 
-        What the residual would leak of the mass is made up along U + W.
+        An iterative solver starts from the `guess` for W, if there is one.
         """
 
 
 class Nodal:
-    """`Readable` vectors that are their own nodal values."""
+    """Evaluates solutions that are given by their nodal values. It implements `Readable`."""
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm
@@ -67,32 +89,31 @@ class Nodal:
         ends = [-X.min(axis=1, initial=np.inf), X.max(axis=1, initial=-np.inf)]
         return largest(self._comm, ends).T * [-1, 1]
 
-    def roughly(self, measure: Measure, t: np.ndarray, X: np.ndarray) -> np.ndarray:
-        return total(self._comm, measure(t, X))
+    def approximate(self, seminorms: Seminorms, t: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return total(self._comm, seminorms(t, X))
 
 
-class OnMesh(Nodal):
-    """Nodal `Coordinates`. Each system goes to the KSP, unless `galerkin` can spare it that."""
+class NodalCoordinates(Nodal):
+    """The `Coordinates` of the full-order model, in which PETSc's KSP solves every step."""
 
-    def __init__(self, solver: LinearSolver, ledger: Ledger, galerkin: Galerkin | None) -> None:
+    def __init__(self, solver: LinearSolver, balance: MassBalance) -> None:
         super().__init__(solver.comm)
-        self.solver, self.ledger, self.galerkin = solver, ledger, galerkin
+        self.solver, self.balance, self._volumes = solver, balance, abs(balance.masses)
         unknowns = float(total(solver.comm, len(solver.weights)))
         self.batch = int(np.clip(_BATCH_ENTRIES / unknowns, 1, BATCH))
 
     def energies(self, A: Operator, X: np.ndarray) -> np.ndarray:
         return total(self._comm, [x @ (A @ x) for x in X])
 
-    def increment(self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """W alone, with nothing made up."""
-        solve = self.galerkin.on_mesh if self.galerkin else self.solver.solve
-        return solve(S, b, values - U[self.solver.fixed], U)
-
     def solve(
-        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        W, ledger = self.increment(S, b, values, U), self.ledger
-        direction = abs(U + W)  # which keeps the sign of U, and is smooth where U is
-        direction[self.solver.fixed] = 0
-        theta, flows = ledger.close(ledger.of_load(b - S * W), ledger.of_load(S * direction))
-        return W + theta * direction, flows
+        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray, guess: np.ndarray | None
+    ) -> Increment:
+        solver, balance = self.solver, self.balance
+        W = solver.solve(S, b, values - U[solver.fixed], U, guess)
+        direction = abs(U + W)  # a correction along |u| keeps the sign of u, and its smoothness
+        mass = float(total(self._comm, self._volumes @ direction))
+        direction[solver.fixed] = 0
+        theta, flows, defect = balance.correction(
+            balance.of_load(b - S * W), balance.of_load(S * direction)
+        )
+        return Increment(W + theta * direction, flows, defect, mass)

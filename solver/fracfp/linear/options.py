@@ -1,4 +1,4 @@
-"""The PETSc options of the default solver, and those of the user."""
+"""The PETSc options of the default solver, and how the user's options are laid over them."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -11,14 +11,15 @@ from fracfp.base.errors import InputError, require_positive
 
 type Options = dict[str, Any]
 
-_STIFF = {1: 0, 2: 30, 3: 300}  # the ratio of S to M from which multigrid beats ILU
-_COARSEST = 500  # unknowns, from which LU beats one more level of multigrid
-_REDUNDANT = 5000  # unknowns up to which LU on every rank beats MUMPS
+# By dimension, the stiffness (see `krylov.py`) from which multigrid is quicker than ILU.
+_STIFF = {1: 0, 2: 30, 3: 300}
+_COARSEST = 500  # the unknowns on the coarsest multigrid level, which is solved by LU
+_REDUNDANT = 5000  # up to this many unknowns, a whole LU on every rank is quicker than MUMPS
 _numbers = itertools.count()
 
 
 def user_options(given: Mapping[str, object]) -> Options:
-    """The options given, over those in PETSc's database that have the prefix `fracfp_`."""
+    """Merge the given options with those in PETSc's database that have the prefix `fracfp_`."""
     database = PETSc.Options("fracfp_")
     for name in database.getAll():
         database.hasName(name)  # which marks it as used; `configured` reports those that are not
@@ -30,14 +31,16 @@ def user_options(given: Mapping[str, object]) -> Options:
     return options
 
 
-def preconditioner(dim: int, stiffness: float, bulky: bool) -> Options:
-    """ILU while the mass matrix dominates, and then smoothed-aggregation multigrid."""
+def preconditioner(dim: int, stiffness: float, large: bool) -> Options:
+    """Choose block ILU while the mass matrix dominates, and smoothed-aggregation multigrid after
+    that.
+    """
     if stiffness <= _STIFF[dim]:
         return {"pc_type": "bjacobi"}
     return {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": _COARSEST,
-        "pc_gamg_aggressive_square_graph": not (bulky and dim == 3),  # the peak of all RAM
+        "pc_gamg_aggressive_square_graph": not (large and dim == 3),  # saves memory
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
@@ -45,7 +48,7 @@ def preconditioner(dim: int, stiffness: float, bulky: bool) -> Options:
 
 
 def factorisation(dim: int, unknowns: int, ranks: int, pivot: bool) -> Options:
-    """LU: PETSc's own where that is quickest, and MUMPS for size or for pivoting."""
+    """Choose an LU: PETSc's own where that is quickest, and MUMPS for large systems or to pivot."""
     if ranks == 1 and not pivot:
         return {"pc_type": "lu", "pc_factor_mat_ordering_type": "rcm" if dim == 1 else "nd"}
     if (unknowns <= _REDUNDANT and not pivot) or not PETSc.Sys.hasExternalPackage("mumps"):
@@ -57,9 +60,9 @@ def factorisation(dim: int, unknowns: int, ranks: int, pivot: bool) -> Options:
 def configured(
     comm: PETSc.Comm, defaults: Options, given: Options
 ) -> Iterator[tuple[PETSc.KSP, list[str]]]:
-    """A KSP to set up within the block, and afterwards the given options that it did not read.
+    """Yield a KSP to set up, and a list that afterwards holds the `given` options that went unread.
 
-    Its options stand in PETSc's database only that long, under a prefix of their own.
+    The options stay in PETSc's global database only for the block, under a prefix of their own.
     """
     prefix, database = f"fracfp{next(_numbers)}_", PETSc.Options()
     ksp = PETSc.KSP().create(comm)

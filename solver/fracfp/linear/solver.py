@@ -1,4 +1,10 @@
-"""Systems on the mesh: iterate until the true residual passes."""
+"""Solving S W = b on the mesh, to a tolerance that is checked on the true residual.
+
+S is the mass matrix M plus a multiple of the diffusion and drift matrix. With D = diag(M), vectors
+are measured by ‖x‖² = xᵀ D x, which is equivalent to the L2 norm, and residuals by the dual norm
+‖r‖² = rᵀ D⁻¹ r. Where diffusion dominates drift, S ≥ M, and so the dual norm of the residual bounds
+the error of W.
+"""
 
 from collections.abc import Mapping
 
@@ -7,25 +13,26 @@ import numpy as np
 from fracfp.base.algebra import Load, Matrix, Operator
 from fracfp.base.errors import Unsolved
 from fracfp.base.parallel import anywhere, total
+from fracfp.base.roundoff import size_floor
 from fracfp.linear.krylov import Krylov
 
-TOLERANCE = 3e-9  # of each step, so that a thousand steps stay well within 1e-6
-_MARGIN = 0.3  # iterate this far below the goal, so that one call seldom falls just short
-_ROUNDOFF = 50 * np.finfo(float).eps  # of the terms of S W: a row has up to some 50 of them
-_DECAYED = 1e-6  # of its greatest norm: the least size that counts for a solution that dies away
-_REDUCTIONS = (1e-12, 0.1)  # what one KSP solve may be asked for: within reach, and worth a call
+TOLERANCE = 3e-9  # the relative error of one step, so that a thousand steps stay well within 1e-6
+_MARGIN = 0.3  # the KSP aims at this fraction of the bound, so that it seldom falls just short
+_ROUNDOFF = 50 * np.finfo(float).eps  # the relative round-off of a row, which has up to 50 entries
+_REDUCTIONS = (1e-12, 0.1)  # the range of relative tolerances that one call of the KSP is given
 
 
 class LinearSolver:
-    """Solves S W = b, with given values of W on the `fixed` rows. Every method is collective.
+    """Solves for the increment W of a solution U. All methods are collective.
 
-    A solution is accepted when ‖M⁻¹(b − S W)‖ ≤ tolerance · ‖U + W‖ in (lumped) L2 norms, or when
-    the residual is down to round-off. As S ≥ M, this bounds the relative error that the step
-    adds to U. With the option `ksp_rtol`, the test is ‖b − S W‖ ≤ ksp_rtol · ‖b‖ instead.
+    W is accepted when ‖b − S W‖ ≤ tolerance ‖U + W‖, or when the residual is down to round-off. If
+    the user sets `ksp_rtol`, the test is ‖b − S W‖ ≤ ksp_rtol ‖b‖ instead.
 
     Attributes:
-        weights: The diagonal of M, which weights those norms.
-        constrained: Whether any rank has fixed rows.
+        weights: The diagonal of M.
+        fixed: This rank's Dirichlet rows, on which W is given.
+        constrained: Whether any rank has Dirichlet rows.
+        iterated: The number of systems that have needed the KSP.
     """
 
     def __init__(
@@ -41,28 +48,36 @@ class LinearSolver:
         self.krylov = Krylov(mass, fixed if self.constrained else None, dim, options)
         self.rtol: float | None = self.krylov.options.get("ksp_rtol")
         self.tolerance, self.iterated = tolerance, 0
-        self._inverse, self._greatest = 1 / self.weights, 0.0
+        self._inverse, self._largest = 1 / self.weights, 0.0
 
     def solve(
-        self, S: Operator, b: Load, values: np.ndarray, U: np.ndarray | float = 0.0
+        self,
+        S: Operator,
+        b: Load,
+        values: np.ndarray,
+        U: np.ndarray | float = 0.0,
+        guess: np.ndarray | None = None,
     ) -> np.ndarray:
-        W = np.zeros(len(self.weights))
+        """Return the W that has these `values` on the Dirichlet rows and solves the other rows."""
+        W = np.zeros(len(self.weights)) if guess is None else guess.copy()
         W[self.fixed] = values
-        lifted = self.constrained and anywhere(self.comm, values.any())
-        load = self.dual_norm(b.nodal(len(W))) if self.rtol else 0.0
-        return W + self.correction(S, self.residual(b - S * W if lifted else b), W, U, load)
+        r = self.residual(b if guess is None and not self.constrained else b - S * W)
+        load_norm = self.dual_norm(b.nodal(len(W))) if self.rtol else 0.0
+        return W + self.correction(S, r, W, U, load_norm)
 
-    def goal(self, size: float, load: float = 0.0, error: float = np.inf) -> float:
-        """For a solution of this size, whose `error` tells whether to believe that."""
+    def bound(self, size: float, load_norm: float, residual_norm: float) -> float:
+        """Return the largest acceptable residual norm, where `size` is ‖U + W‖."""
         if self.rtol:
-            return self.rtol * load
-        if error <= size < np.inf:
-            self._greatest = max(self._greatest, size)
-        return self.tolerance * max(size, _DECAYED * self._greatest)
+            return self.rtol * load_norm
+        if residual_norm <= size < np.inf:  # the size of a poor iterate must not raise the floor
+            self._largest = max(self._largest, size)
+        return self.tolerance * max(size, size_floor(self._largest, self.tolerance))
 
     def residual(self, load: Load) -> np.ndarray:
-        """A load of nodal products, on the free rows."""
-        return self._free(load.nodal(len(self.weights)))
+        """Evaluate a load with nodal products, and set its Dirichlet rows to zero."""
+        r = load.nodal(len(self.weights))
+        r[self.fixed] = 0
+        return r
 
     def norm(self, x: np.ndarray) -> float:
         return float(total(self.comm, (self.weights * x) @ x)) ** 0.5
@@ -70,9 +85,10 @@ class LinearSolver:
     def dual_norm(self, r: np.ndarray) -> float:
         return float(total(self.comm, (self._inverse * r) @ r)) ** 0.5
 
-    def roundoff(self, A: Operator, x: np.ndarray) -> float:
-        """What may be left of the terms that cancel in A x."""
-        return _ROUNDOFF * self.dual_norm(A.diagonal() * x)
+    def roundoff(self, load: Load) -> float:
+        """Estimate the dual norm of the round-off in evaluating a load's nodal products."""
+        sizes = (abs(c) * self.dual_norm(A.diagonal() * x) for c, A, x in load.products)
+        return _ROUNDOFF * sum(sizes)
 
     def correction(
         self,
@@ -80,51 +96,48 @@ class LinearSolver:
         r: np.ndarray,
         W: np.ndarray,
         U: np.ndarray | float,
-        load: float,
-        most: float = np.inf,
-        easing: float = 1.0,
+        load_norm: float,
+        relaxation: float = 1.0,
+        at_most: float = np.inf,
     ) -> np.ndarray:
-        """What W must gain for its residual r to pass, and to be at `most` this.
+        """Return x such that W + x is acceptable, given the residual r of W.
 
-        `load` is ‖b‖, and `easing` multiplies the goal.
+        This is iterative refinement around the KSP. The usual bound on the residual is multiplied
+        by `relaxation`, and limited to `at_most`. If the KSP fails or does not halve the residual,
+        the preconditioner is rebuilt, and after that replaced by LU with pivoting.
         """
 
-        def judged(x: np.ndarray, r: np.ndarray) -> tuple[float, float]:
+        def norm_and_bound(x: np.ndarray, r: np.ndarray) -> tuple[float, float]:
             error = self.dual_norm(r)
-            goal = min(easing * self.goal(self.norm(U + W + x), load, error), most)
-            return error, goal + (self.roundoff(S, W + x) if error > goal else 0)
+            bound = min(relaxation * self.bound(self.norm(U + W + x), load_norm, error), at_most)
+            return error, bound + (self.roundoff(S * (W + x)) if error > bound else 0)
 
         x, krylov = np.zeros(len(W)), self.krylov
-        error, goal = judged(x, r)
-        if error <= goal and not krylov.direct:
+        error, bound = norm_and_bound(x, r)
+        if error <= bound and not krylov.direct:
             return x
         self.iterated += 1
-        remedies = [krylov.refresh, *[krylov.pivot] * krylov.can_pivot]
-        remedies *= not krylov.tentative
+        fallbacks = krylov.fallbacks()
         while np.isfinite(error):
-            reduction = float(np.clip(_MARGIN * goal / max(error, 1e-300), *_REDUCTIONS))
-            more = self._free(krylov.solve(S, r, reduction))
+            reduction = float(np.clip(_MARGIN * bound / max(error, 1e-300), *_REDUCTIONS))
+            change = krylov.solve(S, r, reduction)
+            change[self.fixed] = 0
             with np.errstate(all="ignore"):
-                residual = r - krylov.system @ more
-                new, new_goal = judged(x + more, residual)
-            if krylov.reason.startswith("CONVERGED") and new <= max(error / 2, new_goal) < np.inf:
-                x, r, error, goal = x + more, residual, new, new_goal
-                if error <= goal:
+                new_r = r - krylov.system @ change
+                new_error, new_bound = norm_and_bound(x + change, new_r)
+            improved = new_error <= max(error / 2, new_bound) < np.inf
+            if krylov.reason.startswith("CONVERGED") and improved:
+                x, r, error, bound = x + change, new_r, new_error, new_bound
+                if error <= bound:
                     return x
-            elif remedies:
-                remedies.pop(0)()
+            elif fallbacks:
+                fallbacks.pop(0)()
             else:
                 break
-        mend = (
-            "change or remove the PETSc options"
-            if krylov.options
-            else "refine the mesh or the steps"
-        )
+        remedy = "refine the mesh or the steps"
+        if krylov.options:
+            remedy = "change or remove the PETSc options"
         raise Unsolved(
             f"the linear solver did not converge (PETSc: {krylov.reason}; true residual "
-            f"{error:.3g}, wanted {goal:.3g}); {mend}"
+            f"{error:.3g}, wanted {bound:.3g}); {remedy}"
         )
-
-    def _free(self, r: np.ndarray) -> np.ndarray:
-        r[self.fixed] = 0
-        return r

@@ -16,11 +16,15 @@ from fracfp.domain.location import locate
 from fracfp.results.loading import load
 
 _CHUNK = 20_000  # points at a time
-_NEAR = 0.25  # of a cell: so far may another mesh of a curved wall reach beyond this one
+# A point may lie this fraction of a cell outside, as another mesh of a curved wall may.
+_NEAR = 0.25
 
 
 class EarlierField:
-    """Each rank holds all of it. It is a polynomial in each cell of that run, through its nodes."""
+    """Evaluates the polynomial through the nodes of each cell of that run.
+
+    Each rank holds it all.
+    """
 
     def __init__(self, folder: Path) -> None:
         stored = load(folder)
@@ -57,7 +61,9 @@ class EarlierField:
             raise InputError("", f"its mesh does not reach the point {place} of this one")
 
     def _located(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The piece that holds each point, or else a near one; and how far outside it that is."""
+        """Return the sub-cell that holds each point or is near it, and how far outside it the point
+        is.
+        """
         cells, misses = locate(self._mesh, points)
         cells = cell_numbers(self._mesh)[cells]
         if (lost := misses > _NEAR).any():

@@ -9,15 +9,16 @@ import numpy as np
 from fracfp.base.errors import InputError
 from fracfp.coefficients.intervals import Interval
 
-_SLACK = 1e-9  # of the range: an argument this far beyond it is round-off
+_SLACK = 1e-9  # an argument beyond the range by less than this fraction of it is round-off
 
 
 class Measured:
-    """Values in a box, with one argument for each of its axes.
+    """Measured values on a box, as a function with one argument for each axis of the box.
 
     Attributes:
-        outside: The value beyond the box; "hold" for that of the nearest point; or None.
-        digest: Changes with anything that the function depends on.
+        outside: The value beyond the box, or "hold" for the nearest value, or None if that is an
+            error.
+        digest: A checksum of all that the function depends on.
     """
 
     def __init__(
@@ -35,7 +36,7 @@ class Measured:
         self.digest = f"{zlib.crc32(values.tobytes(), zlib.crc32(settings.encode())):08x}"
 
     def __call__(self, *arguments: Any) -> np.ndarray:
-        """With no rule for the outside it holds; `require_within` refuses that."""
+        """Evaluate the function. If `outside` is None, call `require_within` first."""
         points = np.array(np.broadcast_arrays(*arguments), dtype=float)
         values = np.where(np.isnan(points).any(axis=0), np.nan, self._held(np.nan_to_num(points)))
         if isinstance(self.outside, float):
@@ -64,7 +65,10 @@ class Measured:
 
 
 class Pixels(Measured):
-    """Pixels that fill the box. It is linear between their centres, which keeps their sum."""
+    """An image whose pixels fill the box.
+
+    It is linear between their centres, which keeps their sum.
+    """
 
     def _held(self, points: np.ndarray) -> np.ndarray:
         from scipy.ndimage import map_coordinates  # slow to import
@@ -79,7 +83,10 @@ class Pixels(Measured):
 
 
 class Polyline(Measured):
-    """A `Tabulation`: linear between its rows, and with a jump where two share their argument."""
+    """A table that is linear between its rows, and jumps where two rows have the same argument.
+
+    It implements `Tabulation` (see `coefficients/time_symbol.py`).
+    """
 
     def __init__(self, key: str, rows: np.ndarray, outside: float | str | None) -> None:
         super().__init__(key, rows, [rows[0, 0]], [rows[0, -1]], outside)

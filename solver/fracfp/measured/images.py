@@ -13,7 +13,11 @@ _LUMA = np.array([0.299, 0.587, 0.114])  # of red, green and blue
 
 
 def read_image(path: Path) -> np.ndarray:
-    """A file has its columns along x, its first row at the top of y, and its pages up along z."""
+    """Read an image or an array, and return it indexed by x, y and z.
+
+    In the file, the columns run along x, the first row is at the top of y, and the pages run up
+    along z.
+    """
     try:
         values = _array(path) if path.suffix.lower() == ".npy" else _pixels(path)
     except InputError:

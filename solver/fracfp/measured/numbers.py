@@ -23,7 +23,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
-    """Those that the cells show beyond doubt."""
+    """Return the decimal marks that the cells show unambiguously."""
     marks = set()
     for cell in (cell for cell in cells if isinstance(cell, str)):
         plain, grouped = _PLAIN.fullmatch(cell), _GROUPED.fullmatch(cell)
@@ -35,7 +35,10 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
 
 
 def value_of(cell: Cell, marks: set[str]) -> float | None:
-    """In a table with these decimal `marks`; None for a number like 1,234 that is in doubt."""
+    """Parse a cell in a table with these decimal `marks`.
+
+    Return None if it is ambiguous, as 1,234 may be.
+    """
     if isinstance(cell, float):
         return cell
     plain, grouped = _PLAIN.fullmatch(cell), _GROUPED.fullmatch(cell)

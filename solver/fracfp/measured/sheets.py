@@ -13,13 +13,16 @@ from fracfp.base.errors import InputError, suggest
 from fracfp.base.text import decode, plain
 from fracfp.measured.numbers import Cell, is_number
 
-MOST_BYTES = 50_000_000  # of a table; for a workbook, once it is unpacked
+MOST_BYTES = 50_000_000  # the largest table; for a workbook, this is its size once unpacked
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!)[#%!]*")
-_TRIED = 2000  # lines from either end, which decide the separator
+_TRIED = 2000  # the lines from each end of the file that decide the separator
 
 
 class Row(NamedTuple):
-    """`text` is that of a comment, whose cells are no data but may name the columns."""
+    """A line of a table.
+
+    A comment also has its `text`; its cells are no data, but may name the columns.
+    """
 
     line: int
     cells: list[Cell]
@@ -27,7 +30,10 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`separator` is " " for any run of spaces, and "" in a workbook, whose sheet has a `name`."""
+    """The rows of a table.
+
+    `separator` is " " for any run of spaces, and "" for a workbook's sheet.
+    """
 
     rows: list[Row]
     separator: str
@@ -58,7 +64,7 @@ def _require_small(size: int) -> None:
 
 
 def _text(lines: list[str]) -> Sheet:
-    """The separator is the first under which the most lines hold two numbers."""
+    """Split lines at the separator under which the most lines hold two numbers."""
     tried = [line for line in lines[:_TRIED] + lines[-_TRIED:] if not _COMMENT.match(line)]
 
     def score(separator: str) -> int:

@@ -12,19 +12,19 @@ from fracfp.base.errors import InputError, suggest
 from fracfp.measured.numbers import Cell, decimal_marks, is_missing, is_number, value_of
 from fracfp.measured.sheets import Row, Sheet, read_sheet
 
-_TITLES = 200  # rows before the data that may name the columns
+_TITLES = 200  # the most rows before the data that are searched for the names of the columns
 _NUMBERED = re.compile(r"(?:col(?:umn)?\.?\s*)?([0-9]+)\s*[.:)=]\s*(\S.*)", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(?:[\[(][^\[(]*[\])]|/\s*\S+)$")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`values` are by column and row, and the first column never falls.
+    """The chosen columns of a table, as the rows of `values`. The first never decreases.
 
     Attributes:
-        lines: Of each row, in the file.
-        names: Of the columns; "" where the file has none.
-        description: What was read, in words.
+        lines: The line of the file that each entry came from.
+        names: The header of each column, or "" if it has none.
+        description: A sentence that says what was read.
     """
 
     values: np.ndarray
@@ -34,7 +34,10 @@ class Table:
 
 
 def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | None = None) -> Table:
-    """By header or by number from 1; or else the first two. Rows that lack one are left out."""
+    """Read columns by header or by number from 1, or else the first two.
+
+    Incomplete rows are skipped.
+    """
     found = read_sheet(path, sheet)
     numeric = [i for i, row in enumerate(found.rows) if _numbers(row) > 1]
     if not numeric:
@@ -74,7 +77,7 @@ def _width(row: Row) -> int:
 
 
 def _headers(rows: list[Row], width: int) -> list[list[str]]:
-    """For each column all that it may be called, the fullest name first."""
+    """Return all the names that each column may be called by, the fullest first."""
     names: dict[int, list[str]] = {}
     words = [row for row in rows if _numbers(row) < 2 or not is_number(row.cells[0])]
     for row in words:
@@ -98,15 +101,17 @@ def _headers(rows: list[Row], width: int) -> list[list[str]]:
 def _sure_headers(
     headers: list[list[str]], rows: list[Row], columns: Sequence[int | str] | None, width: int
 ) -> list[list[str]]:
-    """R and pandas put a label before each row, under an empty name or under none at all."""
+    """Refuse or drop headers that may be shifted by a column of row labels, as R and
+    pandas write.
+    """
     counting = all(re.fullmatch(r"\d+(\.0)?", str(row.cells[0])) for row in rows)
     short = len(headers) == width - 1 > 1
     unnamed = len(headers) > 2 and not headers[0] and all(headers[1:3])
     by_name = any(isinstance(column, str) for column in columns or ())
     if counting and ((short and by_name) or ((short or unnamed) and not columns)):
         reason = "begins with what may be the row's label, as the first column may have no name"
-        mend = "give the columns by number, as in columns = [2, 3]"
-        raise InputError(f"line {rows[0].line}", f"{reason}; {mend}")
+        remedy = "give the columns by number, as in columns = [2, 3]"
+        raise InputError(f"line {rows[0].line}", f"{reason}; {remedy}")
     return [] if counting and short else headers
 
 
@@ -137,7 +142,7 @@ def _place(column: int | str, headers: list[list[str]], width: int) -> int:
 
 
 def _require_whole_numbers(sheet: Sheet, start: int, width: int) -> None:
-    """Unquoted decimal commas between commas would pass for twice as many columns."""
+    """Refuse unquoted decimal commas between commas, which would pass for twice as many columns."""
     head, row = sheet.rows[start - 1], sheet.rows[start]
     cut = sheet.separator == "," and start and not _numbers(head) and 1 < _width(head) < width
     if cut and not any("." in str(cell) for later in sheet.rows[start:] for cell in later.cells):
@@ -146,7 +151,7 @@ def _require_whole_numbers(sheet: Sheet, start: int, width: int) -> None:
 
 
 def _data_rows(sheet: Sheet, places: list[int], start: int, width: int) -> tuple[list[Row], int]:
-    """Those with a number in each place, and how many others lack one."""
+    """Return the rows with a number in each chosen column, and how many other rows lack one."""
     top = max((i for i in range(start) if _is_header(sheet.rows[i], places)), default=0)
     body = [row for row in sheet.rows[top:] if row.text is None]
     whole = [i for i, row in enumerate(body) if all(map(is_number, _picked(row, places)))]
@@ -174,7 +179,7 @@ def _data_rows(sheet: Sheet, places: list[int], start: int, width: int) -> tuple
             apart and not is_number(cells[0]) and not re.search(r"\d|^#|^\W?inf", bad[0], re.I)
         )
         if any(map(is_number, cells)) and not labelled:
-            reason = f"{bad[0]!r} is no number; mend it, or leave the cell empty"
+            reason = f"{bad[0]!r} is no number; correct it, or leave the cell empty"
             raise InputError(f"line {row.line}", reason)
     return [body[i] for i in whole], lacking
 
@@ -189,7 +194,10 @@ def _picked(row: Row, places: list[int]) -> list[Cell]:
 
 
 def _values(rows: list[Row], places: list[int]) -> np.ndarray:
-    """A column's own decimal mark counts first, and then that of the others."""
+    """Parse the numbers.
+
+    A column's own decimal mark decides, and else that of the other columns.
+    """
     anywhere: set[str] | None = None
     values = np.empty((len(places), len(rows)))
     for column, place in zip(values, places, strict=True):

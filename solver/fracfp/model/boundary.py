@@ -1,9 +1,11 @@
-"""Boundary conditions.
+"""Boundary conditions. A wall is a part of the boundary with its condition.
 
-The outward flux is J·n, with J = −κ ∇Du + F Du and D = ∂t^(1−α). Each condition takes an
-optional `where`: a function of points x, of shape (3, n), that is true on the part of the
-boundary that it covers. A facet is covered if its midpoint or all its vertices are. A test that
-covers none of the boundary takes the facets inside the domain at all of whose vertices it holds.
+The outward flux is J·n, with J = −κ ∇Du + F Du and D = ∂t^(1−α).
+
+Each condition takes an optional `where`: a function of points x, of shape (3, n), that is true on
+the part of the boundary that the condition covers. A facet is covered if its midpoint is, or if all
+its vertices are. If that covers no facet of the boundary, the condition applies to the interior
+facets at all of whose vertices it holds.
 """
 
 from collections.abc import Callable
@@ -23,31 +25,33 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class ZeroFlux(Condition):
-    """A reflecting wall: J·n = 0."""
+    """A reflecting wall, on which J·n = 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class Absorbing(Condition):
-    """u = 0."""
+    """The homogeneous Dirichlet condition u = 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class Value(Condition):
-    """u = value(x, t)."""
+    """The Dirichlet condition u = value(x, t)."""
 
     value: Coefficient
 
 
 @dataclass(frozen=True, eq=False)
 class Influx(Condition):
-    """−J·n = influx(x, t), the mass that enters per unit of area and of time."""
+    """The Neumann condition −J·n = influx(x, t), the mass that enters per unit of area
+    and of time.
+    """
 
     influx: Coefficient
 
 
 @dataclass(frozen=True, eq=False)
 class Reactive(Condition):
-    """A partly absorbing wall: J·n = rate(x, t) D(u − bath), with a rate ≥ 0 in length / time^α."""
+    """The Robin condition J·n = rate(x, t) D(u − bath), with a rate ≥ 0 in length / time^α."""
 
     rate: Coefficient
     bath: Coefficient = field(default=0.0, kw_only=True)
@@ -55,7 +59,9 @@ class Reactive(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Open(Condition):
-    """Mass goes with the force: J·n = F·n Du where F points out, and F·n D value where in."""
+    """A wall that mass crosses with the force: J·n = F·n Du where F points out, else
+    F·n D value.
+    """
 
     value: Coefficient = 0.0
 

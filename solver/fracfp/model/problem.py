@@ -19,7 +19,7 @@ from fracfp.model.boundary import Coefficient, Condition
 from fracfp.time.kernel import Kernel, PowerLaw
 from fracfp.time.mixture import Mixture
 
-_WIDEST = 0.98  # range of exponents: the history's size grows as 1 / (1 − range)
+_WIDEST = 0.98  # the widest range of exponents in a mixture; the history grows as 1 / (1 − range)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Problem:
 
 
 def kernel_of(problem: Problem) -> Kernel:
-    """The memory kernel that the problem's waiting times give."""
+    """Return the memory kernel for the problem's waiting times."""
     pairs = zip(require_numbers("alpha", problem.alpha), problem.weights or [1.0], strict=True)
     alphas, weights = zip(*(pair for pair in pairs if pair[1]), strict=True)
     if weights == (1,) and (alphas == (1,) or not (problem.tempering or problem.decay)):
@@ -140,7 +140,8 @@ class Method:
         degree: The Lagrange degree, 1 to 3.
         history: "compressed" (a sum of exponentials), or "full" (every increment).
         projection: Of the initial data: "l2", "ritz" or "interpolate".
-        drift: "galerkin", or "fitted" for strong drift (degree 1 on simplices).
+        drift: "galerkin", or "fitted" (exponential fitting; degree 1 on simplices) for strong
+            drift.
         start: "linear", "constant" (damped, for rough data), or "auto" to choose from the data.
         mesh_tolerance: If given, the mesh is refined until the error in space is below it.
         estimate: Whether to measure the errors: "auto" where that is cheap, "always" or "never".

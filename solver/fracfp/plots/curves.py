@@ -8,26 +8,32 @@ from matplotlib.axes import Axes
 
 from fracfp.plots.style import legend, logarithmic
 
-_ROUNDOFF = (
-    1e-9  # of a curve's size: changes and values below this are not drawn as if they were real
-)
-_FLAT = 1e-6  # of a curve's size: less change than this is drawn as none
-_FAINT = 1e-6  # of a curve's peak: where a logarithmic axis ends, unless the curve ends below it
-_GONE = 1e-8  # of the greatest mass: the moments of less are round-off
-_DIP = 1e-3  # of the peak: an undershoot that a logarithmic axis may hide
-_WIDE = 30  # the ratio of values from which a logarithmic axis shows more
-_FEWEST_NODES = 8  # for a logarithmic time axis
-_CROWDED = 1 / 20  # of the run: if half of all change comes before this, time is logarithmic
-_EARLIER = 1e-3  # than those that decide need it to, may that axis start for the others
-_SWINGS = 4  # the length of a curve's path, over its range
-_ONSET = 0.005  # of all change, which may lie before the start of that axis
+_ROUNDOFF = 1e-9  # values below this fraction of a curve's size are not drawn as if they were real
+_FLAT = 1e-6  # a curve that changes by less than this fraction of its size is drawn as constant
+# A logarithmic axis ends at this fraction of the peak, unless the curve ends below it.
+_FAINT = 1e-6
+_GONE = 1e-8  # the moments are not drawn once the mass is below this fraction of its largest value
+_DIP = 1e-3  # a logarithmic axis may hide a negative value of up to this fraction of the peak
+_WIDE = 30  # values that span this ratio are better shown on a logarithmic axis
+_FEWEST_NODES = 8  # the fewest for a logarithmic time axis
+# Time is logarithmic if half of all change happens within this fraction of the run.
+_CROWDED = 1 / 20
+# That axis may begin this much earlier than the deciding panels need, to suit the others.
+_EARLIER = 1e-3
+_SWINGS = 4  # a curve oscillates if its total variation is this many times its range
+# The fraction of all change that may lie before the start of a logarithmic time axis.
+_ONSET = 0.005
 
 
 @dataclass(frozen=True)
 class Curves:
-    """One panel. With `powers`, a tail or a power of t goes on a logarithmic axis.
+    """The contents of one panel.
 
-    `asked` tells that the user has named its columns.
+    Attributes:
+        powers: Whether a tail or a power of t should go on a logarithmic axis.
+        asked: Whether the user asked for these columns.
+        scale: A size for the values, if they do not show it themselves, as a mean near 0 does not.
+        errors: The estimated errors of the series, which are drawn as bands.
     """
 
     title: str
@@ -35,12 +41,12 @@ class Curves:
     powers: bool = False
     labelled: bool = True
     asked: bool = False
-    scale: float = 0.0  # of the values, where they do not show it themselves
-    errors: dict[str, np.ndarray] = field(default_factory=dict)  # drawn as bands
+    scale: float = 0.0
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def mass_error(observables: dict[str, np.ndarray]) -> float | None:
-    """How far the mass strays, relative to its size; None if any comes or goes."""
+    """Return the relative drift of the mass over the run, or None if any mass enters or leaves."""
     flows = [v for n, v in observables.items() if n.startswith(("outflow_", "source", "removed"))]
     if any(values.any() for values in flows):
         return None
@@ -98,10 +104,10 @@ def choose_curves(
 
 
 def common_start(t: np.ndarray, panels: list[Curves]) -> float:
-    """Where the logarithmic time axis that the panels share begins; 0 for a linear one.
+    """Return the start of the logarithmic time axis that all panels share, or 0 for a linear axis.
 
-    The panels that the user asked for decide, and tails; with none, any that needs it does.
-    A curve that keeps swinging needs a linear axis.
+    The panels that the user asked for and those with a tail decide. If there are none, all panels
+    do. A curve that keeps oscillating needs a linear axis.
     """
     starts, deciding = [], []
     for curves in panels:
@@ -138,7 +144,9 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float) -> None
 
 
 def scale_axes(axes: Axes, values: np.ndarray, curves: Curves, start: float) -> None:
-    """For the `values` that are drawn, by curve; a shorter one ends in NaN."""
+    """Choose linear or logarithmic axes for `values`, which has a row for each curve, padded with
+    NaN.
+    """
     finite = values[np.isfinite(values)]
     low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
     if start > 0:
@@ -158,14 +166,17 @@ def _last(values: np.ndarray) -> np.ndarray:
 
 
 def _has_tail(values: np.ndarray) -> bool:
-    """Whether none goes below 0 in earnest, and one ends far below its peak."""
+    """Tell whether no curve is clearly negative, and at least one ends far below its peak."""
     peaks = np.nan_to_num(values).max(axis=1)
     positive = np.nan_to_num(values).min() > -_DIP * peaks.max()
     return bool(positive and (_last(values) < peaks / _WIDE).any())
 
 
 def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) -> None:
-    """Each curve's error. The view widens for them by at most its own height each way."""
+    """Draw each curve's error as a band.
+
+    The view widens for them by at most its own height each way.
+    """
     scale, view = axes.yaxis.get_transform(), np.array(axes.get_ylim())
     low, high = scale.transform(view)
     limits = scale.inverted().transform(np.array([2 * low - high, 2 * high - low]))
@@ -181,7 +192,9 @@ def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) ->
 
 
 def _onset(t: np.ndarray, values: np.ndarray) -> float:
-    """Where a logarithmic time axis should start; 0 if the change is not crowded near t = 0."""
+    """Return where a logarithmic time axis should start, or 0 if the change is not crowded near t =
+    0.
+    """
     path = np.nan_to_num(abs(np.diff(values)), posinf=0).sum(axis=0).cumsum()
     if (
         len(t) < _FEWEST_NODES

@@ -1,4 +1,4 @@
-"""Measured functions, as formulas see them."""
+"""Pictures of the measured functions in a case, as its formulas see them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,8 +8,8 @@ import numpy as np
 from fracfp.measured.functions import Measured, Polyline
 from fracfp.plots.style import panels
 
-_FEW = 100  # rows, up to which each is marked
-_MOST = 12  # panels
+_FEW = 100  # a table with up to this many rows has each of them marked
+_MOST = 12  # the most panels
 
 
 def draw_data(functions: Mapping[str, Measured], path: Path) -> None:

@@ -19,9 +19,11 @@ from fracfp.results.loading import Stored
 type Panel = Callable[[Figure, SubplotSpec], None]
 
 _SOLIDS = ("tetrahedron", "hexahedron")
-_COMPARED = 200, 20_000  # frames and points, at most, from which those that are shown are chosen
+# The most frames, and the most points, that are compared to choose the frames to show.
+_COMPARED = 200, 20_000
 _CAMERA = 24, -56  # degrees of elevation and azimuth, for every frame
-_LIGHT, _AMBIENT = np.array([0.3, -0.5, 0.81]), 0.7  # which show the body's edges
+# The direction of the light and the ambient level, which bring out a body's edges.
+_LIGHT, _AMBIENT = np.array([0.3, -0.5, 0.81]), 0.7
 
 
 def overview(stored: Stored) -> list[Panel]:
@@ -48,7 +50,9 @@ def moment(stored: Stored, frame: int) -> list[Panel]:
 
 
 def _spanning(stored: Stored, count: int) -> np.ndarray:
-    """The first frame and the last, and others that divide the change of u's shape evenly."""
+    """Choose the first and the last frame, and others that divide the change of u's
+    shape evenly.
+    """
     frames, points = (
         spread(len(stored.times), _COMPARED[0]),
         spread(len(stored.points), _COMPARED[1]),
@@ -59,7 +63,7 @@ def _spanning(stored: Stored, count: int) -> np.ndarray:
     shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
     path = np.append(0, np.linalg.norm(np.diff(shapes, axis=0), axis=1).cumsum())
     chosen = [0, len(frames) - 1]
-    while len(chosen) < count:  # a little of the order too, for a shape that does not change
+    while len(chosen) < count:  # the frame number counts a little, in case the shape is constant
         place = path + 0.02 * np.linspace(0, 1, len(frames))
         chosen.append(int(abs(place[:, None] - place[chosen]).min(axis=1).argmax()))
     return frames[np.sort(chosen)]
@@ -71,7 +75,7 @@ def _when(stored: Stored, frame: int) -> str:
 
 def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: SubplotSpec) -> None:
     axes, x = figure.add_subplot(place), stored.points[:, 0]
-    centres = np.zeros(len(x))  # which order the two sides of a jump
+    centres = np.zeros(len(x))  # these put the two sides of a jump in order
     centres[stored.cells] = x[stored.cells].mean(axis=1, keepdims=True)
     order = np.lexsort([centres, x])
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(frames)))
@@ -95,7 +99,7 @@ def _map(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> None
 
 
 def _slice(stored: Stored, frame: int, axis: int, figure: Figure, place: SubplotSpec) -> None:
-    """Through the centre of mass."""
+    """Draw the slice through the centre of mass that is normal to this axis."""
     axes, u, along = figure.add_subplot(place), stored.fields[frame], stored.points[:, axis]
     level, extent = np.average(along, weights=abs(u) + 1e-300), np.ptp(along)
     level = round(level, 3 - int(np.ceil(np.log10(extent)))) + 0.0

@@ -8,8 +8,9 @@ import numpy as np
 
 from fracfp.plots.style import legend, logarithmic, panels
 
-_CROWDED = 1 / 20  # of the last time: if half the points come before it, time is logarithmic
-_FEW = 300  # points, up to which each is a ring
+# Time is logarithmic if half the points lie within this fraction of the last time.
+_CROWDED = 1 / 20
+_FEW = 300  # a curve with up to this many points has each drawn as a ring
 
 
 def draw_fit(
@@ -19,7 +20,7 @@ def draw_fit(
     title: str,
     path: Path,
 ) -> None:
-    """`lines` are the models between the points."""
+    """Draw the fit. `lines` holds each curve's model, evaluated between the points too."""
     words = title.replace(" ", "\u00a0").replace(",\u00a0", ", ")
     with panels(len(curves), fill(words, 70), zoom=1.4) as (figure, places):
         for curve, line, name, place in zip(curves, lines, names, places, strict=True):

@@ -43,7 +43,10 @@ def simplices(stored: Stored, cells: np.ndarray) -> np.ndarray:
 
 
 def outer_faces(stored: Stored) -> np.ndarray:
-    """The points of each face that only one cell has. Points at one place count as one."""
+    """Return the points of each face that belongs to only one cell.
+
+    Coincident points count as one.
+    """
     places = np.rint((stored.points - stored.points.min()) / np.ptp(stored.points) * 2**30)
     keys = places.astype(np.uint64) @ _MIXERS
     keys ^= keys >> np.uint64(29)

@@ -38,15 +38,17 @@ _SETTINGS: Any = {
     "savefig.dpi": 140,
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_WIDTH, _HEIGHT = 4.6, 3.7  # of a panel, in inches
-_MOST_LABELS, _LINE, _HANDLE, _ROW = 12, 56, 6, 0.17  # of a legend: characters, and inches
+_WIDTH, _HEIGHT = 4.6, 3.7  # the size of a panel, in inches
+# For a legend: the most labels, the characters in a line and in a handle, and a row's height in
+# inches.
+_MOST_LABELS, _LINE, _HANDLE, _ROW = 12, 56, 6, 0.17
 
 
 @contextmanager
 def panels(
     count: int, title: str = "", zoom: float = 1
 ) -> Iterator[tuple[Figure, list[SubplotSpec]]]:
-    """A figure and the places of its panels. Draw and save it within the block."""
+    """Yield a figure and the places of its panels. Draw and save it within the block."""
     columns = 2 if count == 4 else min(count, 3)
     rows = ceil(count / columns)
     head = 0.2 * (len(title.splitlines()) + bool(title))
@@ -107,5 +109,5 @@ def _shortened(label: str) -> str:
 
 
 def spread(count: int, most: int) -> np.ndarray:
-    """At most `most` indices below `count`, evenly spaced and with the last."""
+    """Return at most `most` evenly spaced indices below `count`, including the last."""
     return np.unique(np.linspace(count - 1, 0, min(count, most)).round().astype(int))

@@ -11,11 +11,15 @@ from fracfp.plots.curves import Curves, choose_curves, common_start, scale_axes
 from fracfp.plots.style import legend, panels, spread
 
 _MOST_PANELS, _MOST_RUNS = 9, 12
-_STILL = 1e-6  # of a column's scale: one that varies by less in all the runs is not drawn
+# A column is not drawn if it varies by less than this fraction of its scale in all runs.
+_STILL = 1e-6
 
 
 def draw_sweep(tables: Mapping[str, dict[str, np.ndarray]], path: Path) -> None:
-    """`tables` are the observables of each run, by its label. Of many, an even choice is drawn."""
+    """Draw the observables of each run, which `tables` holds by label.
+
+    Of many runs, only some are drawn.
+    """
     labels = [list(tables)[i] for i in spread(len(tables), _MOST_RUNS)]
     columns: dict[str, dict[str, Curves]] = {}
     for label in labels:

@@ -1,1 +1,1 @@
-"""What a run leaves: observables, fields, checkpoints and plots."""
+"""What a run records: its observables, the frames of u, its summary and its checkpoint."""

@@ -1,7 +1,8 @@
-"""The checkpoint file.
+"""Reading and writing checkpoint.bin.
 
-It is a line of 32 bytes, "fracfp checkpoint 2"; the vectors, as little-endian doubles in
-the order of `unknown_ordering`; a JSON object; and its length and CRC-32, 8 bytes each.
+The file begins with a line of 32 bytes, "fracfp checkpoint 2". The vectors follow as little-endian
+doubles, in the order of `unknown_ordering`. Then comes the index, which is a JSON object, and last
+the index's length and its CRC-32, in 8 bytes each.
 """
 
 import json
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import Comm, on_root, together
+from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.results.disk import replacing, write_at, write_slabs, writing
 from fracfp.results.migration import from_format_1
 from fracfp.results.ordering import Ordering
@@ -32,7 +33,7 @@ def write_checkpoint(
     numbers: dict[str, Any],
     vectors: Iterable[np.ndarray],
 ) -> None:
-    """One vector at a time, into a draft that then replaces the file. Collective."""
+    """Write one vector at a time into a temporary file, which then replaces `path`. Collective."""
     with replacing(comm, path) as draft:
         with writing(comm, path):
             if comm.rank == 0:
@@ -50,16 +51,16 @@ def write_checkpoint(
 
 
 def read_numbers(comm: Comm, path: Path) -> dict[str, Any]:
-    """Collective."""
+    """Return the checkpoint's index, migrated to the present format. Collective."""
     return on_root(comm, lambda: _numbers(path))
 
 
 def read_vectors(
     comm: Comm, path: Path, ordering: Ordering, numbers: dict[str, Any], vectors: list[np.ndarray]
 ) -> None:
-    """Fill `vectors`. Collective."""
+    """Fill the `vectors` from the file, and verify their checksums. Collective."""
     for row, (vector, checksum) in enumerate(zip(vectors, numbers["checksums"], strict=True)):
-        with together(comm):
+        with shared_errors(comm):
             slab = np.fromfile(
                 path, "<f8", ordering.count, offset=_offset(ordering, row) + 8 * ordering.start
             )

@@ -1,4 +1,4 @@
-"""The columns that a user asks for: probes, integrals, averages and the true error."""
+"""The observables that the user defines: probes, integrals, averages and the true error."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,18 +20,19 @@ from fracfp.space.discretisation import Discretisation
 from fracfp.space.points import basis_at
 from fracfp.space.terms import VectorTerm
 
-TRIAL_VALUE = 0.37  # of u, to try an integrand on: one that is unlikely to be special for it
-_NO_WEIGHT = 1e-10  # of ∫|w|: an integral this small is what round-off leaves of zero
+# The value of u on which an integrand is tried out; it is unlikely to be special.
+TRIAL_VALUE = 0.37
+_NO_WEIGHT = 1e-10  # ∫w counts as zero if it is below this fraction of ∫|w|
 
 
 @dataclass(frozen=True)
 class Column:
-    """Both functions are collective, and take u as the view shows it.
+    """One observable. Its functions are collective, and act on u after the prolongation.
 
     Attributes:
-        local: From t and U to this rank's share of the column.
-        weights: From t to the vector w, if the column is w · U.
-        integrand: With u in it, for an integral.
+        local: Maps t and the nodal values of u to this rank's part of the observable.
+        weights: Maps t to the vector w, if the observable is linear and so equals w · u.
+        integrand: For an integral, the integrand with u in it. For an average, the weight.
     """
 
     local: Callable[[float, np.ndarray], float]
@@ -40,15 +41,18 @@ class Column:
 
     @property
     def steady(self) -> bool:
-        """Whether it is w · U for one w at all times."""
+        """Whether the observable is linear in u, with weights that do not depend on t."""
         return bool(self.weights) and not (self.integrand and self.integrand.varies)
 
 
 class UserColumns(dict[str, Column]):
-    """By name. Making them is collective. `error_l2` is the square of that error."""
+    """The user's observables by name. Creating them is collective.
+
+    The entry `error_l2` gives the square of that error, so that the ranks' parts can be added.
+    """
 
     def __init__(self, system: Discretisation, output: Output, end: float) -> None:
-        self._system, self._space, self._end = system, system.view.shown, end
+        self._system, self._space, self._end = system, system.prolongation.target, end
         self.u = fem.Function(self._space.V)
         self.update({f"probe_{n}": self._probe(n, point) for n, point in output.probes.items()})
         self.update({f"integral_{n}": self._integral(n, f) for n, f in output.integrals.items()})

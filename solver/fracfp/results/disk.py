@@ -1,4 +1,6 @@
-"""Writing files so that a failure is one clear error on every rank, and leaves no half file."""
+"""Writing files so that a failure raises one clear error on every rank, and leaves no
+partial file.
+"""
 
 import os
 from collections.abc import Iterator
@@ -8,28 +10,31 @@ from pathlib import Path
 import numpy as np
 
 from fracfp.base.errors import OutputError
-from fracfp.base.parallel import Comm, together
+from fracfp.base.parallel import Comm, shared_errors
 
-_MESSAGE = 2**30  # bytes, since MPI counts in 32 bits
+_MESSAGE = 2**30  # the most bytes in one MPI message, since MPI counts in 32 bits
 
 
 @contextmanager
 def writing(comm: Comm, path: Path) -> Iterator[None]:
-    """Around a write by rank 0. Collective."""
-    with together(comm):
+    """Wrap a write by rank 0, and turn its failure into an `OutputError` on every rank.
+
+    Collective.
+    """
+    with shared_errors(comm):
         try:
             yield
         except (OSError, RuntimeError) as error:  # h5py raises both
             number = getattr(error, "errno", None)
             cause = os.strerror(number) if number else str(error)
             raise OutputError(
-                f"cannot write {path}: {cause}; make room or mend the folder, then resume"
+                f"cannot write {path}: {cause}; make room or repair the folder, then resume"
             ) from None
 
 
 @contextmanager
 def replacing(comm: Comm, path: Path) -> Iterator[Path]:
-    """Yield a draft to write, which then takes the place of `path` atomically. Collective."""
+    """Yield a temporary path to write, which then replaces `path` atomically. Collective."""
     draft = draft_of(path)
     try:
         yield draft
@@ -55,10 +60,10 @@ def write_bytes(comm: Comm, path: Path, content: bytes) -> None:
 
 
 def write_slabs(comm: Comm, path: Path, shown: Path, offset: int, slab: np.ndarray) -> None:
-    """Write each rank's slab at its offset; a failure names the path `shown`. Collective.
+    """Write each rank's `slab` of an array at that rank's offset. Collective.
 
-    Rank 0 writes them all, one at a time. On NFS, ranks that write to one page of a file from
-    different machines overwrite each other.
+    Rank 0 writes all the slabs, one at a time, because on NFS two machines that write to the same
+    page of a file overwrite each other. An error message names the path `shown`.
     """
     places, slab = comm.gather((offset, slab.nbytes)), np.ascontiguousarray(slab)
     failure = None

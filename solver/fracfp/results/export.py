@@ -1,4 +1,4 @@
-"""The frames as a ParaView collection of VTU files, which every version and PyVista read."""
+"""Exporting the frames as a collection of VTU files, which PyVista and every ParaView can read."""
 
 from pathlib import Path
 from xml.etree import ElementTree

@@ -1,4 +1,4 @@
-"""The folder of a run: its files, its lock, and the rule that nothing is lost by accident."""
+"""A run's result folder: its files, its lock, and the protection of earlier results."""
 
 import contextlib
 import csv
@@ -23,15 +23,15 @@ CHECKPOINT, REPORT, ANIMATION, CASE = "checkpoint.bin", "report.png", "animation
 ERRORS = "errors.csv"
 _LOCK = ".lock"
 CASE_HEADER = "# The case as fracfp ran it.\n"
-# In the order of removal: a checkpoint must not outlive what it stands on.
+# The files are removed in this order, so that a checkpoint never outlives those that it needs.
 _FILES = (SUMMARY, CHECKPOINT, TABLE, FIELDS, ERRORS, REPORT, ANIMATION, CASE)
 
 
 class Folder:
-    """Holds a folder against other runs, within a `with` block. All is collective.
+    """Within a `with` block, it locks a folder against other runs. All methods are collective.
 
     Attributes:
-        resumable: Whether the run goes on from a checkpoint there.
+        resumable: Whether the run resumes from a checkpoint in the folder.
     """
 
     def __init__(self, comm: Comm, path: str | os.PathLike, resume: bool, overwrite: bool) -> None:
@@ -60,7 +60,7 @@ class Folder:
                     self.path.rmdir()  # only if the run never began
 
     def clear(self, names: list[str] | None = None) -> None:
-        """Remove these files of an earlier run, or all of them; and no others."""
+        """Remove the named files of an earlier run, or all of its files. Other files stay."""
         with writing(self.comm, self.path):
             for name in (names or _FILES) if self.comm.rank == 0 else ():
                 if name != CASE or not self._holds_foreign_case():
@@ -78,7 +78,7 @@ class Folder:
         write_bytes(self.comm, self.path / name, text.getvalue().encode())
 
     def write_case(self, text: str) -> None:
-        """Save the case, beside the user's own file if that has the same name."""
+        """Save the case as case.toml, or under another name if the user's own file has that one."""
         name = "case-as-run.toml" if on_root(self.comm, self._holds_foreign_case) else CASE
         write_bytes(self.comm, self.path / name, (CASE_HEADER + text).encode())
 
@@ -87,6 +87,7 @@ class Folder:
         return case.exists() and not case.read_bytes().startswith(CASE_HEADER.encode())
 
     def _claim(self) -> bool:
+        """Create and lock the folder, refuse to overwrite results, and tell whether to resume."""
         try:
             self._made = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -105,15 +106,17 @@ class Folder:
         if self._resume and CHECKPOINT in found:
             return True
         if found and not self._overwrite and not (self._resume and self._never_saved()):
-            mend = "it has no checkpoint to resume" if self._resume else "resume them (--resume)"
-            reason = f"{self.path} holds earlier results; {mend}: choose another folder"
+            remedy = "it has no checkpoint to resume" if self._resume else "resume them (--resume)"
+            reason = f"{self.path} holds earlier results; {remedy}: choose another folder"
             raise InputError("out", f"{reason}, or replace them (--overwrite)")
         return False
 
     def _take_lock(self) -> None:
-        """Lock a file: on NFS, a lock on a folder holds on one machine alone.
+        """Lock a file in the folder.
 
-        The kernel drops the lock when its process dies, so none is ever stale.
+        On NFS, a lock on the folder itself would hold on one machine only.
+
+        The kernel releases the lock when its process dies, so a lock is never stale.
         """
         while self._lock is None:
             lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)

@@ -1,8 +1,9 @@
-"""fields.vtkhdf: the solution at chosen times, for ParaView and for `fracfp.load`.
+"""Writing fields.vtkhdf, which holds u at chosen times (frames) for ParaView and `fracfp.load`.
 
-The file is laid out whole before the first frame. A frame then changes no HDF5 structure: its
-values and its checksum are written in place, and the count of frames goes up. So a kill leaves it
-readable.
+The whole file is laid out before the first frame. Adding a frame then changes no HDF5 structure:
+its values and its checksum are written in place, and the count of frames goes up. So the file stays
+readable if the run is killed.
+
 Cells of degree 2 and 3 are stored as straight sub-cells on the same nodes.
 """
 
@@ -24,7 +25,7 @@ from fracfp.space.elements import Elements
 
 
 class Frames:
-    """Frames at `times`, of which the first `count` are on disk. All is collective."""
+    """Writes the frames at `times`, of which the first `count` are on disk. All is collective."""
 
     def __init__(
         self, path: Path, space: Elements, ordering: Ordering, times: list[float], count: int
@@ -66,6 +67,7 @@ class Frames:
         return 8 * (frame * self._ordering.total + self._ordering.start)
 
     def _publish(self, path: Path) -> None:
+        """Record the checksums, and only then the number of frames, which makes them visible."""
         with writing(self._comm, self._path):
             if self._comm.rank == 0:
                 with h5py.File(path, "r+", locking=False) as file:
@@ -76,7 +78,11 @@ class Frames:
                 sync(path)
 
     def _inspect(self) -> tuple[list[float], int, list[int]]:
-        """The times that the file is laid out for, if it can stay; its offset; its checksums."""
+        """Verify an existing file, and return its planned times, its frames' offset and their
+        checksums.
+
+        The list of times is empty for a file of format 1, which has to be laid out again.
+        """
         try:
             with h5py.File(self._path, "r", locking=False) as file:
                 steps, u = file["VTKHDF/Steps"], file["VTKHDF/PointData/u"]
@@ -93,7 +99,9 @@ class Frames:
         return times * current, offset, checksums
 
     def _lay_out(self, path: Path) -> int:
-        """Write the mesh, and reserve the frames; return where they begin."""
+        """Write the mesh, reserve room for the frames, and return the offset at which
+        they begin.
+        """
         space, nodes, cells = self._space, self._ordering, cell_ordering(self._space)
         local = self._sub_cells()
         _, pieces, width = local.shape
@@ -121,7 +129,9 @@ class Frames:
         return offsets["PointData/u"]
 
     def _sub_cells(self) -> np.ndarray:
-        """The unknowns by owned cell, sub-cell and vertex, in VTK's order and orientation."""
+        """Return the unknowns of each sub-cell of each owned cell, in VTK's order and
+        orientation.
+        """
         mesh, V = self._space.mesh, self._space.V
         pattern = child_nodes(mesh.topology.cell_name(), self._space.degree, 1)
         order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, pattern.shape[1]))
@@ -136,6 +146,7 @@ class Frames:
         return cells
 
     def _skeleton(self, path: Path, points: int, cells: int, width: int) -> dict[str, int]:
+        """Create the HDF5 structure, and return the offset in the file of each large data set."""
         frames = len(self.times)
         small = {
             "NumberOfPoints": [points],

@@ -1,4 +1,6 @@
-"""What a checkpoint records of its problem, so that it is never continued as another."""
+"""A fingerprint of the problem, which a checkpoint stores so that no other problem can
+resume it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,20 +12,23 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import total
 from fracfp.coefficients.sampling import digest
 from fracfp.coefficients.sequences import scatter
-from fracfp.domain.domain import cell_numbers, owned_cells
-from fracfp.scheme.simulation import Simulation
+from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
+from fracfp.stepping.simulation import Simulation
 
-_ROUNDOFF = 1e-11  # how far a digest may move when its terms are summed in another order
+_ROUNDOFF = 1e-11  # how far a digest may change when its terms are summed in another order
 
 
 def identify(simulation: Simulation, end: float) -> dict[str, Any]:
-    """The settings, and digests of the mesh and of the data up to `end`, by key. Collective."""
+    """Return the run's settings, and digests of its mesh and of its data up to `end`.
+
+    Collective.
+    """
     system, method, mesh = simulation.system, simulation.setup.method, simulation.system.space.mesh
     problem, dim = system.data.problem, mesh.topology.dim
     parts = [wall.part for wall in system.walls]
     settings = {
         "mesh.tolerance": method.mesh_tolerance,
-        "mesh": [mesh.topology.cell_name(), mesh.topology.index_map(dim).size_global],
+        "mesh": [mesh.topology.cell_name(), cell_count(mesh)],
         "degree": method.degree,
         "alpha": np.array(problem.alpha).tolist(),
         "weights": problem.weights and list(problem.weights),
@@ -56,8 +61,9 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
 
 
 def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:
+    """Raise an `InputError` that names the first key in which two fingerprints differ."""
     for key, value in now["settings"].items():
-        if (old := then["settings"].get(key)) != value:  # one that an earlier release lacks is None
+        if (old := then["settings"].get(key)) != value:  # None if an earlier release lacked it
             raise changed(key, f" ({value}, was {old})")
     for key in now["digests"] | then["digests"]:
         new, old = (np.array(identity["digests"].get(key, [])) for identity in (now, then))

@@ -71,7 +71,10 @@ def _columns(path: Path) -> dict[str, np.ndarray]:
 
 
 def verified_checksums(file: Any, count: int) -> list[int]:
-    """Of the first frames in an open fields file. Raises `ValueError` if one is not as stored."""
+    """Return the checksums of the first frames of an open fields file.
+
+    Raise `ValueError` if one differs from the checksum that is stored with it.
+    """
     u, size = file["VTKHDF/PointData/u"], len(file["VTKHDF/Points"])
     found = [checksum(u[frame * size : (frame + 1) * size]) for frame in range(count)]
     for frame, stored in enumerate(file[CHECKSUMS][:count].tolist() if CHECKSUMS in file else ()):

@@ -1,16 +1,19 @@
-"""The index of a checkpoint of an earlier format, as the present format would hold it."""
+"""Converting the index of a checkpoint from an earlier format to the present one."""
 
 from typing import Any
 
 
 def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no choices, so the run goes on with those of release 1.0. Its vectors serve."""
+    """Convert from format 1, whose vectors need no change.
+
+    That format stores no `Choices`, so the run goes on with those of release 1.0.
+    """
     state = numbers["state"]
     scheme, stepper = state["scheme"], state["pace"]
     if "control" in stepper:
         _, behind, error, rejected, unresolved = stepper["progress"]
         control = stepper["control"]
-        constant = [0] if scheme["n"] else []  # at most an instant, which is all the same
+        constant = [0] if scheme["n"] else []  # if it was linear, it was too short to matter
         stepper = {
             "control": {"exponent": control.pop("alpha")} | control,
             "coarse": _scheme(stepper["shadow"], []),
@@ -31,6 +34,6 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
 
 
 def _scheme(numbers: dict[str, Any], constant: list[int]) -> dict[str, Any]:
-    """It has the totals of the flows, and no column reads their rates."""
+    """Add the rates of the flows as zeros. No column of release 1.0 reads them."""
     flows = [numbers["flows"], [0.0] * len(numbers["flows"])]
     return numbers | {"flows": flows, "constant": constant, "rates": [0.0, []]}

@@ -1,4 +1,9 @@
-"""The numbers recorded at each node. Whatever is linear in u is one dot product."""
+"""The observables: the numbers that a run records at every time node, as the columns of a table.
+
+Most are linear in U, or follow from a few linear functionals as the moments do. Those cost one dot
+product each, and in a reduced basis no work on the mesh at all. The others come from the scheme's
+flows, or are assembled at each node.
+"""
 
 from collections.abc import Iterable
 from itertools import combinations
@@ -10,227 +15,239 @@ from dolfinx import fem
 from fracfp.base.algebra import Functionals
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import extremes, total
-from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
+from fracfp.linear.balance import SOURCE
 from fracfp.linear.coordinates import Nodal, Readable
 from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.samples import DataSamples
 
-EXEMPT = ("t", "min", "max", "error_l2")  # no tolerance holds for these, and no warning names them
-# The least size of a column that counts, over its scale.
-_NOISE = 1e-6  # so that 1% of it is what linear solves leave
-_NEAR_ZERO = 1e-2  # for one that may pass through 0, such as a mean
-_CORRELATION = 0.5  # for a covariance, since a weaker one does not change the shape of u
-_CANCELLED = 0.01  # of ∫|u|: the moments of a smaller mass mean nothing
-_ONE_SIGNED = 0.5  # |Σw| / Σ|w| of a positive weight, which has negative entries above degree 1
+UNCONTROLLED = ("t", "min", "max", "error_l2")  # no tolerance or warning applies to these columns
+
+# The smallest size of a column, as a fraction of its natural scale (see `stepping/observed.py`).
+_FLOOR = 1e-6  # for a column of one sign; 1% of this is the error that the linear solves leave
+_SIGNED_FLOOR = 1e-2  # for a column that may pass through zero, such as a mean
+_COVARIANCE_FLOOR = 0.5  # for a covariance, since a weaker correlation hardly changes u's shape
+
+_LEAST_NET_MASS = 0.01  # the moments mean nothing if ∫u is below this fraction of ∫|u|
+_ONE_SIGNED = 0.5  # a weight has one sign if |Σw| / Σ|w| is above this; degree 2 keeps it below 1
 
 
 class Observables:
-    """The `Columns` of a run, with their `names`. All is collective."""
+    """The columns of a run. It implements `Observed` (see `stepping/observed.py`).
+
+    Attributes:
+        names: The names of the columns, in the order of observables.csv.
+    """
 
     def __init__(self, system: Discretisation, samples: DataSamples, output: Output) -> None:
-        self._system, self._view, self._space = system, system.view, system.view.shown
-        d = system.space.mesh.geometry.dim
-        self._pairs = [(i, i) for i in range(d)] + list(combinations(range(d), 2))
-        self._centre = np.array(
-            [np.mean(extremes(system.comm, x)) for x in system.space.mesh.geometry.x.T[:d]]
-        )
-        self._user = UserColumns(system, output, samples.end)
-        self._has_source = bool(system.data.sources or system.data.weak_source)
-        self._flows = [f"outflow_{wall.part.name}" for wall in system.walls]
-        self._flows += ["source"] * self._has_source
+        self._system, self._prolongation = system, system.prolongation
+        mesh, data = system.space.mesh, system.data
+        d = mesh.geometry.dim
+        self._centre = np.array([np.mean(extremes(system.comm, x)) for x in mesh.geometry.x.T[:d]])
+        self._user = user = UserColumns(system, output, samples.end)
+
+        pairs = [(i, i) for i in range(d)] + list(combinations(range(d), 2))
         self._means = [f"mean_{axis}" for axis in "xyz"[:d]]
-        self._spreads = [
-            f"var_{'xyz'[i]}" if i == j else f"cov_{'xyz'[i]}{'xyz'[j]}" for i, j in self._pairs
-        ]
-        self.names = ["t", "mass", "min", "max", *self._means, *self._spreads, *self._flows]
-        # Columns that release 1.0 lacks come after those that it has.
-        self._removed = ["removed"] * bool(system.removal)
-        self._travels = [f"displacement_{'xyz'[axis]}" for axis in system.data.axes]
-        self._fluxes = _fluxes(system, output)
-        asked, older = list(self._user), len(self._user) - len(output.averages)
-        self.names += [
-            *asked[:older],
-            *self._removed,
-            *self._travels,
-            *self._fluxes,
-            *asked[older:],
-        ]
-
-        self._moments, self._pair_axes = self._moment_weights(), np.array(self._pairs).T
-        self._place_columns()
-        self._classify_columns(samples)
-
-    def _place_columns(self) -> None:
-        """Find where each column's values come from."""
-        system = self._system
-        steady = {n: c.weights(0.0) for n, c in self._user.items() if c.steady and c.weights}
-        self._unsteady = [name for name in self._user if name not in steady]
-        count, weights = len(self._moments), self._view.weights
-        parts: list[tuple[int | slice, np.ndarray]] = [(slice(count), self._moments)]
-        parts += enumerate(map(weights, steady.values()), count)
-        self._linear = Functionals(count + len(steady), parts)
-        # Where each flow stands among the totals, and then among the rates.
-        places = [*self._flows[: len(system.walls)], *self._removed, *self._travels]
-        flows = {"source": 0} if self._has_source else {}
-        flows |= {name: place for place, name in enumerate(places, 1)}
-        flows |= {name: len(places) + 1 + place for name, place in self._fluxes.items()}
-        self._flow_places = np.array([*flows.values()], dtype=np.int64)
-        self._at = {
-            "flows": self._columns(flows),
-            "steady": self._columns(steady),
-            "unsteady": self._columns(self._unsteady),
-            "travels": self._columns(self._travels),
-            "totals": self._columns([*self._flows, *self._removed]),
-            "fluxes": self._columns(self._fluxes),
-            "exempt": self._columns(name for name in EXEMPT if name in self.names),
+        self._covariances = {
+            f"var_{'xyz'[i]}" if i == j else f"cov_{'xyz'[i]}{'xyz'[j]}": (i, j) for i, j in pairs
         }
+        self._pairs, self._moments = np.array(pairs).T, self._moment_weights(pairs)
+        # These columns each show one of the system's flows: its total, or for a flux its rate.
+        outflows = {f"outflow_{wall.part.name}": wall.origin for wall in system.walls}
+        source = {"source": SOURCE} if data.sources or data.weak_source else {}
+        removed = {"removed": system.removal.origin} if system.removal else {}
+        displacements = {name: name for name in system.flows if name.startswith("displacement_")}
+        fluxes, totals = _fluxes(system, output), outflows | source | removed | displacements
+        self._total_flows, self._rate_flows = (
+            [system.flows.index(flow) for flow in shown.values()] for shown in (totals, fluxes)
+        )
 
-    def _classify_columns(self, samples: DataSamples) -> None:
-        """Find which may pass through 0. For those of the user, Σw and Σ|w| tell."""
-        system, d = self._system, len(self._centre)
-        gross, mixed = {}, []
-        for name, column in self._user.items():
-            if column.weights:
-                w = column.weights(samples.end)
-                net, gross[name] = total(system.comm, [w.sum(), abs(w).sum()])
-                mixed += [name] * bool(abs(net) < _ONE_SIGNED * gross[name])
-        self._mixed, self._gross = mixed, np.array([*gross.values()]) / system.volume
-        self._at |= {"gross": self._columns(gross), "mixed": self._columns(mixed)}
-        least = dict.fromkeys(self.names, _NOISE if samples.nonnegative else _NEAR_ZERO)
-        least |= dict.fromkeys([*self._means, *self._travels, *mixed], _NEAR_ZERO)
-        self.least = np.array([*(least | dict.fromkeys(self._spreads[d:], _CORRELATION)).values()])
-        self.signed, self.rates = self.least > _NOISE, np.isin(self.names, list(self._fluxes))
+        # The order is fixed: the columns of release 1.0 come first, then those added since.
+        averages = [f"average_{name}" for name in output.averages]
+        self.names = ["t", "mass", "min", "max", *self._means, *self._covariances, *outflows]
+        self.names += [*source, *(name for name in user if name not in averages)]
+        self.names += [*removed, *displacements, *fluxes, *averages]
+        self.index = {name: i for i, name in enumerate(self.names)}
+
+        linear = {name: c.weights(0.0) for name, c in user.items() if c.steady and c.weights}
+        self._assembled = [name for name in user if name not in linear]
+        parts: list[tuple[int | slice, np.ndarray]] = [(slice(len(self._moments)), self._moments)]
+        parts += enumerate(map(self._prolongation.transpose, linear.values()), len(self._moments))
+        self._functionals = Functionals(len(self._moments) + len(linear), parts)
+
+        sums = {name: c.weights(samples.end) for name, c in user.items() if c.weights}
+        sums = {name: total(system.comm, [w.sum(), abs(w).sum()]) for name, w in sums.items()}
+        self._two_signed = [n for n, (net, gross) in sums.items() if abs(net) < _ONE_SIGNED * gross]
+        self._mean_weights = np.array([gross for _, gross in sums.values()]) / system.volume
+
+        floors = dict.fromkeys(self.names, _FLOOR if samples.nonnegative else _SIGNED_FLOOR)
+        floors |= dict.fromkeys([*self._means, *displacements, *self._two_signed], _SIGNED_FLOOR)
+        floors |= {name: _COVARIANCE_FLOOR for name in self.names if name.startswith("cov_")}
+        self.floors = np.array([floors[name] for name in self.names])
+        self.signed, self.rates = self.floors > _FLOOR, np.isin(self.names, list(fluxes))
+
+        groups: dict[str, Iterable[str]] = {
+            "extremes": ["min", "max"],
+            "means": self._means,
+            "covariances": self._covariances,
+            "variances": [name for name, (i, j) in self._covariances.items() if i == j],
+            "totals": totals,
+            "masses moved": outflows | source | removed,
+            "displacements": displacements,
+            "fluxes": fluxes,
+            "linear": linear,
+            "assembled": self._assembled,
+            "weighted": sums,
+            "two-signed": self._two_signed,
+            "uncontrolled": [name for name in UNCONTROLLED if name in self.index],
+        }
+        self._at = {
+            group: np.array([self.index[name] for name in names], dtype=np.int64)
+            for group, names in groups.items()
+        }
 
     def table(
         self, coordinates: Readable, t: np.ndarray, U: np.ndarray, flows: np.ndarray, extremes: bool
     ) -> np.ndarray:
-        d, count, at = len(self._centre), len(self._moments), self._at
-        table, sums = np.zeros((len(t), len(self.names))), coordinates.values(self._linear, U)
-        mass = np.where(sums[:, :1], sums[:, :1], np.nan)
-        moments, (i, j) = sums[:, 1:count] / mass, self._pair_axes
-        table[:, 0], table[:, 1], table[:, at["steady"]] = t, sums[:, 0], sums[:, count:]
-        table[:, 4 : 4 + d] = self._centre + moments[:, :d]
-        table[:, 4 + d : 3 + count] = moments[:, d:] - moments[:, i] * moments[:, j]
-        table[:, at["flows"]] = flows.reshape(len(t), -1)[:, self._flow_places]
-        if self._travels:
-            table[:, at["travels"]] /= mass
-        if self._unsteady:
-            table[:, at["unsteady"]] = self._unsteady_columns(coordinates, t, U)
-        if extremes and self._view.factors is None:
-            table[:, 2:4] = coordinates.extremes(U)
-        elif extremes:  # the unknowns lie between the sides of a jump
-            shown = np.array([self._view.values(x) for x in coordinates.nodal(U)])
-            table[:, 2:4] = Nodal(self._system.comm).extremes(shown)
+        at, (i, j), d = self._at, self._pairs, len(self._centre)
+        values, count = coordinates.values(self._functionals, U), len(self._moments)
+        table, mass = np.zeros((len(t), len(self.names))), values[:, :1]
+        table[:, self.index["t"]], table[:, self.index["mass"]] = t, mass[:, 0]
+        table[:, at["linear"]] = values[:, count:]
+
+        mass = np.where(mass, mass, np.nan)
+        first, second = values[:, 1 : 1 + d] / mass, values[:, 1 + d : count] / mass
+        table[:, at["means"]] = self._centre + first
+        table[:, at["covariances"]] = second - first[:, i] * first[:, j]
+        table[:, at["totals"]] = flows[:, 0, self._total_flows]
+        if self._rate_flows:
+            table[:, at["fluxes"]] = flows[:, 1, self._rate_flows]
+        if self._system.data.axes:
+            table[:, at["displacements"]] /= mass
+        if self._assembled:
+            table[:, at["assembled"]] = self._assemble_columns(coordinates, t, U)
+        if extremes and self._prolongation.factors is None:
+            table[:, at["extremes"]] = coordinates.extremes(U)
+        elif extremes:  # where u jumps, an unknown lies between the values on the two sides
+            u = np.array([self._prolongation.values(x) for x in coordinates.nodal(U)])
+            table[:, at["extremes"]] = Nodal(self._system.comm).extremes(u)
         return table
 
     def scales(
         self, coordinates: Readable, U: np.ndarray, flows: np.ndarray, table: np.ndarray
     ) -> np.ndarray:
-        """∫|u| for the mass, the width of u for its mean, and so on."""
-        d, at, t, scales = len(self._centre), self._at, table[:, :1], abs(table)
-        magnitudes = coordinates.roughly(self._magnitudes, table[:, 0], U)
-        amount, (i, j) = magnitudes[:, :1], self._pair_axes
-        massive = scales[:, 1:2] > _CANCELLED * amount
-        widths = np.where(massive, np.sqrt(scales[:, 4 + d : 4 + 2 * d]), np.inf)
-        passed = np.fmax(abs(flows[..., : 1 + len(self._system.outlets)]), 0).sum(axis=2)
-        scales[:, 1:2], scales[:, 4 : 4 + d] = amount, widths
-        scales[:, 4 + d : 4 + d + len(i)] = widths[:, i] * widths[:, j]
-        scales[:, at["gross"]], scales[:, at["mixed"]] = amount * self._gross, magnitudes[:, 1:]
-        scales[:, at["totals"]], scales[:, at["exempt"]] = amount + passed[:, :1], np.inf
-        if self._travels:
-            scales[:, at["travels"]] = widths[:, self._system.data.axes]
-        if self._fluxes:
-            rate = np.divide(amount, t, out=np.full(t.shape, np.inf), where=t > 0)
-            scales[:, at["fluxes"]] = rate + passed[:, 1:]
+        at, (i, j), system, scales = self._at, self._pairs, self._system, abs(table)
+        t, mass = table[:, self.index["t"]], scales[:, self.index["mass"], None]
+        integrals = coordinates.approximate(self._absolute_integrals, t, U)
+        l1_norm = integrals[:, :1]
+        widths = np.where(
+            mass > _LEAST_NET_MASS * l1_norm, scales[:, at["variances"]] ** 0.5, np.inf
+        )
+        # All the mass that has entered or left so far, and the rate at which it does now.
+        moved, moving = (
+            np.fmax(abs(flows[..., : 1 + len(system.outlets)]), 0).sum(axis=2).T[..., None]
+        )
+
+        scales[:, self.index["mass"], None] = l1_norm
+        scales[:, at["means"]], scales[:, at["covariances"]] = widths, widths[:, i] * widths[:, j]
+        scales[:, at["weighted"]] = l1_norm * self._mean_weights
+        scales[:, at["two-signed"]] = integrals[:, 1:]
+        scales[:, at["masses moved"]], scales[:, at["uncontrolled"]] = l1_norm + moved, np.inf
+        if system.data.axes:
+            scales[:, at["displacements"]] = widths[:, system.data.axes]
+        if self._rate_flows:
+            rate = np.divide(l1_norm[:, 0], t, out=np.full(len(t), np.inf), where=t > 0)
+            scales[:, at["fluxes"]] = rate[:, None] + moving
         return scales
 
-    def _columns(self, names: Iterable[str]) -> np.ndarray:
-        return np.array([self.names.index(name) for name in names], dtype=np.int64)
+    def gradient(self, name: str, row: np.ndarray) -> np.ndarray | None:
+        """Return w such that an error e of U changes this column by a multiple of w · e.
 
-    def _magnitudes(self, t: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """This rank's share of ∫|u|, and of ∫|w u| for each weight w that changes sign."""
-        sums = np.empty((len(t), 1 + len(self._mixed)))
+        `row` holds all the columns at that time. A flow is treated like the mass that it changes.
+        The result is None for a column that has no simple gradient.
+        """
+        if name in self._user:
+            weights = self._user[name].weights
+            return self._prolongation.transpose(weights(row[self.index["t"]])) if weights else None
+        if name.startswith("displacement_"):
+            return None
+        mass, *moments = self._moments
+        mean = row[self._at["means"]] - self._centre
+        if name in self._means:
+            return moments[i := self._means.index(name)] - mean[i] * mass
+        if name in self._covariances:
+            i, j = self._covariances[name]
+            second = moments[len(mean) + list(self._covariances).index(name)]
+            central = (
+                second - mean[i] * moments[j] - mean[j] * moments[i] + mean[i] * mean[j] * mass
+            )
+            return central - row[self.index[name]] * mass
+        return mass
+
+    def integrands(self) -> dict[str, Field]:
+        """Return the integrands of the user's integrals and averages, with u set to a constant."""
+        self._user.u.x.array[:] = TRIAL_VALUE
+        return {name: column.integrand for name, column in self._user.items() if column.integrand}
+
+    def _absolute_integrals(self, t: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """Return this rank's part of ∫|u|, and of ∫|w u| for each weight w that has both signs."""
+        sums = np.empty((len(t), 1 + len(self._two_signed)))
         sums[:, 0] = abs(U) @ abs(self._system.masses)
-        for k, name in enumerate(self._mixed, 1):
+        for k, name in enumerate(self._two_signed, 1):
             weights = self._user[name].weights
             assert weights
             for i, x in enumerate(U):
-                sums[i, k] = abs(weights(float(t[i]))) @ abs(self._view.values(x))
+                sums[i, k] = abs(weights(float(t[i]))) @ abs(self._prolongation.values(x))
         return sums
 
-    def _unsteady_columns(self, coordinates: Readable, t: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """Those that are not linear, or whose weights vary. Each needs u at the nodes."""
+    def _assemble_columns(self, coordinates: Readable, t: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """Evaluate the columns that are not linear in u, or whose weights vary in time."""
         rows = []
         for time, x in zip(t.tolist(), U, strict=True):
-            u = self._view.values(coordinates.nodal(x))
-            rows.append([self._user[name].local(time, u) for name in self._unsteady])
-        values, squared = total(self._system.comm, rows), np.equal(self._unsteady, "error_l2")
+            u = self._prolongation.values(coordinates.nodal(x))
+            rows.append([self._user[name].local(time, u) for name in self._assembled])
+        values, squared = total(self._system.comm, rows), np.equal(self._assembled, "error_l2")
         return np.where(squared, np.sqrt(abs(values)), values)
 
-    def sensitivity(self, name: str, t: float, values: np.ndarray) -> np.ndarray | None:
-        """A vector w such that w · e is about what an error e of U does to this column."""
-        if name in self._travels:
-            return None
-        if name in self._user:
-            weights = self._user[name].weights
-            return self._view.weights(weights(t)) if weights else None
-        mass, d = self._moments[0], len(self._centre)
-        mean = values[4 : 4 + d] - self._centre
-        if name in self._means:
-            return self._moments[1 + (i := self._means.index(name))] - mean[i] * mass
-        if name not in self._spreads:
-            return mass
-        i, j = self._pairs[k := self._spreads.index(name)]
-        w = (
-            self._moments[1 + d + k]
-            - mean[i] * self._moments[1 + j]
-            - mean[j] * self._moments[1 + i]
-        )
-        return w + (mean[i] * mean[j] - values[4 + d + k]) * mass
+    def _moment_weights(self, pairs: list[tuple[int, int]]) -> np.ndarray:
+        """Return the rows ∫φ, then ∫xᵢ φ for each axis, then ∫xᵢ xⱼ φ for each of the pairs.
 
-    def integrands(self) -> list[Field]:
-        """Of the user's integrals and averages, with a constant for u."""
-        self._user.u.x.array[:] = TRIAL_VALUE
-        return [column.integrand for column in self._user.values() if column.integrand]
-
-    def _moment_weights(self) -> np.ndarray:
-        """∫ φₚ, ∫ xᵢ φₚ and ∫ xᵢ xⱼ φₚ, about the mesh's centre so that no digits cancel."""
-        space, d = self._space, len(self._centre)
+        Here φ runs over the basis functions. x is measured from the centre of the mesh, so that no
+        digits cancel in a variance. One compiled form serves for all the rows.
+        """
+        space, d = self._prolongation.target, len(self._centre)
         affine = ufl.as_vector([1, *ufl.SpatialCoordinate(space.mesh)])
         a, b = (fem.Constant(space.mesh, np.zeros(d + 1)) for _ in range(2))
-        form = compile_form(
-            self._space.mesh, space.integral(ufl.dot(a, affine) * ufl.dot(b, affine) * space.v)
-        )
-        factors = np.eye(d + 1)
+        integrand = ufl.dot(a, affine) * ufl.dot(b, affine) * space.v
+        form = compile_form(space.mesh, space.integral(integrand))
+        factors = np.eye(d + 1)  # the coefficients of 1, and then of each xᵢ − centreᵢ
         factors[1:, 0] = -self._centre
-        pairs = [(0, i + 1) for i in range(d)] + [(i + 1, j + 1) for i, j in self._pairs]
+        pairs = [(0, i + 1) for i in range(d)] + [(i + 1, j + 1) for i, j in pairs]
         weights = np.empty((1 + len(pairs), self._system.space.size))
         weights[0] = self._system.masses
         for row, (i, j) in zip(weights[1:], pairs, strict=True):
             a.value, b.value = factors[i], factors[j]
-            row[:] = self._view.weights(space.vector(form))
+            row[:] = self._prolongation.transpose(space.vector(form))
         return weights
 
 
-def _fluxes(system: Discretisation, output: Output) -> dict[str, int]:
-    """The place among the flows of each that is asked for, by its column."""
-    domain, places = system.data.problem.domain, {}
-    walls = {wall.part.name: i for i, wall in enumerate(system.walls, 1)}
+def _fluxes(system: Discretisation, output: Output) -> dict[str, str]:
+    """Map the column of each flux that the user asked for to the name of its flow."""
+    walls, flows = {wall.part.name: wall for wall in system.walls}, {}
     for given in output.fluxes:
         name = next((n for n in walls if given in (n, n.casefold())), None)
-        name = name or domain.find("boundary", given, "fluxes")
+        name = name or system.data.problem.domain.find("boundary", given, "fluxes")
         if name not in walls:
             reason = (
                 f"{name} has no entry of its own in the boundary (which has {', '.join(walls)})"
             )
             raise InputError("fluxes", f"{reason}; give it one")
-        if isinstance(system.walls[walls[name] - 1].part.condition, Periodic):
-            raise InputError(
-                "fluxes", f"nothing leaves by {name}; the displacement has the current"
-            )
-        places[f"flux_{name}"] = walls[name]
-    return places
+        if isinstance(walls[name].part.condition, Periodic):
+            reason = f"nothing leaves by {name}, as it is periodic; use the displacement instead"
+            raise InputError("fluxes", reason)
+        flows[f"flux_{name}"] = walls[name].origin
+    return flows

@@ -1,7 +1,7 @@
-"""An order of the cells and the unknowns that is the same on any number of ranks.
+"""An order of the cells and of the unknowns that is the same on any number of ranks.
 
-Files hold their values in this order. Each rank holds one slab of it, so no rank
-ever holds a whole vector.
+Files hold their values in this order. For reading and writing, each rank holds one contiguous slab
+of it, so no rank ever needs a whole vector.
 """
 
 from mpi4py import MPI
@@ -14,11 +14,13 @@ from fracfp.space.elements import Elements
 
 
 class Ordering:
-    """Sorts items by distinct `keys` below `limit`, across the ranks. All is collective.
+    """Sorts items across the ranks by their `keys`, which are distinct and below `limit`.
+
+    Collective.
 
     Attributes:
-        start, count: This rank's slab of the sorted items.
-        total: The number of items.
+        start, count: Where this rank's slab begins among the sorted items, and its length.
+        total: The number of items on all ranks.
     """
 
     def __init__(self, comm: Comm, keys: np.ndarray, limit: int) -> None:
@@ -33,9 +35,11 @@ class Ordering:
         self.start, self.total = sum(counts[: comm.rank]), sum(counts)
 
     def to_slab(self, values: np.ndarray) -> np.ndarray:
+        """Redistribute values from this rank's own items to its slab of the sorted ones."""
         return self._exchange(values[self._by_rank], self._sent, self._received)[self._sorted]
 
     def from_slab(self, slab: np.ndarray) -> np.ndarray:
+        """Undo `to_slab`."""
         arrived = np.empty_like(slab)
         arrived[self._sorted] = slab
         values = np.empty((len(self._by_rank), *slab.shape[1:]), slab.dtype)
@@ -43,7 +47,7 @@ class Ordering:
         return values
 
     def checksum(self, slab: np.ndarray) -> int:
-        """Of a vector's bits and their places."""
+        """Return the checksum of a whole vector, from each rank's slab of it."""
         return self._comm.allreduce(checksum(slab, self.start)) % 2**64
 
     def _exchange(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
@@ -58,7 +62,10 @@ class Ordering:
 
 
 def checksum(values: np.ndarray, start: int = 0) -> int:
-    """Of doubles from this place in a vector on. Those of its slabs add up, modulo 2⁶⁴."""
+    """Return a checksum of the bits and the positions of doubles that begin at `start` in a vector.
+
+    The checksums of a vector's slabs add up to that of the vector, modulo 2⁶⁴.
+    """
     places, bits = np.arange(start, start + len(values), dtype=np.uint64), values.view(np.uint64)
     return int(((bits ^ (bits >> np.uint64(32))) * (2 * places + 1)).sum())
 
@@ -69,7 +76,7 @@ def cell_ordering(space: Elements) -> Ordering:
 
 
 def unknown_ordering(space: Elements) -> Ordering:
-    """An unknown's key is its first place in the list of the cells' unknowns."""
+    """Order the unknowns by where each first appears, going through the cells in their order."""
     numbers = cell_numbers(space.mesh)
     dofs, index_map = space.V.dofmap.list[: len(numbers)], space.V.dofmap.index_map
     width = dofs.shape[1]

@@ -1,4 +1,4 @@
-"""What to record of a run."""
+"""The user's choice of what a run records."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -67,7 +67,10 @@ class Output:
 
 
 def times_within(times: Sequence[float], end: float) -> list[float]:
-    """Sorted. One that is the end but for round-off, as 3 * 0.1 is 0.3, becomes the end."""
+    """Sort and check output times.
+
+    One that differs from the end only by round-off becomes the end.
+    """
     given = require_numbers("times", times)
     ordered = sorted({end if abs(t - end) <= BESIDE * end else t for t in given})
     if outside := [t for t in ordered if not 0 <= t <= end]:

@@ -1,4 +1,4 @@
-"""Writing a run to its folder as it goes, and taking it up again from there."""
+"""Writing a run to its folder as it goes, and resuming it from there."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -13,28 +13,31 @@ from fracfp.results.frames import Frames
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output
 from fracfp.results.table import Table, rows_up_to
-from fracfp.scheme.simulation import Simulation
+from fracfp.stepping.simulation import Simulation
 
 
 @dataclass(frozen=True)
 class CaseRecord:
-    """The case that a run came from: its text, and its formulas by key with their numbers in."""
+    """The case file that a run came from: its text, and its formulas by key with constants
+    evaluated.
+    """
 
     text: str = ""
     formulas: dict[str, str] = field(default_factory=dict)
 
 
 def saved_run(folder: Folder | None) -> dict[str, Any] | None:
-    """The index of the checkpoint that a run goes on from, if any. Collective."""
+    """Return the index of the checkpoint that the run resumes from, if there is one. Collective."""
     if folder and folder.resumable:
         return checkpoint.read_numbers(folder.comm, folder.path / CHECKPOINT)
     return None
 
 
 class Recorder:
-    """Making one reads and checks all that a resumed run needs; only `open` changes the folder.
+    """Writes the rows, the frames and the checkpoints of a run. All methods are collective.
 
-    Every method is collective.
+    Creating one restores a resumed run and verifies its files. Nothing on disk changes until `open`
+    is called.
 
     Attributes:
         earlier_rows: The observables up to the checkpoint.
@@ -50,18 +53,9 @@ class Recorder:
         refinements: list[str],
         saved: dict[str, Any] | None,
     ) -> None:
-        self._refinements = refinements
-        self._folder, self._simulation, self._case, self._names = (
-            folder,
-            simulation,
-            case,
-            names,
-        )
-        self._comm, space, self._view = (
-            simulation.comm,
-            simulation.system.space,
-            simulation.system.view,
-        )
+        self._folder, self._simulation, self._case = folder, simulation, case
+        self._names, self._refinements, space = names, refinements, simulation.system.space
+        self._comm, self._prolongation = simulation.comm, simulation.system.prolongation
         self._ordering = unknown_ordering(space)
         self._probes = {name: list(point) for name, point in output.probes.items()}
         self._table: Table | None = None
@@ -72,9 +66,9 @@ class Recorder:
             written = self._restore(saved)
             times = written + [t for t in times if t > simulation.scheme.t]
         self._identity = identity.identify(simulation, simulation.grid.end)
-        shown = self._view.shown
-        ordering = self._ordering if shown is space else unknown_ordering(shown)
-        self._frames = Frames(folder.path / FIELDS, shown, ordering, times, len(written))
+        target = self._prolongation.target
+        ordering = self._ordering if target is space else unknown_ordering(target)
+        self._frames = Frames(folder.path / FIELDS, target, ordering, times, len(written))
 
     def open(self, stats: dict[str, Any]) -> None:
         folder = self._folder
@@ -103,10 +97,10 @@ class Recorder:
         )
 
     def add_frames(self) -> None:
-        """Those up to the latest node."""
+        """Write the frames whose times the run has reached."""
         frames, scheme = self._frames, self._simulation.scheme
         while self.frame_is_due:
-            frames.append(self._view.values(scheme.nodal(frames.times[frames.count])))
+            frames.append(self._prolongation.values(scheme.nodal(frames.times[frames.count])))
 
     def checkpoint(self) -> None:
         with writing(self._comm, self._folder.path / TABLE):
@@ -132,7 +126,9 @@ class Recorder:
             self._table.close()
 
     def _restore(self, saved: dict[str, Any]) -> list[float]:
-        """Bring the simulation to the checkpoint; return the times of the frames before it."""
+        """Restore the simulation from the checkpoint, and return the times of the
+        frames before it.
+        """
         comm, folder, simulation = self._comm, self._folder.path, self._simulation
         then = saved["identity"]
         identity.require_same(identity.identify(simulation, then["end"]), then)

@@ -1,4 +1,4 @@
-"""observables.csv: a header, and a row at full precision for each time node."""
+"""Writing and reading observables.csv, which has a header and one row for each time node."""
 
 import csv
 import io
@@ -13,7 +13,12 @@ from fracfp.results.checkpoint import damaged
 
 
 class Table:
-    """Appends whole rows, on one rank. `mark` is the length and the CRC-32 of what it holds."""
+    """Appends whole rows to the file, on one rank.
+
+    Attributes:
+        mark: The length and the CRC-32 of the contents. A checkpoint stores it, and a resumed run
+            cuts the file back to it.
+    """
 
     def __init__(self, path: Path, mark: tuple[int, int] = (0, 0)) -> None:
         self.mark = mark
@@ -47,7 +52,9 @@ class Table:
 
 
 def rows_up_to(path: Path, mark: tuple[int, int]) -> np.ndarray:
-    """The rows that a checkpoint with this mark stands on."""
+    """Return the rows that the file held when it had this mark, and verify that they
+    are unchanged.
+    """
     content = path.read_bytes()[: mark[0]] if path.is_file() else b""
     if (len(content), zlib.crc32(content)) != mark:
         raise damaged(path, "its rows are not those that the checkpoint saw")
@@ -55,7 +62,7 @@ def rows_up_to(path: Path, mark: tuple[int, int]) -> np.ndarray:
 
 
 def parse_table(content: bytes) -> tuple[list[str], np.ndarray]:
-    """The names and the rows; a last row that is still being written is left out."""
+    """Return the names and the rows. A last row that is still being written is left out."""
     text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
     names, *rows = [*csv.reader(io.StringIO(text, newline=""))] or [[]]
     return names, np.array(rows, dtype=float).reshape(len(rows), len(names))

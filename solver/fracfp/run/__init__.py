@@ -1,1 +1,1 @@
-"""Whole runs, and the calls that start them."""
+"""Whole runs, from a problem to its results, and the public functions that start them."""

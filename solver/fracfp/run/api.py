@@ -21,7 +21,7 @@ from fracfp.run.preparing import prepare
 from fracfp.run.steady import SteadyRun
 from fracfp.run.stopping import Stop
 from fracfp.run.transient import TransientRun
-from fracfp.scheme.simulation import Simulation
+from fracfp.stepping.simulation import Simulation
 from fracfp.time.grids import Grid
 
 _METHOD, _OUTPUT = Method(), Output()
@@ -88,7 +88,7 @@ def march(
     with single_threaded(problem.domain.comm):
         discrete = prepare(problem, grid, method, _OUTPUT).discrete
         simulation = Simulation(discrete.setup, discrete.observables)
-        scheme, view = simulation.scheme, simulation.system.view
+        scheme, prolongation = simulation.scheme, simulation.system.prolongation
         wanted = deque(times_within(() if times is None else times, grid.end))
         require_unchanged = _guard(simulation)
         while True:
@@ -96,8 +96,8 @@ def march(
                 wanted.append(scheme.t)
             while wanted and wanted[0] <= scheme.t:
                 U = scheme.nodal(t := wanted.popleft())
-                simulation.inspect(np.array([t]), np.array([extremes(simulation.comm, U)]))
-                yield State(t, view.function(U))
+                simulation.inspect(*np.array([t, *extremes(simulation.comm, U)])[:, None])
+                yield State(t, prolongation.function(U))
             if simulation.finished or not (wanted or times is None):
                 return
             require_unchanged()
@@ -126,7 +126,10 @@ def steady(
 
 
 def _guard(simulation: Simulation) -> Callable[[], None]:
-    """Data are assembled once, so a Constant or Function changed between steps must not pass."""
+    """Return a function that refuses to go on if the user has changed a Constant or a Function.
+
+    The data are assembled only once, so such a change would otherwise be ignored in silence.
+    """
     fields = [sampler.field for sampler in simulation.setup.samples.samplers.values()]
     held = [(field.key, live, live.copy()) for field in fields for live in field.ingredients()]
 

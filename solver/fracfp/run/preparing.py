@@ -1,36 +1,38 @@
-"""From a problem to the mesh and the columns that its run will have. All is collective."""
+"""What comes before the first step: checks of the input, and mesh refinement. All is collective."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fracfp.accuracy.adaptation import Adapted, adapt, retrace
-from fracfp.accuracy.errors import carried
-from fracfp.accuracy.estimates import estimate, measure_misses
-from fracfp.accuracy.solutions import Discrete, Poll, Solution
-from fracfp.accuracy.verdict import Verdict, warn_of_misses
+import numpy as np
+
+from fracfp.accuracy.adaptation import Adapted, adapt, repeat_refinements
+from fracfp.accuracy.estimates import estimate
+from fracfp.accuracy.report import ErrorReport, warn_of_unresolved
+from fracfp.accuracy.resolution import Unresolved, find_unresolved
+from fracfp.accuracy.richardson import on_nodes_of
+from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution
 from fracfp.base.parallel import collect_garbage
-from fracfp.checks.resolution import Miss
-from fracfp.checks.warnings import review
 from fracfp.model.problem import Method, Problem
 from fracfp.results.output import Output
-from fracfp.scheme.choices import Choices
-from fracfp.scheme.setup import Setup, require_kinds
+from fracfp.stepping.choices import Choices
+from fracfp.stepping.setup import Setup, require_kinds
+from fracfp.stepping.warnings import review
 from fracfp.time.grids import Grid
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A problem on its final mesh, with what that mesh misses of the data."""
+    """A problem on its final mesh, with the data that this mesh leaves unresolved."""
 
-    discrete: Discrete
+    discrete: DiscreteProblem
     adapted: Adapted
-    missed: list[Miss]
+    unresolved: list[Unresolved]
 
-    def judge(self, run: Solution, poll: Poll = lambda: None) -> Verdict:
-        """Measure the errors of its finished run, and warn of them."""
-        pilot, known = self.adapted.pilot, self.adapted.error
-        known = carried(known, pilot, run) if pilot and known else None
-        return Verdict(run, estimate(run, self.missed, known, poll))
+    def measure_errors(self, run: Solution, poll: Poll = lambda: None) -> ErrorReport:
+        """Estimate the errors of the finished run, and warn of those that are large."""
+        loose, errors = self.adapted.solution, self.adapted.error
+        in_space = on_nodes_of(run, errors, loose) if loose and errors else None
+        return ErrorReport(run, estimate(run, self.unresolved, in_space, poll))
 
 
 def prepare(
@@ -43,24 +45,29 @@ def prepare(
     saved: dict[str, Any] | None = None,
     poll: Poll = lambda: None,
 ) -> Prepared:
-    """Refuse bad input, and refine the mesh if asked; or as the checkpoint `saved` says."""
+    """Discretise the problem, and refine its mesh if the method asks for that.
+
+    A resumed run passes its checkpoint's index as `saved`, and gets the mesh that it had then.
+    """
     require_kinds(problem, method)
     collect_garbage(problem.domain.comm)
     adapted = Adapted(problem.domain)
     if saved and saved["refinements"]:
-        adapted = Adapted(retrace(problem.domain, saved["refinements"]), saved["refinements"])
+        adapted = Adapted(
+            repeat_refinements(problem.domain, saved["refinements"]), saved["refinements"]
+        )
         problem = replace(problem, domain=adapted.domain)
     setup = Setup(problem, grid, method, (saved and Choices(**saved["choices"])) or None)
-    discrete = Discrete.of(setup, output)
+    discrete = DiscreteProblem.of(setup, output)
     if method.mesh_tolerance and not saved:
         adapted = adapt(discrete, steady, poll)
         if adapted.refinements:
             setup = Setup(replace(problem, domain=adapted.domain), grid, method, like=setup)
-            discrete = Discrete.of(setup, output)
+            discrete = DiscreteProblem.of(setup, output)
         if adapted.shortfall:
             setup.warnings.warn("shortfall", adapted.shortfall)
     review(setup.warnings, setup.system, setup.samples)
-    missed = measure_misses(discrete)
-    warn_of_misses(setup.warnings, missed, method.mesh_tolerance)
-    doubtless = [replace(miss, doubt=miss.doubt[:0].copy()) for miss in missed]  # frees their RAM
-    return Prepared(discrete, adapted, doubtless)
+    # The indicators take memory, and are no longer needed.
+    unresolved = [replace(datum, indicator=np.zeros(0)) for datum in find_unresolved(discrete)]
+    warn_of_unresolved(setup.warnings, unresolved, method.mesh_tolerance)
+    return Prepared(discrete, adapted, unresolved)

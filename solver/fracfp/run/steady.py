@@ -1,4 +1,4 @@
-"""A run to the steady state: one solve, one row and one frame."""
+"""A run that solves for the steady state, and writes one row and one frame."""
 
 import contextlib
 import time
@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.accuracy.solutions import steady_solution
+from fracfp.accuracy.solutions import solve_steady
 from fracfp.base.parallel import largest
-from fracfp.checks.warnings import inspect_sign, warn_of_cuts
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import FIELDS, TABLE, Folder
@@ -19,25 +18,29 @@ from fracfp.results.recorder import CaseRecord
 from fracfp.results.table import Table
 from fracfp.run.preparing import prepare
 from fracfp.run.transient import write_report
+from fracfp.stepping.warnings import inspect_sign, warn_of_cuts
 from fracfp.time.grids import Graded
 
 
 class SteadyRun:
-    """Solves when it is made. The row has t = inf; the frame has time 0. All is collective."""
+    """Creating one solves the problem.
+
+    The row has t = inf, and the frame t = 0. All is collective.
+    """
 
     def __init__(self, problem: Problem, method: Method, output: Output) -> None:
         start = time.perf_counter()
         prepared = prepare(problem, Graded(1, 1), method, output, steady=True)
         setup, self._output = prepared.discrete.setup, output
         system, samples, warnings = setup.system, setup.samples, setup.warnings
-        self.solution = steady_solution(prepared.discrete)
+        self.solution = solve_steady(prepared.discrete)
         self._row = dict(
             zip(prepared.discrete.observables.names, self.solution.table[0].tolist(), strict=True)
         )
         warn_of_cuts(warnings, system, samples)
         if samples.nonnegative:
-            inspect_sign(warnings, system, np.inf, (self._row["min"], self._row["max"]), 0)
-        self.verdict = prepared.judge(self.solution)
+            inspect_sign(warnings, system, np.inf, self._row["min"], self._row["max"], 0)
+        self.report = prepared.measure_errors(self.solution)
         self._stats = {
             "alpha": problem.alpha,
             "steady": True,
@@ -51,7 +54,7 @@ class SteadyRun:
             "seconds": {
                 "total": round(float(largest(system.comm, time.perf_counter() - start)), 3)
             },
-        } | self.verdict.stats()
+        } | self.report.stats()
 
     def observables(self) -> dict[str, np.ndarray]:
         return {name: np.array([value]) for name, value in self._row.items()}
@@ -60,8 +63,8 @@ class SteadyRun:
         return self._stats
 
     def to_folder(self, folder: Folder, case: CaseRecord) -> None:
-        view = self.solution.discrete.setup.system.view
-        space = view.shown
+        prolongation = self.solution.discrete.setup.system.prolongation
+        space = prolongation.target
         folder.clear()
         with writing(space.comm, folder.path / TABLE):
             if space.comm.rank == 0:
@@ -73,6 +76,6 @@ class SteadyRun:
         if self._output.frames:
             frames = Frames(folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0)
             frames.open()
-            frames.append(view.values(self.solution.U))
-        write_report(folder, self.verdict, self._stats)
+            frames.append(prolongation.values(self.solution.U))
+        write_report(folder, self.report, self._stats)
         folder.write_summary("done", self._stats)

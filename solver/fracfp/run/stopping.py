@@ -8,11 +8,11 @@ from typing import Any, Self
 from fracfp.base.errors import require_positive
 from fracfp.base.parallel import Comm, anywhere
 
-_RESERVE = 2  # times the longest step or checkpoint so far: one more of each must still fit
+_RESERVE = 2  # a run stops when only this many of its longest steps or checkpoints would still fit
 
 
 class Stop:
-    """Within a `with` block, it collects SIGINT and SIGTERM in `signals`."""
+    """Decides when to stop. Within a `with` block, it catches SIGINT and SIGTERM into `signals`."""
 
     def __init__(self, wall_time: float | None = None, started: float | None = None) -> None:
         seconds = float("inf") if wall_time is None else require_positive("wall_time", wall_time)
@@ -33,11 +33,11 @@ class Stop:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def due(self) -> bool:
-        """Whether this rank wants to stop. Ask after each step."""
+        """Tell whether this rank wants to stop. Call it after each step, as it also times them."""
         now = time.monotonic()
         self._longest, self._asked = max(self._longest, now - (self._asked or now)), now
         return bool(self.signals) or now + _RESERVE * self._longest >= self._deadline
 
     def cause(self, comm: Comm) -> str:
-        """Collective."""
+        """Return the reason for the stop, in words. Collective."""
         return "a signal" if anywhere(comm, self.signals) else "the wall time"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fracfp.accuracy.estimates import Estimate
+from fracfp.accuracy.report import ErrorReport
 from fracfp.accuracy.solutions import Solution
-from fracfp.accuracy.verdict import Verdict
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
 from fracfp.base.parallel import anywhere, anywhere_each, collect_garbage, largest
 from fracfp.model.problem import Method, Problem
@@ -21,22 +21,23 @@ from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord, Recorder, saved_run
 from fracfp.run.preparing import prepare
 from fracfp.run.stopping import Stop
-from fracfp.scheme.logbook import Logbook
-from fracfp.scheme.simulation import Simulation
+from fracfp.stepping.buffer import ObservableBuffer
+from fracfp.stepping.simulation import Simulation
 from fracfp.time.grids import Grid, known_steps
 
 type Progress = Callable[[Simulation], None]
 
-_LATEST = 2.0  # seconds that a row may wait to be written
+_LATEST = 2.0  # the seconds that a row may wait before it is written
 
 
 class TransientRun:
-    """Refuses bad input when it is made. Every method is collective.
+    """A run in time. Creating one refuses bad input. All methods are collective.
 
-    With a `folder`, it writes there, and stops at the first step at which `stop` is due.
+    With a `folder`, it writes its results there, and stops after the first step at which `stop` is
+    due.
 
     Attributes:
-        verdict: Its errors, once it has finished.
+        report: The estimated errors, once the run has finished.
     """
 
     def __init__(
@@ -60,36 +61,40 @@ class TransientRun:
             self.discrete = self._prepared.discrete
             self.refinements = self._prepared.adapted.refinements
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
-        self._logbook = Logbook(self.simulation.scheme, self.discrete.observables)
+        self._buffer = ObservableBuffer(self.simulation.scheme, self.discrete.observables)
         self._rows: list[np.ndarray] = []
         self._final: dict[str, Any] = {}
-        self.verdict: Verdict | None = None
+        self.report: ErrorReport | None = None
 
     def in_memory(self) -> None:
-        self._logbook.note()
+        """Run to the end and estimate the errors, without writing anything."""
+        self._buffer.add(self.simulation.scheme)
         while not self.simulation.finished:
             self._step()
-            if self._logbook.tables:
+            if self._buffer.tables:
                 self._take_rows()
         self._take_rows()
-        self._judge()
+        self._measure_errors()
 
     def to_folder(self, case: CaseRecord, progress: Progress | None = None) -> None:
+        """Run to the end, writing rows, frames and checkpoints, and then the errors and
+        the report.
+        """
         folder = self._folder
         assert folder
         try:
             self._record(folder, case, progress or (lambda _: None))
             if not self.simulation.finished:
                 raise Interrupted
-            verdict = self._judge()
+            report = self._measure_errors()
         except Interrupted:
             folder.write_summary("interrupted", self.stats())
-            t = self._rows[-1][-1, 0]
+            t = self.observables()["t"][-1]
             cause = self._stop.cause(folder.comm)
             reason = f"stopped by {cause} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
         with self._timed("report"):
-            write_report(folder, verdict, self.stats())
+            write_report(folder, report, self.stats())
         folder.write_summary("done", self.stats())
 
     def observables(self) -> dict[str, np.ndarray]:
@@ -101,32 +106,36 @@ class TransientRun:
         seconds = {**self._seconds, "total": sum(self._seconds.values())}
         slowest = largest(self.discrete.setup.comm, list(seconds.values())).round(3).tolist()
         stats = self._final or self.simulation.stats()
-        stats |= self.verdict.stats() if self.verdict else {}
+        stats |= self.report.stats() if self.report else {}
         stats["warnings"] = list(self.discrete.setup.warnings.given.values())
         return stats | {"seconds": dict(zip(seconds, slowest, strict=True))}
 
-    def _judge(self) -> Verdict:
+    def _measure_errors(self) -> ErrorReport:
         with self._timed("estimates"):
             scheme, self._final = self.simulation.scheme, self.simulation.stats()
             self.solution = Solution(
                 self.discrete, np.vstack(self._rows), scheme.nodal(), scheme.constant_steps
             )
-            self.discrete.setup.spare = scheme.keeper.handed_on()
-            del scheme, self.simulation, self._logbook  # so that the checks can use its RAM
+            self.discrete.setup.reusable = scheme.manager.for_reuse()
+            del scheme, self.simulation, self._buffer  # frees memory for the estimates
             collect_garbage(self.discrete.setup.comm)
             try:
-                self.verdict = self._prepared.judge(self.solution, self._poll)
+                self.report = self._prepared.measure_errors(self.solution, self._poll)
             except Interrupted:
                 if anywhere(self.discrete.setup.comm, self._stop.signals):
                     raise
-                # A job that stopped here would be queued again and again, and never end.
-                gap = "the errors were not measured: the wall time ran out; resume to measure them"
-                self.verdict = Verdict(self.solution, Estimate(gap=gap))
-            self.discrete.setup.spare = None
-        return self.verdict
+                # The estimates have no checkpoint, so a job that stopped here would never finish.
+                reason = (
+                    "the errors were not measured: the wall time ran out; resume to measure them"
+                )
+                self.report = ErrorReport(self.solution, Estimate(unmeasured=reason))
+            self.discrete.setup.reusable = None
+        return self.report
 
     def _poll(self) -> None:
-        """Stop a check, or the refinement, if it is time to."""
+        """Raise `Interrupted` during mesh refinement or the error estimates, if it is
+        time to stop.
+        """
         if self._folder and anywhere(self._folder.comm, self._stop.due()):
             cause = self._stop.cause(self._folder.comm)
             raise Interrupted(f"stopped by {cause} while the mesh was refined")
@@ -151,11 +160,11 @@ class TransientRun:
                 raise
 
     def _record_steps(self, recorder: Recorder, progress: Progress) -> None:
-        simulation, logbook = self.simulation, self._logbook
+        simulation, buffer = self.simulation, self._buffer
         saved = written = time.monotonic()
         if not self._saved:
-            logbook.note()
-            logbook.catch_up()  # a faulty column must show before the folder changes
+            buffer.add(simulation.scheme)
+            buffer.flush()  # so that a faulty column is refused before the folder changes
         with self._timed("output"):
             recorder.open(self.stats())
         while True:
@@ -165,7 +174,7 @@ class TransientRun:
             late, due, stop = anywhere_each(
                 simulation.comm, *flags, self._stop.due() or simulation.finished
             )
-            if logbook.tables or late or due or stop:
+            if buffer.tables or late or due or stop:
                 self._take_rows(recorder)
                 written = now
             if recorder.frame_is_due:
@@ -183,17 +192,18 @@ class TransientRun:
         start = time.perf_counter()
         self.simulation.advance()
         stepped = time.perf_counter()
-        self._logbook.note()
+        self._buffer.add(self.simulation.scheme)
         self._seconds["stepping"] += stepped - start
         self._seconds["observables"] += time.perf_counter() - stepped
 
     def _take_rows(self, recorder: Recorder | None = None) -> None:
-        """Bring the rows up to the latest node."""
+        """Evaluate the observables that are waiting in the buffer, check them, and write them."""
         with self._timed("observables"):
-            self._logbook.catch_up()
-        while self._logbook.tables:
-            self._rows.append(rows := self._logbook.tables.pop(0))
-            self.simulation.inspect(rows[:, 0], rows[:, 2:4])
+            self._buffer.flush()
+        while self._buffer.tables:
+            self._rows.append(rows := self._buffer.tables.pop(0))
+            index = self.discrete.observables.index
+            self.simulation.inspect(*(rows[:, index[name]] for name in ("t", "min", "max")))
             if recorder:
                 with self._timed("output"):
                     recorder.add_rows(rows)
@@ -205,9 +215,9 @@ class TransientRun:
         self._seconds[phase] += time.perf_counter() - start
 
 
-def write_report(folder: Folder, verdict: Verdict, stats: dict[str, Any]) -> None:
-    """Write the errors and the report, which reads the summary. Collective."""
-    if errors := verdict.table():
+def write_report(folder: Folder, report: ErrorReport, stats: dict[str, Any]) -> None:
+    """Write errors.csv and report.png. The picture is drawn from the files on disk. Collective."""
+    if errors := report.table():
         folder.write_table(ERRORS, errors)
     folder.write_summary("running", stats)
     with writing(folder.comm, folder.path / REPORT):

@@ -1,1 +1,1 @@
-"""The L1 step, and what drives it."""
+"""The L1 time step, its initial data and its steady state. Start reading at `step.py`."""

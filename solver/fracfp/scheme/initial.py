@@ -1,4 +1,7 @@
-"""The discrete initial data U⁰, and whether they are rough."""
+"""Projecting the initial data onto the finite elements, and deciding whether they are rough.
+
+Rough data excite the stiffest modes of the mesh, so the run must begin with constant steps.
+"""
 
 import numpy as np
 from ufl import dot, grad
@@ -6,25 +9,26 @@ from ufl import dot, grad
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, collect_garbage, largest, total
-from fracfp.checks.roughness import has_jump
-from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.jumps_in_space import is_rough
 from fracfp.coefficients.sampling import AtNodes, require_finite_values
 from fracfp.scheme.solves import NO_ROWS, solve_once, solve_pinned
 from fracfp.space.data import Data, gradient
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.samples import DataSamples
 from fracfp.time.grids import JUST_AFTER_ZERO
 
-_MISMATCH = 1e-3  # with the boundary values, relative to the data's size, from which it would ring
-_NO_MASS = 1e-10  # of ∫|u|: a mass below this is what round-off leaves of zero
+_MISMATCH = 1e-3  # a mismatch with the boundary values counts from this fraction of the data's size
+_NO_MASS = 1e-10  # a net mass below this fraction of ∫|u| is round-off, and cannot be normalised
 
 
-def is_rough(data: Data, samples: DataSamples) -> bool:
-    """Whether u starts from a point, or with a jump: within, across a period, or at a wall.
+def starts_rough(data: Data, samples: DataSamples) -> bool:
+    """Tell whether u starts rough. Collective.
 
-    Collective.
+    It does with a point mass or a point source, and with initial data that jump, that are not
+    periodic where the walls are, or that do not match the Dirichlet values.
     """
-    if data.initial is None or any(data.sources.values()) or has_jump(samples.cells["initial"], 0):
+    if data.initial is None or any(data.sources.values()) or is_rough(samples.cells["initial"], 0):
         return True
     noticeable = _MISMATCH * max(map(abs, samples.ranges["initial"]))
     if data.period and any(abs(d).max() > noticeable for d in data.period.across(data.initial, 0)):
@@ -40,7 +44,7 @@ def is_rough(data: Data, samples: DataSamples) -> bool:
 
 
 class InitialData:
-    """u(x, 0) on the finite elements. Every method is collective."""
+    """Computes U⁰ by the projection that the user chose. All methods are collective."""
 
     def __init__(self, system: Discretisation, samples: DataSamples, projection: str) -> None:
         self._system, self._samples, self._projection = system, samples, projection
@@ -48,10 +52,11 @@ class InitialData:
         self._projected: dict[bool, np.ndarray] = {}
 
     def project(self, constrain: bool) -> np.ndarray:
-        """U⁰, with the boundary values if `constrain`.
+        """Return U⁰, with the Dirichlet values imposed if `constrain` is set.
 
-        A constant first step reads only M U⁰ and imposes the boundary values itself. Leaving them
-        out keeps the whole initial mass, and what the walls take at once then counts as outflow.
+        A constant first step reads only M U⁰, and imposes the Dirichlet values itself. Leaving them
+        out of U⁰ then keeps the whole initial mass, and what the walls take at once counts as
+        outflow.
         """
         if constrain not in self._projected:
             self._projected[constrain] = self._project(constrain)
@@ -65,16 +70,16 @@ class InitialData:
         if field is None and projection != "l2":
             reason = f'a point mass has no "{projection}" projection; use "l2"'
             raise InputError("projection", reason)
-        if projection != "l2" and system.view.factors is not None:
+        if projection != "l2" and system.prolongation.factors is not None:
             raise InputError("projection", 'must be "l2" where the energy jumps')
         if projection == "ritz" and self._samples.degenerate:
             raise InputError("projection", '"ritz" needs a kappa that does not vanish; use "l2"')
-        if projection == "ritz" and has_jump(self._samples.cells["initial"], 0):
+        if projection == "ritz" and is_rough(self._samples.cells["initial"], 0):
             raise InputError("projection", '"ritz" needs continuous initial data; use "l2"')
         if field is not None and not self._problem.normalize:
             return self._scaled(1, fixed, values)
 
-        # The data's own mass counts, whatever the walls then clip off it.
+        # Normalise by the mass of the data themselves, before any Dirichlet value replaces them.
         U, masses = self._scaled(1, NO_ROWS, np.zeros(0)), system.masses
         mass, size = total(system.comm, [masses @ U, abs(masses) @ abs(U)])
         if not mass > _NO_MASS * size:
@@ -85,9 +90,9 @@ class InitialData:
         return U / mass
 
     def _scaled(self, scale: float, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The projection of `scale` times the data, with these values on the `fixed` rows."""
+        """Project `scale` times the data, with the given values on the `fixed` rows."""
         system, field = self._system, self._field
-        if field is None or system.view.factors is not None:
+        if field is None or system.prolongation.factors is not None:
             return (_lumped if system.lumped else _l2)(
                 system, scale * system.data.initial_load, fixed, values
             )
@@ -103,6 +108,7 @@ class InitialData:
     def _ritz(
         self, field: Field, scale: float, fixed: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
+        """Return the Ritz projection. With no Dirichlet rows, its constant is set by the mass."""
         system, space = self._system, self._system.space
         field.at(0)
         system.data.kappa.at(0)
@@ -120,6 +126,7 @@ class InitialData:
 def _l2(
     system: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
+    """Return the L2 projection, with the consistent mass matrix even if the scheme lumps it."""
     space, M = system.space, system.M
     if system.lumped:
         M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), like=system.mass))])
@@ -137,10 +144,11 @@ def _lumped(
 def _non_negative(
     system: Discretisation, load: np.ndarray, fixed: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """A projection that keeps data non-negative, and their mass.
+    """Project non-negative data so that they stay non-negative and keep their mass.
 
-    The lumped one does, but is of first order on the boundary. So cut off the negative part of
-    the L2 projection instead, if that part is of second order.
+    The lumped projection does both, but is only of first order at the boundary. So if the negative
+    part of the L2 projection has a mass of order h², that part is cut off instead, and the rest is
+    rescaled.
     """
     U = _l2(system, load, fixed, values)
     kept = np.maximum(U, 0)

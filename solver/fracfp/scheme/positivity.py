@@ -1,36 +1,41 @@
-"""The scheme for a system that keeps u non-negative, which a long linear step would spoil."""
+"""Keeping u non-negative in time, for a spatial discretisation that preserves its sign.
+
+Exponential fitting (see `space/scharfetter_gummel.py`) cannot produce negative values by itself.
+But a long linear step can, as Crank–Nicolson does. Such a step is repeated as a constant step.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from fracfp.base.parallel import extremes
+from fracfp.base.roundoff import size_floor
 from fracfp.scheme.step import Scheme, Step
 
-_ROUNDOFF = 1e-12  # of the size of U: an undershoot this small comes from the linear solve
-_DECAYED = 1e-2  # of its peak: the least size that counts, as round-off stays when U decays
-_CURE = 100  # how many times smaller damping must make an undershoot, to be worth its first order
+POSITIVE_TOLERANCE = 1e-12  # of the linear solves, which may leave negative values of this size
+_CURE = 100  # a constant step is of first order, so it must shrink the undershoot this many times
 
 
 class PositiveScheme(Scheme):
-    """Takes a constant step where only that stays non-negative. Its vectors stay nodal.
+    """A `Scheme` that falls back on constant steps. Its vectors must be nodal.
 
     Attributes:
-        peak: The greatest value that U has had.
+        peak: The largest nodal value that U has had.
     """
 
     peak = 0.0
 
     def attempt(self, t: float, constant: bool = False) -> Step:
-        self.peak = max(self.peak, extremes(self.system.comm, self.U)[1])
+        comm, U = self.system.comm, self.state.U
+        self.peak = max(self.peak, extremes(comm, U)[1])
         step = super().attempt(t, constant)
         if constant:
             return step
-        low, high = extremes(self.system.comm, self.U + step.W)
-        if low >= -_ROUNDOFF * max(high, _DECAYED * self.peak):
+        low, high = extremes(comm, U + step.W)
+        if low >= -POSITIVE_TOLERANCE * max(high, size_floor(self.peak, POSITIVE_TOLERANCE)):
             return step
         damped = super().attempt(t, constant=True)
-        return step if extremes(self.system.comm, self.U + damped.W)[0] < low / _CURE else damped
+        return step if extremes(comm, U + damped.W)[0] < low / _CURE else damped
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         numbers, vectors = super().save()

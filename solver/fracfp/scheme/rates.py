@@ -1,53 +1,49 @@
-"""The rates of the flows at a node, from what flowed in the two steps before it."""
+"""The time derivatives of the flows, such as the flux through a wall, by finite differences.
+
+The scheme gives the mass that flows during each step. The rate at a node is the derivative of the
+parabola through the totals at the last three nodes, which is the BDF2 formula and of second order.
+
+Near t = 0 an outflow grows like t^α, which no parabola in t follows. So the parabola is taken in
+s = t^α, or in s = t for a flow that the data prescribe. At the start, after a jump of the data and
+after a constant step, the previous step says nothing of the slope, and the chord is used instead.
+"""
 
 from math import log1p
 from typing import Any
 
 import numpy as np
 
+from fracfp.linear.balance import SOURCE
 from fracfp.space.discretisation import Discretisation
 
 
-def exponents_of(system: Discretisation) -> np.ndarray:
-    """By flow."""
-    exponents = np.full(
-        1 + len(system.outlets) + len(system.data.axes), system.kernel.exponent, float
-    )
-    exponents[[0, *(i for i, wall in enumerate(system.walls, 1) if wall.is_load)]] = 1
-    return exponents
+class FlowRates:
+    """Remembers the previous step's length in s, and the slope of each flow over that step."""
 
+    def __init__(self, system: Discretisation, wanted: bool) -> None:
+        """Rates that are not `wanted` stay zero, which saves time in a small problem."""
+        prescribed = [SOURCE, *(wall.origin for wall in system.walls if wall.is_load)]
+        self._exponent = np.where(np.isin(system.flows, prescribed), 1.0, system.kernel.exponent)
+        self._wanted, self._length, self._slopes = wanted, np.zeros(0), np.zeros(0)
 
-class Rates:
-    """Differentiates the parabola through three nodes, which is of second order.
-
-    It is a parabola in s = t^exponent, as the flows are near t = 0: with the kernel's exponent,
-    or with 1 for those that the data give. After a jump or a constant step there is none, and the
-    chord serves.
-    """
-
-    def __init__(self, exponent: np.ndarray, wanted: bool) -> None:
-        """Rates that are not `wanted` stay 0, which spares a small problem some time."""
-        self._exponent, self._wanted = exponent, wanted
-        self._length, self._slopes = np.zeros(0), np.zeros(0)
-
-    def with_rates(
-        self, t0: float, t1: float, amounts: np.ndarray, flows: np.ndarray, afresh: bool
+    def increment(
+        self, t0: float, t1: float, amounts: np.ndarray, flows: np.ndarray, after_jump: bool
     ) -> np.ndarray:
-        """What the `flows` gain in a step in which these `amounts` flow. Changes nothing."""
-        gained = np.zeros(flows.shape)
-        gained[0] = amounts
+        """Return the change of `Scheme.flows` over a step in which these `amounts` flow."""
+        change = np.zeros(flows.shape)
+        change[0] = amounts
         if not self._wanted:
-            return gained
-        length = self._in_s(t0, t1)
+            return change
+        length = self._length_in_s(t0, t1)
         slopes = amounts / length
-        if self._length.any() and not afresh:
+        if self._length.any() and not after_jump:
             slopes += (slopes - self._slopes) * (length / (length + self._length))
-        gained[1] = slopes * (self._exponent * t1**self._exponent / t1) - flows[1]
-        return gained
+        change[1] = slopes * (self._exponent * t1**self._exponent / t1) - flows[1]  # times ds/dt
+        return change
 
     def accept(self, t0: float, t1: float, amounts: np.ndarray, constant: bool) -> None:
         if self._wanted:
-            length = self._in_s(t0, t1)
+            length = self._length_in_s(t0, t1)
             self._length, self._slopes = length * (not constant), amounts / length
 
     def save(self) -> list[Any]:
@@ -56,8 +52,9 @@ class Rates:
     def restore(self, numbers: list[Any]) -> None:
         self._length, self._slopes = map(np.array, numbers)
 
-    def _in_s(self, t0: float, t1: float) -> np.ndarray:
-        share, exponent = (t1 - t0) / t1, self._exponent
-        if share > 0.5:
+    def _length_in_s(self, t0: float, t1: float) -> np.ndarray:
+        """Return t1^exponent − t0^exponent, without cancellation when the step is short."""
+        fraction, exponent = (t1 - t0) / t1, self._exponent
+        if fraction > 0.5:
             return t1**exponent - t0**exponent
-        return -(t1**exponent) * np.expm1(exponent * log1p(-share))
+        return -(t1**exponent) * np.expm1(exponent * log1p(-fraction))

@@ -1,4 +1,4 @@
-"""Single linear systems, outside the sequence of steps. Every function is collective."""
+"""Single linear systems outside the time stepping, such as projections. All are collective."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation
 
 NO_ROWS = np.zeros(0, dtype=np.int64)
-_TOLERANCE = 1e-13  # near round-off, as there is only one solve
+_TOLERANCE = 1e-13  # close to round-off, which is affordable for a single solve
 
 
 def solve_once(
@@ -19,15 +19,20 @@ def solve_once(
     values: np.ndarray | float = 0.0,
     stiff: bool = True,
 ) -> np.ndarray:
-    """Solve S x = b, with these `values` of x on the `fixed` rows, by the default solver."""
-    solver = LinearSolver(system.mass, fixed, system.space.mesh.topology.dim, {}, _TOLERANCE)
+    """Solve S x = b by the default solver, with the given `values` of x on the `fixed` rows.
+
+    The solver's tolerance assumes that S ≥ M. So a `stiff` S, which is like a stiffness matrix, is
+    first scaled until its lowest eigenvalues are about those of M.
+    """
+    solver = LinearSolver(system.mass, fixed, system.space.dim, {}, _TOLERANCE)
     size = total(system.comm, [abs(system.M.diagonal()).sum(), abs(S.diagonal()).sum()])
-    # Scaled so that its lowest modes are about as large as those of M, like a step's system.
     scale = system.space.cells_across**2 * size[0] / size[1] if stiff else 1
     return solver.solve(scale * S, Load.of(scale * b), values + np.zeros(len(fixed)))
 
 
 def solve_pinned(system: Discretisation, K: Operator, b: np.ndarray) -> np.ndarray:
-    """A solution of K x = b, where K is singular on the constants."""
+    """Solve K x = b for a K whose null space is the constants, by setting the first
+    unknown to 0.
+    """
     first = system.space.V.dofmap.index_map.local_range[0] == 0 and system.space.size > 0
     return solve_once(system, K, b, np.zeros(int(first), dtype=np.int64))

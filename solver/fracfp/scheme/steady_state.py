@@ -1,4 +1,13 @@
-"""The state that u tends to, where there is one. Every function is collective."""
+"""The steady state that u tends to, or the reason why there is none. All functions are collective.
+
+As t → ∞, Du tends to K(∞) u, where K is the memory kernel. So the steady state solves
+
+    (k M + K(∞) G) U = f,
+
+with the decay rate k. If K(∞) = 0, as for α < 1 without tempering, there is a steady state only for
+f = 0, and it solves G U = 0. If no mass can leave, G is singular, and U is the null vector of G
+that has the initial mass.
+"""
 
 from math import inf
 
@@ -7,49 +16,58 @@ import numpy as np
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import anywhere, extremes, largest, total
-from fracfp.checks.samples import DataSamples
 from fracfp.coefficients.sampling import AtNodes
+from fracfp.linear.balance import SOURCE
 from fracfp.scheme.solves import solve_once, solve_pinned
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.samples import DataSamples
 
-_LEAK = 1e-12  # of the fastest rate: enough to make K regular, too little to keep heat from a node
-_UNREACHED = 1e-30  # of the heat at its source
-_BARELY_REACHED = 0.01  # the same where κ vanishes, since its round-off conducts a little
+# To test whether the domain is connected, a stiffness matrix is made regular by adding a decay of
+# this fraction of its fastest rate.
+_LEAK = 1e-12
+# A node counts as cut off if it gets less than this from a node that is held at 1.
+_UNREACHED = 1e-30
+# The same limit where κ vanishes, since the discrete κ still conducts a little.
+_BARELY_REACHED = 0.01
 _CUT = "cuts the domain into parts, each with its own steady state; use a run"
-_CURL = 1e-10  # of the range of φ: a mismatch this small is round-off, and no rotation
-_SETTLING = 1e-9  # of the fastest rate: the inverse length of a step that all but ends at rest
-_SOLVER_NOISE = 1e-3  # of the size of U: small entries are no more exact than entries of this size
-_MOST_DRIFT = 1e-5  # of the size of U: how far round-off may move it
+# A mismatch below this fraction of the range of φ is round-off, so the force is a gradient.
+_CURL = 1e-10
+# A step of length 1 / (this × the fastest rate) is taken to end near the steady state.
+_SETTLING = 1e-9
+# Small entries of U are no more accurate than those of this fraction of max |U|.
+_SOLVER_NOISE = 1e-3
+_MOST_DRIFT = 1e-5  # the most that round-off may change U, as a fraction of max |U|
 
 
 def steady_state(
     system: Discretisation, samples: DataSamples, U0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve (k M + K(∞) G) U = f; where no mass is lost, with the mass of U⁰.
+    """Return the steady state U, and its flows as `Scheme.flows` holds them.
 
-    Also returns the flows. Their totals are NaN where mass passes, as this does not tell them.
+    The total of a flow is NaN wherever mass can pass, since the steady state does not tell it.
     """
     _require_steady(system, samples)
     try:
-        return _at_rest(system, samples, U0)
+        return _solve(system, samples, U0)
     except SolverError:
         if samples.degenerate:
             raise InputError("kappa", _CUT) from None
         raise
 
 
-def _at_rest(
+def _solve(
     system: Discretisation, samples: DataSamples, U0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
-    weight = limit or 1.0  # where K fades, so do all the terms alike
+    weight = limit or 1.0  # if K(∞) = 0, all the terms share the same vanishing factor
     inflows = {}
     for wall in system.data.baths:
         inflows[wall] = wall.inflow(data.after, data.before, weight * wall.outside_values(1))
     f = sum(inflows.values(), data.f)
-    flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
-    flows[0] = np.nan
-    flows[0, [i for i, wall in enumerate(system.walls, 1) if wall.reflects]] = 0
+    flows = np.zeros((2, len(system.flows)))
+    flows[0] = np.where(
+        np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
+    )
     sink = system.data.sink and samples.ranges["sink"][1] > 0
     absorbing = [wall.absorbs(data.before) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
@@ -63,16 +81,18 @@ def _at_rest(
         U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
         _require_accuracy(system, samples, A, U, system.fixed)
         if limit:
-            rates = system.ledger.flows(system.ledger.of_load(f - A * U))
-            flows[1, 1 : len(rates)] = rates[1:]
+            rates = system.balance.flows(system.balance.of_load(f - A * U))
+            flows[1, : len(rates)] = np.where(
+                np.equal(system.flows[: len(rates)], SOURCE), 0, rates
+            )
         return U, flows
     fed = [w.outside for w, q in inflows.items() if anywhere(system.comm, q.nodal(len(U0)).any())]
     for field in filter(None, [*system.data.loads, *fed]):
-        reason = "changes the mass for ever, with no wall to take it up; use a run"
+        reason = "changes the mass without end, as no wall takes mass out; use a run"
         raise InputError(field.key, reason)
-    if samples.degenerate and _least_heat(system) < _BARELY_REACHED:
+    if samples.degenerate and _least_reached(system) < _BARELY_REACHED:
         raise InputError("kappa", _CUT)
-    shape = _boltzmann(system, samples) if system.fitted else None
+    shape = _boltzmann(system, samples) if system.scharfetter_gummel else None
     if shape is None:
         shape = _null_vector(system, samples, data.G)
     given, found = total(system.comm, [system.masses @ U0, system.masses @ shape])
@@ -91,12 +111,15 @@ def _require_steady(system: Discretisation, samples: DataSamples) -> None:
     if system.data.problem.decay or samples.degenerate:
         return
     pieces = system.data.problem.domain._notes.pieces
-    if (pieces > 1 and not system.data.period) or _least_heat(system) <= _UNREACHED:
+    if (pieces > 1 and not system.data.period) or _least_reached(system) <= _UNREACHED:
         raise InputError("mesh", "has separate pieces, each with its own steady state; use a run")
 
 
-def _least_heat(system: Discretisation) -> float:
-    """How much of the heat that spreads for long from one node reaches each of the others."""
+def _least_reached(system: Discretisation) -> float:
+    """Hold one node at 1, let that diffuse to a steady state, and return the smallest nodal value.
+
+    It is near 1 if the domain is connected, and near 0 if it is not.
+    """
     K, zero = system.stiffness(), np.zeros(system.space.size)
     stiffness, mass = total(system.comm, [K.diagonal().sum(), system.M.diagonal().sum()])
     U = solve_once(system, K + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
@@ -104,15 +127,19 @@ def _least_heat(system: Discretisation) -> float:
 
 
 def _stranded(system: Discretisation, A: Operator) -> bool:
-    """Whether some of a uniform u stays, however long the walls and the sink take it up."""
+    """Tell whether part of a uniform u never reaches a wall or a sink that would remove it."""
     leak = _LEAK * system.fastest_rate
     left = solve_once(system, A + leak * system.M, leak * system.masses, system.fixed)
     return extremes(system.comm, abs(left))[1] > _BARELY_REACHED
 
 
 def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | None:
-    """e^φ, if δ = φⱼ − φᵢ on every edge: then no edge has a flux, however high the barriers."""
-    fitted, space = system.fitted, system.space
+    """Return the equilibrium e^φ of exponential fitting, or None if the force is not a gradient.
+
+    If F/κ integrates to φⱼ − φᵢ along every edge, then e^φ has no flux on any edge. That needs no
+    solve with G, and so works however high the barriers are.
+    """
+    fitted, space = system.scharfetter_gummel, system.space
     assert fitted
     potential, (low, high) = system.data.potential, samples.ranges["kappa"]
     if potential and low == high:
@@ -125,7 +152,7 @@ def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | Non
 
 
 def _null_vector(system: Discretisation, samples: DataSamples, G: Operator) -> np.ndarray:
-    """Solve G U = 0 with U = 1 at a node where one long step shows that U is large."""
+    """Solve G U = 0, with U = 1 at the node where one very long step finds U largest."""
     settled = solve_once(system, G + _SETTLING * system.fastest_rate * system.M, system.masses)
     pin = _peak(system, settled)
     U = solve_once(system, G, np.zeros(system.space.size), pin, 1.0)
@@ -134,7 +161,9 @@ def _null_vector(system: Discretisation, samples: DataSamples, G: Operator) -> n
 
 
 def _peak(system: Discretisation, values: np.ndarray) -> np.ndarray:
-    """The index of the greatest value, on the one rank that owns it."""
+    """Return the index of the largest value on the rank that owns it, and no index on
+    the others.
+    """
     winner = np.argmax(system.comm.allgather(values.max(initial=-inf)))
     return np.array([values.argmax()] if system.comm.rank == winner else [], dtype=np.int64)
 
@@ -142,7 +171,7 @@ def _peak(system: Discretisation, values: np.ndarray) -> np.ndarray:
 def _require_accuracy(
     system: Discretisation, samples: DataSamples, G: Operator, U: np.ndarray, fixed: np.ndarray
 ) -> None:
-    """Refuse a solution that round-off in G would move: high barriers make G all but singular."""
+    """Refuse a solution that round-off in G would change. High barriers make G nearly singular."""
     size = extremes(system.comm, abs(U))[1]
     if size == 0:
         return

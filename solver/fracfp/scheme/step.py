@@ -1,124 +1,155 @@
-"""The L1 scheme of Mustapha, Knio and Le Maître. With Wⁿ = Uⁿ − Uⁿ⁻¹,
+"""One step of the L1 scheme of Mustapha, Knio and Le Maître (arXiv:2106.14146).
 
-    (M + τₙ^α / Γ(α+2) Gⁿ) Wⁿ = fⁿ − Gⁿ [(ω_(α+1)(tₙ) − ω_(α+1)(tₙ₋₁)) U⁰ + Σ_(j<n) ωₙⱼ/τⱼ Wʲ].
+After discretisation in space the equation is M U′ + G DU = f, with the mass matrix M, the diffusion
+and drift matrix G, and the fractional derivative D = ∂t^(1−α). Take U as linear in t over each
+step, and integrate the equation over step n, of length τₙ. For Wⁿ = Uⁿ − Uⁿ⁻¹ this gives
 
-The bracket is the history's `memory`. U is linear in t over a step; in a *constant* step it jumps
-to Uⁿ at the start instead, which damps what the step cannot resolve. Decay and baths amend the
-step's data as `terms`; the plain equation has none.
+    (M + weight Gⁿ) Wⁿ = fⁿ − Gⁿ memory,
 
-U, W and the history are in the coordinates that the `keeper` chooses: nodal values, or those of a
-small basis. The step is the same in either.
+where memory + weight Wⁿ is the integral of DU over the step, and fⁿ is that of f. For the power
+law, weight = τₙ^α / Γ(α+2). The memory is a weighted sum of U⁰ and all the earlier increments,
+which the history provides (see `time/kernel.py`).
+
+In a constant step, U instead jumps to Uⁿ at the start of the step, which changes only the weights.
+At α = 1 a linear step is Crank–Nicolson and a constant step is backward Euler. Constant steps are
+of first order, but they damp the stiff modes that make linear steps oscillate after rough data.
+
+The vectors may be nodal values or coordinates in a reduced basis. The step is the same for both.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracfp.linear.keeper import Keeper
-from fracfp.scheme.rates import Rates, exponents_of
-from fracfp.scheme.terms import Gain, Idle, Span, terms_of
+from fracfp.reduced.manager import BasisManager
+from fracfp.scheme.conservation import ConservationCheck, Defect
+from fracfp.scheme.rates import FlowRates
+from fracfp.scheme.state import State
+from fracfp.scheme.terms import Interval, Passive, TermIncrement, terms_of
 from fracfp.space.discretisation import Discretisation
-from fracfp.time.compressed import CompressedHistory
 from fracfp.time.history import History
+from fracfp.time.predictor import Predictor
 
 
 class Step(NamedTuple):
-    """An increment W up to time t. `flows` and `gains` are those of the flows and the terms."""
+    """A step to time t that has been solved but not yet accepted, with all that it would change."""
 
     t: float
     W: np.ndarray
     flows: np.ndarray
-    gains: list[Gain]
+    terms: list[TermIncrement]
+    defect: Defect
     constant: bool
 
 
 class Scheme:
-    """The solution U at time t, after n steps, and the flows so far. All is collective.
+    """A solution at time t, after n steps. All methods are collective.
 
-    It must be made, from a nodal U⁰, before any scheme of its keeper takes a step.
+    It starts from nodal values U⁰, so it must be created before its manager solves any step.
 
     Attributes:
-        W, tau: The increment and the length of the latest step.
-        flows: The totals, and under them their rates if those are `rated`: the source's mass, each
-            outlet's outflow, and the distance gone along each periodic axis.
-        constant_steps: Which of the steps so far were constant, counting from 0.
+        state: U, the latest increment W, and the history.
+        tau: The length of the latest step.
+        terms: The extra terms of the model, such as decay. The plain equation has none.
+        flows: Two rows, with a column for each name in `system.flows`. The first row has the totals
+            since t = 0, such as the mass that has left by a wall. The second has their time
+            derivatives if `with_rates` is set, and zeros otherwise.
+        constant_steps: The numbers of the constant steps so far, counting from 0.
     """
 
     def __init__(
-        self, system: Discretisation, keeper: Keeper, history: History, U0: np.ndarray, rated: bool
+        self,
+        system: Discretisation,
+        manager: BasisManager,
+        history: History,
+        U0: np.ndarray,
+        with_rates: bool,
     ) -> None:
-        self.system, self.keeper, self.history, self.rated = system, keeper, history, rated
-        self.n, self.t, self.tau, self.U, self.W = 0, 0.0, 0.0, U0, np.zeros(len(U0))
-        self.terms = terms_of(system, history)
-        self._rates = Rates(exponents_of(system), rated)
-        self.flows = np.zeros((2, 1 + len(system.outlets) + len(system.data.axes)))
+        self.system, self.manager, self.with_rates = system, manager, with_rates
+        self.n, self.t, self.tau = 0, 0.0, 0.0
+        self.state, self.terms = State(U0, np.zeros(len(U0)), history), terms_of(system, history)
+        self.flows, self._rates = np.zeros((2, len(system.flows))), FlowRates(system, with_rates)
+        self.conservation = ConservationCheck(manager.solver, system.balance)
+        self._predictor = Predictor(system.kernel.exponent, manager.solver.norm)
         self.constant_steps: list[int] = []
         history.append(U0, 0.0, 0.0)
-        keeper.serve(self)
+        manager.owners.append(self.state)
 
     def attempt(self, t: float, constant: bool = False) -> Step:
-        """Solve for the step to time `t`, and change nothing."""
-        system, coordinates = self.system, self.keeper.ready()
-        memory = self.history.memory(self.t, t)
+        """Solve the step to time t, without accepting it."""
+        system, state = self.system, self.state
+        data = system.step(self.t, t)
+        coordinates = self.manager.prepare_solve(data.G)
+        memory = state.history.memory(self.t, t)
         weight = system.kernel.own_weight(t - self.t, constant)
-        data, span = system.step(self.t, t), Span(self.t, t, constant, weight)
+        interval = Interval(self.t, t, constant, weight)
         for term in self.terms:
-            data = term.amend(data, span, self.U)
+            data = term.add_to(data, interval, state.U)
 
         S = data.M + weight * data.G
         b = data.f - data.G * memory
-        W, amounts = coordinates.solve(S, b, data.boundary_values, self.U)
+        guess = self._predictor.predict(self.t, t) if self.manager.needs_guess else None
+        increment = coordinates.solve(S, b, data.boundary_values, state.U, guess)
 
-        gains = [term.follow(data, span, memory + weight * W, coordinates) for term in self.terms]
-        for gain in gains:
-            amounts = np.append(amounts, gain.flows)
-        flows = self._rates.with_rates(self.t, t, amounts, self.flows, self.t in system.jumps)
-        return Step(t, W, flows, gains, constant)
+        W, amounts = increment.W, increment.flows
+        defect = self.conservation.examine(S, b, increment, coordinates)
+        terms = [
+            term.solve(data, interval, memory + weight * W, coordinates) for term in self.terms
+        ]
+        for term_increment in terms:
+            amounts = np.append(amounts, term_increment.flows)
+        flows = self._rates.increment(self.t, t, amounts, self.flows, self.t in system.jumps)
+        return Step(t, W, flows, terms, defect, constant)
 
     def accept(self, step: Step) -> None:
-        over = self.t, self.t if step.constant else step.t
-        self.history.append(step.W, *over)
-        for term, gain in zip(self.terms, step.gains, strict=True):
-            term.accept(gain, *over)
+        """Advance to the end of the step that was attempted last, or of an equivalent one."""
+        state, changing = self.state, (self.t, self.t if step.constant else step.t)
+        state.history.append(step.W, *changing)
+        for term, term_increment in zip(self.terms, step.terms, strict=True):
+            term.accept(term_increment, *changing)
         self._rates.accept(self.t, step.t, step.flows[0], step.constant)
+        self.conservation.accept(step.defect)
+        if self.manager.needs_guess:
+            self._predictor.accept(self.t, step.t, step.W)
         if step.constant:
             self.constant_steps.append(self.n)
         self.n, self.t, self.tau = self.n + 1, step.t, step.t - self.t
-        self.U, self.W, self.flows = self.U + step.W, step.W, self.flows + step.flows
-
-    def branch(self) -> "Scheme":
-        """A copy that goes on by itself. Its terms act on it, and follow it no further."""
-        other = copy(self)
-        other.history, other.terms = copy(self.history), list(map(Idle, self.terms))
-        other.flows, other.constant_steps = self.flows[:, : 1 + len(self.system.outlets)], []
-        other._rates = Rates(exponents_of(self.system), wanted=False)
-        self.keeper.serve(other)
-        return other
+        state.U, state.W, self.flows = state.U + step.W, step.W, self.flows + step.flows
 
     def nodal(self, t: float | None = None) -> np.ndarray:
-        """U at the nodes: now, or at a time within the latest step, over which it is linear."""
-        U = self.U if t is None or t == self.t else self.U - (self.t - t) / self.tau * self.W
-        return self.keeper.coordinates.nodal(U)
+        """Return the nodal values of U now, or interpolated to a time within the latest step."""
+        U, W = self.state.U, self.state.W
+        if t is not None and t != self.t:
+            U = U - (self.t - t) / self.tau * W
+        return self.manager.coordinates.nodal(U)
 
-    def held(self) -> list[np.ndarray]:
-        assert isinstance(self.history, CompressedHistory)
-        return [self.U, self.W, self.history.rows]
-
-    def recast(self, arrays: list[np.ndarray]) -> None:
-        assert isinstance(self.history, CompressedHistory)
-        self.U, self.W, self.history.rows = arrays
+    @contextmanager
+    def trial_copy(self) -> Iterator["Scheme"]:
+        """Yield a copy whose steps leave this solution as it is. The copy computes no rates."""
+        other = copy(self)
+        other.state, other.terms = self.state.copy(), [Passive(term) for term in self.terms]
+        other.flows, other.constant_steps = self.flows[:, : self.system.balance.count - 1], []
+        other._rates, other.conservation = FlowRates(self.system, False), copy(self.conservation)
+        other._predictor = copy(self._predictor)
+        self.manager.owners.append(other.state)
+        try:
+            yield other
+        finally:
+            self.manager.owners.remove(other.state)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """Its vectors are in the keeper's coordinates, and leave out those of the terms."""
-        history, vectors = self.history.save()
+        """Return the numbers and the vectors for a checkpoint. The `terms` save their own."""
+        history, vectors = self.state.history.save()
         numbers = {"n": self.n, "t": self.t, "flows": self.flows.tolist(), "history": history}
         numbers |= {"constant": self.constant_steps, "rates": self._rates.save()}
-        return numbers, [self.U, *vectors]
+        return numbers, [self.state.U, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
         self.n, self.t, self.flows = numbers["n"], numbers["t"], np.array(numbers["flows"])
-        self.U, self.constant_steps = np.empty_like(self.U), numbers["constant"]
+        self.state.U, self.constant_steps = np.empty_like(self.state.U), numbers["constant"]
         self._rates.restore(numbers["rates"])
-        return [self.U, *self.history.restore(numbers["history"])]
+        return [self.state.U, *self.state.history.restore(numbers["history"])]

@@ -1,6 +1,8 @@
-"""Terms of a step that read the past, and so belong to one solution and not to the system.
+"""Extra terms of the time step that depend on a solution's past: decay, baths and displacement.
 
-A new one is a subclass of `Term`, and a line in `terms_of`. Every method is collective.
+Terms that depend on the data alone belong to `space/discretisation.py`. The ones here read U, or
+keep a vector and a history of their own, so every solution has its own set. To add one, subclass
+`ExtraTerm` and list it in `terms_of`. All methods are collective.
 """
 
 from typing import Any, NamedTuple
@@ -11,17 +13,16 @@ from numpy.typing import ArrayLike
 from fracfp.base.algebra import Functionals, Matrix, Operator
 from fracfp.base.parallel import total
 from fracfp.linear.coordinates import Coordinates
-from fracfp.linear.galerkin import Outlook
-from fracfp.linear.keeper import Keeper
 from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.space.exchange import ExchangeWall
 from fracfp.time.grids import JUST_AFTER_ZERO
 from fracfp.time.history import FullHistory, History
+from fracfp.time.predictor import Predictor
 
 
-class Span(NamedTuple):
-    """A step in time. `weight` is that of its own increment in the integral of DU."""
+class Interval(NamedTuple):
+    """A time step from t0 to t1. Over it, the integral of DU is memory + `weight` × W."""
 
     t0: float
     t1: float
@@ -29,31 +30,37 @@ class Span(NamedTuple):
     weight: float
 
 
-class Gain(NamedTuple):
-    """What a step adds to a term's own vector, and to the flows that it keeps."""
+class TermIncrement(NamedTuple):
+    """What a step adds to a term's own vector, and to the flows that the term computes."""
 
     vector: np.ndarray | None = None
     flows: ArrayLike = ()
 
 
-class Term:
-    """One that does nothing. It may follow a nodal `vector` of its own, with its `history`."""
+class ExtraTerm:
+    """The base class, which adds nothing. A term may evolve a nodal `vector` with a `history`."""
 
     vector: np.ndarray
     history: History | None = None
 
-    def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
-        """The step's data with this term in them."""
+    def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
+        """Return the step's matrices and load with this term added. U is that at the start."""
         return data
 
-    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
-        """Its own step, once the integral of DU over the step is known. Changes nothing."""
-        return Gain()
+    def solve(
+        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+    ) -> TermIncrement:
+        """Compute the term's own increment from DU, the integral of DU over the step.
 
-    def accept(self, gain: Gain, a: float, b: float) -> None:
-        if self.history and gain.vector is not None:
-            self.vector = self.vector + gain.vector
-            self.history.append(gain.vector, a, b)
+        The step may still be rejected, so this must not change the term.
+        """
+        return TermIncrement()
+
+    def accept(self, increment: TermIncrement, a: float, b: float) -> None:
+        """Apply an increment that was gained over [a, b]. For a constant step, a = b."""
+        if self.history and increment.vector is not None:
+            self.vector = self.vector + increment.vector
+            self.history.append(increment.vector, a, b)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         if not self.history:
@@ -69,95 +76,116 @@ class Term:
         history.append(vector, 0.0, 0.0)
 
 
-def terms_of(system: Discretisation, like: History) -> list[Term]:
-    terms: list[Term] = [Decay(system)] if system.data.problem.decay else []
+def terms_of(system: Discretisation, like: History) -> list[ExtraTerm]:
+    """Create the terms that a system needs, with histories of the same kind as `like`."""
+    terms: list[ExtraTerm] = [Decay(system)] if system.data.problem.decay else []
     terms += [Bath(system, wall, like) for wall in system.data.baths]
-    return terms + [Travel(system, axis, like) for axis in system.data.axes]
+    return terms + [Displacement(system, axis, like) for axis in system.data.axes]
 
 
-class Idle(Term):
-    """Acts as another term does, and leaves that one as it is."""
+class Passive(ExtraTerm):
+    """Adds another term to the steps of a trial solution, without ever advancing that term."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: ExtraTerm) -> None:
         self._term = term
 
-    def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
-        return self._term.amend(data, span, U)
+    def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
+        return self._term.add_to(data, interval, U)
 
 
-class Decay(Term):
-    """−k u. Over a step U has the integral τ (Uⁿ⁻¹ + Wⁿ/2), or τ Uⁿ if the step is constant."""
+class Decay(ExtraTerm):
+    """The term −k u.
+
+    The integral of U over a step is τ (Uⁿ⁻¹ + Wⁿ/2), or τ Uⁿ if it is constant.
+    """
 
     def __init__(self, system: Discretisation) -> None:
         assert system.removal
         self._M, self._rate = system.removal.M, system.data.problem.decay
 
-    def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
-        decay = self._rate * (span.t1 - span.t0) * self._M
-        return data._replace(M=data.M + (1 if span.constant else 0.5) * decay, f=data.f - decay * U)
+    def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
+        decay = self._rate * (interval.t1 - interval.t0) * self._M
+        implicit = 1 if interval.constant else 0.5
+        return data._replace(M=data.M + implicit * decay, f=data.f - decay * U)
 
 
-class Bath(Term):
-    """What a wall lets in: its rate times Dg. D acts on the outside value g as it does on U."""
+class Bath(ExtraTerm):
+    """The inflow b Dg through a Robin boundary with the rate b and the outside value g.
+
+    The `vector` holds g, and Dg is discretised by the same L1 rule as DU.
+    """
 
     history: History
 
     def __init__(self, system: Discretisation, wall: ExchangeWall, like: History) -> None:
         assert wall.outside
         self._wall, self._varies = wall, wall.outside.varies
+        # A steady g has only one increment, at t = 0, which needs no compression.
         history = like.like() if self._varies else FullHistory(system.kernel, system.space.size)
         self._start(wall.outside_values(JUST_AFTER_ZERO), history)
 
-    def amend(self, data: StepData, span: Span, U: np.ndarray) -> StepData:
-        integral = self.history.memory(span.t0, span.t1)
+    def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
+        integral = self.history.memory(interval.t0, interval.t1)
         if self._varies:
-            integral += span.weight * self._change(data)
+            integral += interval.weight * self._change(data)
         return data._replace(f=data.f + self._wall.inflow(data.after, data.before, integral))
 
-    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
-        return Gain(self._change(data) if self._varies else None)
+    def solve(
+        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+    ) -> TermIncrement:
+        return TermIncrement(self._change(data) if self._varies else None)
 
     def _change(self, data: StepData) -> np.ndarray:
         return self._wall.outside_values(data.before) - self.vector
 
 
-class Travel(Term):
-    """How far the walkers have gone along an axis, unwrapped. Its flow is their sum.
+class Displacement(ExtraTerm):
+    """The total distance that the walkers have moved along a periodic axis, without wrapping.
 
-    −Gᵢⱼ is a rate of jumps from node j to node i, each of length xᵢ − xⱼ. So m, the density of
-    the distance gone, obeys the equation of u with the source −(Gᵢⱼ (xᵢ − xⱼ)) DU. Where no walker
-    comes or goes, the sum of that source suffices.
+    −Gᵢⱼ is the rate of jumps from node j to node i, each of which moves a walker by xᵢ − xⱼ. Let
+    Bᵢⱼ = Gᵢⱼ (xᵢ − xⱼ), and let m be the density u times the mean displacement of the walkers at
+    a place. Then m obeys the same equation as u, with the source −B DU, and the result is ∫m.
+
+    If no walker enters or leaves, ∫m is the integral of that source, and m itself is not needed.
     """
 
     def __init__(self, system: Discretisation, axis: int, like: History) -> None:
         assert system.data.period
         self._system, self._offsets = system, system.data.period.offsets(system.mass, axis)
-        self._moved: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
+        self._cache: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
         if not system.data.conserves:
             self._start(np.zeros(system.space.size), like.like())
-            dim = system.space.mesh.topology.dim
-            solver = LinearSolver(system.mass, system.fixed, dim, {})
-            self._mesh = Keeper(solver, system.ledger, Outlook()).mesh
+            self._solver = LinearSolver(system.mass, system.fixed, system.space.dim, {})
+            self._predictor = Predictor(system.kernel.exponent, self._solver.norm)
 
-    def follow(self, data: StepData, span: Span, DU: np.ndarray, coordinates: Coordinates) -> Gain:
-        system, jumps = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
+    def solve(
+        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+    ) -> TermIncrement:
+        system, minus_B = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
         if not self.history:
-            return Gain(None, sum(c * coordinates.values(sums, DU[None]) for c, _, sums in jumps))
-        decay = system.data.problem.decay * (span.t1 - span.t0) * system.M
-        f = Operator((c, A) for c, A, _ in jumps) * coordinates.nodal(DU) - decay * self.vector
-        b = f - data.G * self.history.memory(span.t0, span.t1)
-        S, zeros = data.M + span.weight * data.G, np.zeros(len(system.fixed))
-        gain = self._mesh.increment(S, b, zeros, self.vector)
-        return Gain(gain, [float(total(system.comm, system.masses @ gain))])
+            moved = sum(c * coordinates.values(sums, DU[None]) for c, _, sums in minus_B)
+            return TermIncrement(None, moved)
+        decay = system.data.problem.decay * (interval.t1 - interval.t0) * system.M
+        f = Operator((c, B) for c, B, _ in minus_B) * coordinates.nodal(DU) - decay * self.vector
+        b = f - data.G * self.history.memory(interval.t0, interval.t1)
+        S, zeros = data.M + interval.weight * data.G, np.zeros(len(system.fixed))
+        guess = self._predictor.predict(interval.t0, interval.t1)
+        change = self._solver.solve(S, b, zeros, self.vector, guess)
+        return TermIncrement(change, [float(total(system.comm, system.masses @ change))])
+
+    def accept(self, increment: TermIncrement, a: float, b: float) -> None:
+        super().accept(increment, a, b)
+        if increment.vector is not None and not self._solver.krylov.direct:
+            self._predictor.accept(a, b, increment.vector)
 
     def _times_offsets(self, A: Matrix) -> tuple[Matrix, Functionals]:
-        """And the sum of its rows."""
-        held = self._moved.get(A)
-        if held is None or held[0] != A.version:
-            moved = held[1] if held else self._system.mass.like()
+        """Return the matrix B of entries Aᵢⱼ (xᵢ − xⱼ), and the functional x ↦ Σᵢ (B x)ᵢ."""
+        cached = self._cache.get(A)
+        if cached is None or cached[0] != A.version:
+            B = cached[1] if cached else self._system.mass.like()
             rows, columns, values = A.mat.getValuesCSR()
-            moved.mat.setValuesCSR(rows, columns, values * self._offsets)
-            moved.mat.assemble()
-            sums = moved.apply(np.ones(len(rows) - 1), transpose=True)
-            held = self._moved[A] = A.version, moved, Functionals(1, [(0, sums)])
-        return held[1:]
+            B.mat.setValuesCSR(rows, columns, values * self._offsets)
+            B.mat.assemble()
+            sums = B.apply(np.ones(len(rows) - 1), transpose=True)
+            cached = self._cache[A] = A.version, B, Functionals(1, [(0, sums)])
+        return cached[1:]

@@ -1,1 +1,1 @@
-"""Finite elements: from a problem to the matrices M and G(t), the loads and the walls."""
+"""The finite element discretisation: from a problem to the matrices M and G(t), and the loads."""

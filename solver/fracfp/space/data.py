@@ -1,4 +1,4 @@
-"""A problem's coefficients and walls, resolved on its mesh."""
+"""A problem's coefficients and boundary conditions, converted to fields and walls on its mesh."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,23 +26,31 @@ from fracfp.space.walls import ValueWall, Wall
 
 @dataclass(frozen=True)
 class WeakSource:
-    """A source given as its load over a step: `load(t0, t1)`, at the owned unknowns."""
+    """A source that is given as its load vector over a step, `load(t0, t1)`.
+
+    The paper's tests use it.
+    """
 
     load: Callable[[float, float], np.ndarray]
 
 
 class Data:
-    """The kernel, the fields and the walls of a problem. A field that is absent is None.
+    """The kernel, the fields and the walls of a problem. A field that the problem lacks is None.
 
     Attributes:
-        space: The unknowns, which are those of `plain` unless a `period` joins some.
-        drive: The force, the potential or the energy, whichever was given.
-        landscape: The same, unless it is the force.
-        force: F in any case, as an expression in the drive.
-        sources: Each with its point, if it has one.
-        initial: None for a point mass.
-        fixed: The owned unknowns that walls give values to.
-        constrained: Whether any rank has some.
+        plain: The Lagrange space on the mesh.
+        space: The space of the unknowns. It is `plain`, unless a `period` identifies some of its
+            nodes.
+        axes: The axes along which the problem is periodic.
+        drive: The field that gives the force, whether the user stated a force, a potential or an
+            energy.
+        landscape: The potential or the energy, if one of those was given.
+        force: F in every case, as a UFL expression that contains the `drive`.
+        sources: Each source, with its position if it is a point source.
+        initial: The initial data, or None for a point mass.
+        baths: The Robin walls that have a value outside.
+        fixed: The owned unknowns that have Dirichlet values.
+        constrained: Whether any rank has such unknowns.
     """
 
     def __init__(self, problem: Problem, plain: Elements) -> None:
@@ -77,14 +85,17 @@ class Data:
         self.walls = [Wall.of(part, problem.domain, space) for part in parts]
         self.baths = [w for w in self.walls if isinstance(w, ExchangeWall) and w.outside]
         self.fixed = np.zeros(0, dtype=np.int64)
-        for wall in self.walls:  # where two walls with values meet, the earlier one holds
+        for wall in self.walls:  # where two Dirichlet walls meet, the earlier one holds
             wall.fix(self.fixed)
             self.fixed = np.append(self.fixed, wall.fixed)
         self.constrained = anywhere(space.comm, self.fixed.size)
         self._values: np.ndarray | None = None
 
     def boundary_values(self, t: float) -> np.ndarray:
-        """The values of the `fixed` unknowns: the same array, unless they vary. Collective."""
+        """Return the Dirichlet values at time t.
+
+        If they are steady it is always the same array. Collective.
+        """
         if self._values is not None:
             return self._values
         values = np.concatenate([[], *(wall.values(t) for wall in self.walls)])
@@ -94,7 +105,7 @@ class Data:
 
     @cached_property
     def initial_load(self) -> np.ndarray:
-        """⟨u(0), v⟩. Collective."""
+        """The vector ⟨u(0), v⟩. Collective."""
         space, field = self.space, self.initial
         if field is None:
             return basis_at(space, self.problem.initial.point, "initial.point")
@@ -116,7 +127,7 @@ class Data:
 
     @property
     def conserves(self) -> bool:
-        """Whether no walker comes or goes."""
+        """Whether no mass can enter or leave."""
         changes = self.sources or self.weak_source or self.sink or self.problem.decay
         return not changes and all(wall.reflects for wall in self.walls)
 
@@ -138,6 +149,7 @@ class Data:
         return sources
 
     def _rate(self, key: str, rate: Coefficient) -> Field:
+        """Convert the rate of a point source, which may be a function of t alone."""
         of_t = callable(rate) and not isinstance(rate, Expr) and not takes_time(rate)
         field = self._field(key, (lambda x, t: rate(t)) if of_t else rate)
         if not is_uniform(field.expr) and not (of_t and replaceable(field.expr)):

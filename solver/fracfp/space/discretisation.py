@@ -1,8 +1,12 @@
-"""The weak form, as the operators and vectors of the scheme.
+"""The weak form, as the matrices and vectors of the system M U′ + G DU = f.
 
-M  = ⟨u, v⟩
-Gⁿ = ⟨κ̄∇u − F̄u, ∇v⟩ + the terms of the walls and the sink,      F̄ = (F(tₙ₋₁) + F(tₙ)) / 2
-fⁿ = ∫ over Iₙ of ⟨f, v⟩ + the walls' loads
+For step n, from tₙ₋₁ to tₙ, they are
+
+    M  = ⟨u, v⟩
+    Gⁿ = ⟨κ̄ ∇u − F̄ u, ∇v⟩ + the terms of the Robin walls and the sink
+    fⁿ = the integral over the step of ⟨f, v⟩ + the terms of the Neumann walls
+
+A bar is the mean of the values at the two ends of the step.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -20,22 +24,27 @@ from fracfp.base.parallel import anywhere, largest, total
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.measures import volume
-from fracfp.linear.ledger import MASS, SOURCE, Ledger
+from fracfp.linear.balance import MASS, SOURCE, MassBalance
 from fracfp.space.data import Data
-from fracfp.space.fitted import FittedFlux
 from fracfp.space.points import basis_at
+from fracfp.space.prolongation import Prolongation
 from fracfp.space.removal import LumpedSink, Removal
+from fracfp.space.scharfetter_gummel import ScharfetterGummel
 from fracfp.space.terms import Assembly, MatrixTerm, PointTerm, VectorTerm
-from fracfp.space.view import View
 from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
 
-_LEAST_JUMP = 1e-6  # of the boundary values, relative to their size: less may be a steep slope
-_RATE_OVER_DIAGONAL = 4  # bounds the largest eigenvalue of M⁻¹G, over the ratio of the diagonals
+# A smaller relative change of the boundary values may be a steep slope, and no jump.
+_LEAST_JUMP = 1e-6
+_RATE_OVER_DIAGONAL = 4  # the eigenvalues of M⁻¹G are at most about this × max diag(G) / diag(M)
 
 
 class StepData(NamedTuple):
-    """What the data give to one step, from `after` its start to `before` its end."""
+    """The system of one step.
+
+    `after` and `before` are the step's start and end, moved just inside it if the data jump there.
+    `boundary_values` are the Dirichlet values at its end.
+    """
 
     after: float
     before: float
@@ -46,58 +55,70 @@ class StepData(NamedTuple):
 
 
 class Discretisation:
-    """A problem on its finite elements: the system M U′ + G DU = f. Every method is collective.
+    """A problem on its finite elements. All methods are collective.
 
     Attributes:
-        masses: The integral of each basis function.
-        outlets: All that mass leaves by: the walls, and then the `removal` if there is one.
-        fixed: The owned unknowns that walls give values to.
-        ledger: Their accounts.
-        jumps: The times at which the data are taken one-sidedly, from within each step.
+        masses: The integral of each basis function, so that ∫u = masses · U.
+        volume, width: The measure of the domain, and the edge of a cube of that measure.
+        scharfetter_gummel: The matrix of diffusion and drift, if exponential fitting is used.
+        outlets: All that can take mass out: the walls, and then the `removal` if there is one.
+        flows: The names of the totals that a run keeps: the mass from the source, the mass through
+            each outlet, and the displacement along each periodic axis.
+        fixed: The owned unknowns that have Dirichlet values.
+        jumps: The times at which the data may jump, and the end of the run.
     """
 
     def __init__(
         self,
         data: Data,
-        view: View,
+        prolongation: Prolongation,
         drift: str,
         lump: bool,
         jumps: Collection[float],
         timelines: Mapping[str, Timeline],
         horizon: float,
     ) -> None:
-        """Up to the `horizon`, matrices may be interpolated in t."""
+        """Up to the time `horizon`, matrices may be interpolated in t (see `reassembly.py`)."""
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
-        self.view, self.fixed, self.jumps, self._timelines = view, data.fixed, set(jumps), timelines
+        self.prolongation, self.fixed, self.jumps, self._timelines = (
+            prolongation,
+            data.fixed,
+            set(jumps),
+            timelines,
+        )
         space, self.comm = data.space, data.space.comm
 
         mass = space.matrix(space.integral(space.u * space.v))
         self.masses = mass @ np.ones(space.size)
         self.volume = float(total(self.comm, self.masses.sum()))
         extent = volume(data.problem.domain) if space.symmetry else self.volume
-        self.width = extent ** (1 / space.mesh.topology.dim)
-        self.fitted = None
-        if view.factors is not None:
-            self.masses = view.weights(view.shown.vector(view.shown.integral(view.shown.v)))
-        if drift == "fitted" or view.factors is not None:
-            self.fitted = FittedFlux(space, data, mass, view.factors)
-        self.lumped = bool(self.fitted) or lump
+        self.width = extent ** (1 / space.dim)
+        self.scharfetter_gummel = None
+        if prolongation.factors is not None:
+            self.masses = prolongation.transpose(
+                prolongation.target.vector(prolongation.target.integral(prolongation.target.v))
+            )
+        if drift == "fitted" or prolongation.factors is not None:
+            self.scharfetter_gummel = ScharfetterGummel(space, data, mass, prolongation.factors)
+        self.lumped = bool(self.scharfetter_gummel) or lump
         if self.lumped:
             mass.set_diagonal(self.masses)
         self.mass, mass.origins = mass, {MASS: self.masses}
         self.M = Operator([(1.0, mass)])
 
-        assembly = Assembly(mass, self.lumped, view, data.drive, data.force, horizon)
+        assembly = Assembly(mass, self.lumped, prolongation, data.drive, data.force, horizon)
         for wall in self.walls:
             wall.assemble(assembly)
         self.removal = None
         if data.sink or data.problem.decay:
             self.removal = Removal(space, data.sink, assembly)
         self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
-        rows = {w.account: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
-        self.ledger = Ledger(self.comm, [o.account for o in self.outlets], rows, self.masses)
+        rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
+        self.balance = MassBalance(self.comm, [o.origin for o in self.outlets], rows, self.masses)
+        self.flows = [SOURCE, *(outlet.origin for outlet in self.outlets)]
+        self.flows += [f"displacement_{'xyz'[axis]}" for axis in data.axes]
         terms = [term for outlet in self.outlets for term in outlet.matrices]
-        if not self.fitted:
+        if not self.scharfetter_gummel:
             parts = (
                 (data.kappa, data.kappa.expr, self._diffusion),
                 (data.drive, data.force, self._drift),
@@ -121,30 +142,39 @@ class Discretisation:
         G, values = self.G(after, before), self.data.boundary_values(before)
         return StepData(after, before, self.M, G, f, values)
 
-    def foresee(self, nodes: np.ndarray) -> None:
-        """Prepare for steps between these nodes, which is quicker than one at a time."""
+    def precompute(self, nodes: np.ndarray) -> None:
+        """Evaluate the factors of t at these nodes in one call, which is quicker than
+        step by step.
+        """
         for term in self._terms:
-            term.foresee(nodes)
+            term.precompute(nodes)
 
-    def foreseeable(self, t: float) -> float:
-        """Up to when the data go on from t with no jump, and with no assembly."""
+    def preassembled_until(self, t: float) -> float:
+        """Return the time up to which steps from t meet no jump of the data, and need
+        no assembly.
+        """
         jump = min(time for time in self.jumps if time > t)
         return max(t, min([jump, *(term.until for term in (*self._terms, *self._loads))]))
 
     def G(self, t0: float, t1: float) -> Operator:
+        """Return the mean of G at two times."""
         G = self._steady
         for term in self._terms:
             G += term.mean(t0, t1)
-        return G + Operator([(1.0, self.fitted.mean(t0, t1))]) if self.fitted else G
+        return (
+            G + Operator([(1.0, self.scharfetter_gummel.mean(t0, t1))])
+            if self.scharfetter_gummel
+            else G
+        )
 
     def stiffness(self) -> Operator:
-        """⟨κ∇u, ∇v⟩ at t = 0, assembled anew."""
+        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at t = 0."""
         self.data.kappa.at(0)
         form = self._diffusion(self.data.kappa.expr)
         return Operator([(1.0, self.space.matrix(form, like=self.mass))])
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
-        """Whether the values at the walls, or beyond them, jump at the start of this step."""
+        """Tell whether the Dirichlet values or a bath's values jump at the start of this step."""
         data = self.data
         if t0 == 0 or t0 not in self.jumps or not (data.constrained or data.baths):
             return False
@@ -159,7 +189,7 @@ class Discretisation:
         return bool(jump > _LEAST_JUMP * size)
 
     def within(self, t0: float, t1: float) -> tuple[float, float]:
-        """The ends of a step, moved just inside it where the data may jump."""
+        """Return the ends of a step, moved just inside it where the data may jump."""
         after = t0 * (1 + BESIDE) if t0 in self.jumps else t0
         before = t1 * (1 - BESIDE) if t1 in self.jumps else t1
         middle = (t0 + t1) / 2
@@ -167,13 +197,18 @@ class Discretisation:
 
     @cached_property
     def fastest_rate(self) -> float:
-        """About the largest eigenvalue of M⁻¹G: at the start, and at the end if κ varies."""
+        """An estimate of the largest eigenvalue of M⁻¹G, at the start and, if κ varies,
+        at the end.
+        """
         times = [JUST_AFTER_ZERO, *[max(self.jumps)] * self.data.kappa.varies]
         ratio = max(abs(self.G(t, t).diagonal() / self.M.diagonal()).max(initial=0) for t in times)
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
 
     def _summed(self, terms: Sequence[MatrixTerm | LumpedSink]) -> Operator:
-        """Their steady parts in one matrix, which keeps the column sums of each outlet's."""
+        """Assemble the steady parts of the terms into one matrix, to save a product for each.
+
+        The matrix keeps the column sums of each outlet's part, which the mass balance needs.
+        """
         if not any(term.steady for term in terms):
             return Operator([])
         steady, ones = self.mass.like(), np.ones(self.space.size)

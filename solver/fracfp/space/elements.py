@@ -13,18 +13,26 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fracfp.base import ram
 from fracfp.base.algebra import Matrix
-from fracfp.base.parallel import lasting
+from fracfp.base.parallel import persistent
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.interpolants import Interpolant, exactly
+from fracfp.domain.domain import cell_count
 from fracfp.domain.lattice import inner_order, lagrange
 from fracfp.space.symmetry import POWERS, weight
 
-_KINKS = (Abs, Conditional, MaxValue, MinValue)  # UFL takes these for polynomials
+# UFL's estimate of the degree treats these as polynomials.
+_KINKS = (Abs, Conditional, MaxValue, MinValue)
 
 
 class Elements:
-    """The space V, its trial and test functions, and vectors of its owned unknowns."""
+    """A finite element space V, with its trial and test functions u and v.
+
+    Attributes:
+        size, unknowns: The number of unknowns that this rank owns, and that all ranks do.
+        weight: The factor that axial or spherical symmetry puts into every integral.
+    """
 
     def __init__(
         self,
@@ -33,8 +41,11 @@ class Elements:
         symmetry: str | None = None,
         V: fem.FunctionSpace | None = None,
     ) -> None:
-        """V may be given, with the same nodes in each cell, but joined otherwise."""
+        """V is the continuous Lagrange space, unless a periodic or discontinuous
+        version is given.
+        """
         self.mesh, self.comm, self.degree, self.symmetry = mesh, mesh.comm, degree, symmetry
+        self.dim: int = mesh.topology.dim
         self.weight: Expr | int = weight(mesh, symmetry) if symmetry else 1
         self.element = lagrange(mesh.topology.cell_name(), degree)
         self.V = V or fem.functionspace(mesh, basix.ufl.wrap_element(self.element))
@@ -45,19 +56,28 @@ class Elements:
 
     @property
     def cells_across(self) -> float:
-        """About how many nodes lie along the domain."""
+        """The approximate number of nodes along one side of the domain."""
         return float(self.unknowns ** (1 / self.mesh.topology.dim))
 
+    def bytes_needed(self, growth: float) -> float:
+        """Estimate the peak memory of a run on a mesh with `growth` times as many cells."""
+        cells, unknowns = growth * cell_count(self.mesh), growth * self.unknowns
+        return ram.needed(cells, unknowns, self.dim, self.degree)
+
     def order(self, extra: int = 2) -> int:
-        """Of a rule for polynomials up to degree 2 · degree + `extra`, and the weight."""
+        """Return the quadrature degree for polynomials of degree 2 × degree + `extra`, times the
+        weight.
+        """
         return 2 * self.degree + extra + POWERS[self.symmetry]
 
     def by_rule(self, integrand: Expr, measure: ufl.Measure) -> ufl.Form:
-        """∫ integrand, by the rule that the measure names."""
+        """Return the form ∫ integrand, with the quadrature rule that the measure specifies."""
         return exactly(self.weight * integrand, measure)
 
     def integral(self, integrand: Expr, measure: ufl.Measure = ufl.dx, extra: int = 2) -> ufl.Form:
-        """∫ integrand, exact for polynomials up to degree 2 · degree + `extra`."""
+        """Return the form ∫ integrand, with a rule that is exact up to degree 2 ×
+        degree + `extra`.
+        """
         curved = self.mesh.geometry.cmaps[0].degree - 1
         order = self.order(extra) + 2 * curved
         kinds = {type(e) for e in unique_pre_traversal(integrand)}
@@ -70,12 +90,15 @@ class Elements:
         return self.by_rule(integrand, measure(domain=self.mesh, degree=max(order, 1)))
 
     def vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
-        """Collective."""
+        """Assemble a linear form into a nodal vector. Collective."""
         compiled = compile_form(self.mesh, form) if isinstance(form, ufl.Form) else form
         return self.accumulate(lambda values: fem.assemble_vector(values, compiled))
 
     def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
-        """Sum over the ranks what `add` puts into an array of zeros with ghosts. Collective."""
+        """Let `add` fill an array of zeros that includes ghosts, and return its sum over ranks.
+
+        Collective.
+        """
         work = self._work.x
         work.array[:] = 0
         add(work.array)
@@ -83,7 +106,10 @@ class Elements:
         return work.array[: self.size].copy()
 
     def matrix(self, *forms: ufl.Form, like: Matrix | None = None) -> Matrix:
-        """The sum of the forms, sharing the pattern of `like` if that is given. Collective."""
+        """Assemble the sum of the forms, with the sparsity pattern of `like` if that is given.
+
+        Collective.
+        """
         compiled = [compile_form(self.mesh, form) for form in forms]
         matrix = like.like() if like else self._zero()
         for form in compiled:
@@ -93,16 +119,21 @@ class Elements:
         return matrix
 
     def pattern(self) -> tuple[la.MatrixCSR, np.ndarray, np.ndarray]:
-        """A zero matrix in DOLFINx's format, with an entry for each pair of unknowns in a cell; and
-        the row offsets and the global columns of its owned part. Collective."""
+        """Return a zero matrix in DOLFINx's format, with the row offsets and global columns of its
+        owned rows.
+
+        It has an entry for each pair of unknowns that share a cell. Collective.
+        """
         csr = fem.create_matrix(compile_form(self.mesh, self.integral(self.u * self.v)))
         offsets = csr.indptr[: self.size + 1]
         columns = csr.index_map(1).local_to_global(csr.indices[: offsets[-1]])
         return csr, offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)
 
     def _zero(self) -> Matrix:
-        """Every matrix has this pattern, and lives on a communicator that outlasts the mesh."""
-        comm, index_map = lasting(self.comm), self.V.dofmap.index_map
+        """Return a zero PETSc matrix with that pattern, on a communicator that outlives
+        the mesh.
+        """
+        comm, index_map = persistent(self.comm), self.V.dofmap.index_map
         sizes = [(self.size, self.unknowns)] * 2
         mat = PETSc.Mat().createAIJ(sizes, csr=self.pattern()[1:], comm=comm)
         numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
@@ -112,7 +143,7 @@ class Elements:
         return Matrix(mat)
 
     def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
-        """The function with these values at the owned unknowns. Collective."""
+        """Return a Function with these values at the owned unknowns. Collective."""
         function = self._work.copy() if into is None else into
         function.x.array[: self.size] = values
         function.x.scatter_forward()

@@ -1,4 +1,4 @@
-"""Walls that exchange mass with what lies beyond them, at a rate times Du."""
+"""Robin boundary conditions: walls that exchange mass with the outside at a rate times Du."""
 
 from functools import cached_property
 
@@ -13,13 +13,17 @@ from fracfp.coefficients.sampling import AtNodes
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Open, Reactive
 from fracfp.space.elements import Elements
-from fracfp.space.parts import Part
+from fracfp.space.parts import BoundaryPart
 from fracfp.space.terms import Assembly, Linear, MatrixTerm
 from fracfp.space.walls import Wall
 
 
 class ExchangeWall(Wall, conditions=()):
-    """J·n = a Du − b Dg, with g the value outside. It adds ⟨a u, v⟩ to G, and ⟨b Dg, v⟩ to f."""
+    """The condition J·n = a Du − b Dg, where g is the value outside.
+
+    It adds ⟨a u, v⟩ to G. The load ⟨b Dg, v⟩ needs the history of g, so `Bath` in `scheme/terms.py`
+    adds it.
+    """
 
     _inflow: MatrixTerm | None = None
 
@@ -27,15 +31,15 @@ class ExchangeWall(Wall, conditions=()):
         return any(np.any(term.whole(t, t).diagonal() > 0) for term in self.matrices)
 
     def outside_values(self, t: float) -> np.ndarray:
-        """g at the wall's nodes, and 0 at the others."""
+        """Return a nodal vector that is g on the wall, and 0 elsewhere."""
         g = np.zeros(self._space.size)
         g[self.dofs] = self._outside_nodes.finite(t)
         return g
 
     def inflow(self, t0: float, t1: float, x: np.ndarray) -> Load:
-        """⟨b x, v⟩, with the mean of b at two times."""
+        """Return the load ⟨b x, v⟩, with the mean of b at two times."""
         return (
-            Load.of(self._inflow.whole(t0, t1) @ x, self.account) if self._inflow else Load([], [])
+            Load.of(self._inflow.whole(t0, t1) @ x, self.origin) if self._inflow else Load([], [])
         )
 
     @cached_property
@@ -44,9 +48,11 @@ class ExchangeWall(Wall, conditions=()):
         return AtNodes(self.outside, self._space.V, self.dofs)
 
     def _exchange(self, assembly: Assembly, field: Field, a: Expr, b: Expr) -> None:
-        """Build the terms, for rates that are expressions in this field."""
-        space, ds, side = self._space, self.part.measure(self._space), assembly.view.side
-        if assembly.lumped and space.mesh.topology.dim > 1:  # a diagonal term keeps u non-negative
+        """Build the matrices for the rates a and b, which are expressions that contain
+        the `field`.
+        """
+        space, ds, side = self._space, self.part.measure(self._space), assembly.prolongation.side
+        if assembly.lumped and space.dim > 1:  # a diagonal term keeps u non-negative
             ds = ds(domain=space.mesh, scheme="vertex", degree=1)
         else:
             ds = ds(domain=space.mesh, degree=space.order())
@@ -55,7 +61,7 @@ class ExchangeWall(Wall, conditions=()):
             return lambda rate: space.by_rule(rate * u * space.v, ds)
 
         self.matrices = [
-            MatrixTerm(space, assembly.mass, field, a, times(side * space.u), self.account)
+            MatrixTerm(space, assembly.mass, field, a, times(side * space.u), self.origin)
         ]
         if self.outside:
             self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u))
@@ -64,7 +70,7 @@ class ExchangeWall(Wall, conditions=()):
 class ReactiveWall(ExchangeWall, conditions=(Reactive,)):
     """J·n = k D(u − bath)."""
 
-    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+    def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         super().__init__(part, domain, space)
         assert isinstance(part.condition, Reactive)
         if not is_zero(part.condition.rate):
@@ -84,7 +90,7 @@ class ReactiveWall(ExchangeWall, conditions=(Reactive,)):
 class OpenWall(ExchangeWall, conditions=(Open,)):
     """J·n = F·n Du where F points out, and F·n Dg where it points in."""
 
-    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+    def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         super().__init__(part, domain, space)
         assert isinstance(part.condition, Open)
         if not is_zero(part.condition.value):

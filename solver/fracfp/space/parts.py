@@ -1,4 +1,4 @@
-"""Which facets each boundary condition covers. Nothing is implied, and nothing is covered twice."""
+"""Assigning facets to boundary conditions. Every exterior facet must get exactly one."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, entities_to_geometry
 
 from fracfp.base.errors import InputError, describe_point
-from fracfp.base.parallel import anywhere, together
+from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.domain.domain import Domain, exterior_facets
 from fracfp.model.boundary import Absorbing, Condition, Influx, Periodic, Reactive, Value, ZeroFlux
 from fracfp.model.problem import Problem
@@ -17,11 +17,11 @@ from fracfp.space.symmetry import on_axis
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """An entry of `Problem.boundary`, with the facets of it that this rank owns.
+class BoundaryPart:
+    """An entry of `Problem.boundary`, with those of its facets that this rank owns.
 
     Attributes:
-        inside: Whether some of its facets, on any rank, lie inside the domain.
+        inside: Whether some of its facets, on any rank, are interior ones.
     """
 
     name: str
@@ -30,13 +30,17 @@ class Part:
     inside: bool = False
 
     def dofs(self, space: Elements) -> np.ndarray:
-        """The owned unknowns on these facets. Collective."""
-        found = fem.locate_dofs_topological(space.V, space.mesh.topology.dim - 1, self.facets)
+        """Return the owned unknowns on these facets. Collective."""
+        found = fem.locate_dofs_topological(space.V, space.dim - 1, self.facets)
         return np.flatnonzero(space.accumulate(lambda marks: np.put(marks, found, 1)))
 
     def measure(self, space: Elements) -> ufl.Measure:
-        """Each facet counts once, as a side of one of its cells. So no rank needs ghost cells."""
-        topology, dim = space.mesh.topology, space.mesh.topology.dim
+        """Return the measure ds on these facets.
+
+        An interior facet is integrated once, as a side of one of its cells, so no rank needs ghost
+        cells.
+        """
+        topology, dim = space.mesh.topology, space.dim
         topology.create_connectivity(dim, dim - 1)
         links, width = topology.connectivity(dim - 1, dim), space.mesh.ufl_cell().num_facets
         ends = links.offsets[self.facets], links.offsets[self.facets + 1] - 1
@@ -48,10 +52,11 @@ class Part:
         )
 
 
-def resolve_parts(problem: Problem) -> list[Part]:
-    """Parts given by `where` take their facets first, named groups next, "default" the rest.
+def resolve_parts(problem: Problem) -> list[BoundaryPart]:
+    """Give each boundary condition its facets, and refuse overlaps and gaps. Collective.
 
-    An axis of symmetry is no wall, and belongs to none.
+    Conditions with a `where` choose first, named boundaries next, and "default" takes the rest. An
+    axis of symmetry is not a wall, and gets no condition.
     """
     domain, comm = problem.domain, problem.domain.comm
     exterior = exterior_facets(domain.mesh)
@@ -84,7 +89,9 @@ def resolve_parts(problem: Problem) -> list[Part]:
     ):
         raise _uncovered(domain, left)
     parts = [
-        Part(name, condition, taken[name], anywhere(comm, not np.isin(taken[name], exterior).all()))
+        BoundaryPart(
+            name, condition, taken[name], anywhere(comm, not np.isin(taken[name], exterior).all())
+        )
         for name, condition in entries.items()
     ]
     for part in parts:
@@ -100,7 +107,7 @@ def owned_facets(domain: Domain, name: str) -> np.ndarray:
 
 
 def _entries(problem: Problem) -> dict[str, Condition]:
-    """By their names in the mesh. A pair of periodic walls has one entry, even if given twice."""
+    """Return the conditions under the mesh's own names. A periodic pair gets a single entry."""
     domain, entries, partners = problem.domain, {}, {}
     for given, condition in problem.boundary.items():
         name = _name(domain, given, condition)
@@ -126,7 +133,7 @@ def _name(domain: Domain, name: str, condition: Condition) -> str:
 
 
 def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarray) -> np.ndarray:
-    """The facets of one entry, whatever the others take."""
+    """Return the facets that one condition asks for, before overlaps are resolved."""
     key, named = f"boundary.{name}", name != "default" and name in domain.boundaries
     mine = owned_facets(domain, name) if named else exterior
     if isinstance(condition, Periodic):
@@ -140,13 +147,16 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
             return outer
         mine = _within(domain, key, condition, mine if named else None)
     if name != "default" and not anywhere(domain.comm, mine.size):
-        mend = "widen it, or refine the mesh" if condition.where else "check the tags"
-        raise InputError(key + ".where" * bool(condition.where), f"covers no facet; {mend}")
+        remedy = "widen it, or refine the mesh" if condition.where else "check the tags"
+        raise InputError(key + ".where" * bool(condition.where), f"covers no facet; {remedy}")
     return mine
 
 
 def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | None) -> np.ndarray:
-    """The facets inside the domain on which a `where` holds. Only a value may fill whole cells."""
+    """Return the interior facets on which a `where` holds.
+
+    Only a Dirichlet value may fill whole cells.
+    """
     mesh, dim = domain.mesh, domain.mesh.topology.dim
     if among is None:
         among = np.arange(mesh.topology.index_map(dim - 1).size_local, dtype=np.int32)
@@ -162,12 +172,12 @@ def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | 
 
 
 def _holds(domain: Domain, key: str, condition: Condition, facets: np.ndarray) -> np.ndarray:
-    """Whether the condition's `where` does, at the midpoint and then the nodes of each facet."""
+    """Evaluate the condition's `where` for each facet: at its midpoint, and then at its nodes."""
     mesh = domain.mesh
     points = mesh.geometry.x[entities_to_geometry(mesh, mesh.topology.dim - 1, facets)]
     points = np.concatenate([points.mean(axis=1, keepdims=True), points], axis=1)
     assert condition.where
-    with together(mesh.comm):
+    with shared_errors(mesh.comm):
         try:
             inside = np.broadcast_to(condition.where(points.reshape(-1, 3).T), points.size // 3)
             inside = inside.reshape(points.shape[:2]).astype(bool)

@@ -1,7 +1,7 @@
-"""Periodic walls: a space in which the nodes that a period joins are one unknown.
+"""Periodic boundary conditions, by a space in which matching nodes share one unknown.
 
-Only the map from cells to unknowns differs from the plain space's, so every form assembles as
-usual. Each rank holds a list of the nodes on the periodic walls. All is collective.
+Only the dofmap differs from that of the plain space, so every form assembles as usual. Each rank
+holds a list of all the nodes on the periodic walls. All methods are collective.
 """
 
 from dataclasses import dataclass
@@ -22,19 +22,20 @@ from fracfp.coefficients.sampling import AtNodes, chunks
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.model.boundary import Periodic
 from fracfp.space.elements import Elements
-from fracfp.space.parts import Part, owned_facets
+from fracfp.space.parts import BoundaryPart, owned_facets
 
-_MATCH = 1e-4  # of the smallest cell: how far a node may lie from its partner's image
-_TAG = 1733  # of MPI messages, while the ranks find their neighbours
+_MATCH = 1e-4  # how far a node may lie from its partner's image, as a fraction of the smallest cell
+_TAG = 1733  # the MPI tag with which the new index map finds its neighbouring ranks
 
 
 @dataclass(frozen=True)
-class Seam:
-    """Two walls, the second of which is the first moved by `shift`.
+class WallPair:
+    """Two periodic walls, of which the second is the first translated by `shift`.
 
     Attributes:
-        dofs: This rank's unknowns of the plain space on each.
-        partners: For each node of the first wall, over all ranks, its place among the second's.
+        dofs: This rank's unknowns of the plain space on each of the walls.
+        partners: For each node of the first wall, over all ranks, the index of its partner on the
+            second.
     """
 
     key: str
@@ -44,28 +45,34 @@ class Seam:
 
 
 class Period:
-    """The periodic `space`, and the `axes` along which it repeats."""
+    """The periodic `space`, its `pairs` of walls, and the `axes` along which it repeats."""
 
-    def __init__(self, domain: Domain, plain: Elements, parts: list[Part]) -> None:
+    def __init__(self, domain: Domain, plain: Elements, parts: list[BoundaryPart]) -> None:
         self._domain, self._plain, self._comm = domain, plain, plain.comm
-        self.seams = [self._seam(part) for part in parts]
-        shifts = np.array([seam.shift / np.linalg.norm(seam.shift) for seam in self.seams])
+        self.pairs = [self._pair(part) for part in parts]
+        shifts = np.array([pair.shift / np.linalg.norm(pair.shift) for pair in self.pairs])
         self.axes: list[int] = np.flatnonzero(abs(shifts).max(axis=0) > _MATCH).tolist()
         self.space = Elements(plain.mesh, plain.degree, plain.symmetry, self._joined())
 
     def across(self, field: Field, t: float, expr: Expr | None = None) -> list[np.ndarray]:
-        """For each seam, a field or an expression in it: on its second wall less on its first."""
+        """Return, for each pair, a field's values on the second wall minus those on the first.
+
+        If `expr` is given, that expression in the field is evaluated instead.
+        """
         differences = []
-        for seam in self.seams:
+        for pair in self.pairs:
             first, second = (
                 self._gathered(AtNodes(field, self._plain.V, dofs, expr=expr).sample(t))
-                for dofs in seam.dofs
+                for dofs in pair.dofs
             )
-            differences.append(np.nan_to_num(second[seam.partners] - first))
+            differences.append(np.nan_to_num(second[pair.partners] - first))
         return differences
 
     def offsets(self, like: Matrix, axis: int) -> np.ndarray:
-        """xᵢ − xⱼ within a cell, for each entry (i, j) that this rank has of a matrix, by rows."""
+        """Return xᵢ − xⱼ along an axis for each stored entry (i, j) of a matrix, in CSR order.
+
+        The difference is taken within a cell, so it does not wrap around the period.
+        """
         matrix = like.like()
         for cells in chunks(owned_cells(self.space.mesh)):
             x = self._x[self._plain.V.dofmap.list[cells], axis]
@@ -82,12 +89,15 @@ class Period:
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(values))
 
-    def _seam(self, part: Part) -> Seam:
+    def _pair(self, part: BoundaryPart) -> WallPair:
+        """Match the two walls of a periodic condition node by node, or refuse them."""
         assert isinstance(part.condition, Periodic)
         key, mesh, dim = f"boundary.{part.name}", self._plain.mesh, self._plain.mesh.topology.dim
         names = part.name, self._domain.find("boundary", part.condition.partner, key)
         facets = [owned_facets(self._domain, name) for name in names]
-        first, second = (Part(key, part.condition, some).dofs(self._plain) for some in facets)
+        first, second = (
+            BoundaryPart(key, part.condition, some).dofs(self._plain) for some in facets
+        )
         nodes = [self._gathered(self._x[dofs]) for dofs in (first, second)]
         centres = [self._gathered(compute_midpoints(mesh, dim - 1, some)) for some in facets]
         shift = np.diff([x.min(axis=0) + x.max(axis=0) for x in nodes], axis=0)[0] / 2
@@ -106,8 +116,8 @@ class Period:
                 cause = f"the {what} at {place} has no partner"
             else:
                 return partners
-            mend = "one must be the other, moved without turning; in Gmsh, use Periodic"
-            raise InputError(key, f"does not match {names[1]}: {cause}; {mend}")
+            remedy = "one must be the other, moved without turning; in Gmsh, use Periodic"
+            raise InputError(key, f"does not match {names[1]}: {cause}; {remedy}")
 
         partners = matched("node", *nodes)
         matched("facet", *centres)
@@ -116,9 +126,12 @@ class Period:
         along = (mesh.geometry.x @ shift)[mesh.geometry.dofmaps[0]]
         if largest(self._comm, np.ptp(along, axis=1).max(initial=0)) >= 0.499 * shift @ shift:
             raise InputError(key, f"needs at least 3 cells between it and {names[1]}")
-        return Seam(key, shift, (first, second), partners)
+        return WallPair(key, shift, (first, second), partners)
 
     def _joined(self) -> fem.FunctionSpace:
+        """Build the periodic space, by giving each group of matched nodes the number of
+        its master.
+        """
         V, comm = self._plain.V, self._comm
         old = V.dofmap.index_map
         nodes, masters = self._masters()
@@ -144,14 +157,19 @@ class Period:
         return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
 
     def _masters(self) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the nodes on the seams, and for each the least that it is joined to."""
+        """Return the global numbers of the nodes on periodic walls, and the master of each.
+
+        The master is the lowest-numbered of all the nodes that are identified with each other.
+        """
         start, pairs = self._plain.V.dofmap.index_map.local_range[0], []
-        for seam in self.seams:
-            first, second = (self._gathered(start + dofs) for dofs in seam.dofs)
-            pairs.append([first, second[seam.partners]])
+        for pair in self.pairs:
+            first, second = (self._gathered(start + dofs) for dofs in pair.dofs)
+            pairs.append([first, second[pair.partners]])
         nodes, links = np.unique(np.hstack(pairs), return_inverse=True)
         masters, (a, b) = nodes.copy(), links.reshape(2, -1)
-        while (masters[a] != masters[b]).any():  # a corner is joined through several seams
+        while (
+            masters[a] != masters[b]
+        ).any():  # a corner is matched through several pairs of walls
             np.minimum.at(masters, a, masters[b])
             np.minimum.at(masters, b, masters[a])
         return nodes, masters

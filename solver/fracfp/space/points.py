@@ -1,4 +1,6 @@
-"""The basis functions at a point: the load of a point mass, and the weights of a probe."""
+"""The values of the basis functions at a point, which are a point mass's load and a probe's
+weights.
+"""
 
 from collections.abc import Sequence
 
@@ -12,11 +14,11 @@ from fracfp.space.elements import Elements
 
 # How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
 _OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
-_REACH = 1.5  # cell sizes from a cell's first node, within which all of even a curved cell lies
+_REACH = 1.5  # even a curved cell lies within this many of its diameters from its first node
 
 
 def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
-    """The vector of φₚ(point). Collective."""
+    """Return the nodal vector that holds each basis function's value at the point. Collective."""
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     if len(point) != gdim:
         raise InputError(key, f"has {len(point)} components; this mesh needs {gdim}")
@@ -38,7 +40,11 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
 
 
 def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray]:
-    """The distance to the nearest owned cell over its size, the cell, and the point in it."""
+    """Find the owned cell nearest to the point.
+
+    Return the distance in units of the cell's size, the cell, and the reference coordinates of its
+    nearest point.
+    """
     mesh = space.mesh
     x, dofmap, cmap = (
         mesh.geometry.x[:, : len(point)],

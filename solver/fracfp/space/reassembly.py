@@ -1,4 +1,10 @@
-"""The matrix of a field that does not separate in x and t. Every method is collective."""
+"""The matrix of a coefficient that is not a sum of terms g(t) F(x), such as a moving trap.
+
+`Reassembled` assembles it at every time node. `Interpolated` avoids most of those assemblies by
+empirical interpolation (Barrault, Maday, Nguyen and Patera, C. R. Math. 339, 2004), here in its
+least-squares form. It also lets the run stay in a reduced basis, where each new matrix must be
+projected. All methods are collective.
+"""
 
 from functools import cached_property, lru_cache
 
@@ -13,7 +19,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import SolverError
-from fracfp.base.parallel import agreed, anywhere, largest, together, total
+from fracfp.base.parallel import anywhere, broadcast, largest, shared_errors, total
 from fracfp.base.sketch import Sketch
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
@@ -21,21 +27,31 @@ from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import Evaluator, chunks, require_finite_values
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import GOLDEN, scatter
-from fracfp.domain.domain import cell_numbers, owned_cells
+from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
 from fracfp.space.elements import Elements
 
-_FIT, _PLANNED = 5e-8, 2e-8  # of the field: what it may differ by at a node, and at a candidate
-_CONFIRMED, _FAR_OFF = 1e-6, 1e-4  # the same for the matrix, in any row
-_CONFIRM_EVERY = 200  # steps
-_SAMPLED, _LEAST_SHARE = 1000, 0.005  # cells that stand for the mesh, and their least share of it
-_ROOM, _FEWEST, _MOST = 3.7e6, 8, 12  # entries of the snapshots in all; and how many there may be
-_SHRINK = 0.7  # of a window that needs too many
-_STEPS_EACH = 3  # that a snapshot must serve, to be worth its assembly and its projection
+# The relative error of the interpolated coefficient that is accepted at a time node, and that the
+# choice of the snapshots aims for.
+_TOLERANCE, _GREEDY_TOLERANCE = 5e-8, 2e-8
+# The relative error of a row of the matrix at which interpolation is given up, and that at which
+# the run stops.
+_CONFIRMED, _FAR_OFF = 1e-6, 1e-4
+_CONFIRM_EVERY = 200  # the steps between two comparisons with an assembled matrix
+# An analytic coefficient is sampled in this many cells, and in at least this fraction of the cells.
+_SAMPLED, _LEAST_SHARE = 1000, 0.005
+# The number of snapshots is what this many matrix entries allow, but within these limits.
+_ROOM, _FEWEST, _MOST = 3.7e6, 8, 12
+_SHRINK = 0.7  # the factor by which a window is shortened if it needs too many snapshots
+_STEPS_EACH = 3  # the steps that a snapshot must serve, to be worth its assembly and projection
 _NOT_ANALYTIC = (Abs, Coefficient, Conditional, MaxValue, MinValue)
 
 
 class Reassembled:
-    """Assembled once at each node."""
+    """Assembles the matrix once at each time node.
+
+    Attributes:
+        until: The time up to which it needs no further assembly, which here is never.
+    """
 
     until = 0.0
 
@@ -55,7 +71,8 @@ class Reassembled:
         self._entries: dict[float, np.ndarray] = {}
 
     def mean(self, t0: float, t1: float) -> Operator:
-        if t0 == t1:  # no step, but a look at one time
+        """Return the mean of the matrix at the two ends of a step."""
+        if t0 == t1:  # this is no step, so leave the work space as it is
             return Operator([(1.0, self.into(self.like.like(), t0))])
         matrix = self._work[0]
         self._entries = {
@@ -66,7 +83,7 @@ class Reassembled:
         return Operator([(1.0, matrix)])
 
     def into(self, matrix: Matrix, t: float) -> Matrix:
-        """Assemble it once, with no work space."""
+        """Assemble the matrix at time t into the given one."""
         self.field.at(t)
         matrix.mat.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(matrix.mat, self._form)
@@ -77,7 +94,11 @@ class Reassembled:
 
     @cached_property
     def _work(self) -> tuple[Matrix, dolfinx.la.MatrixCSR, int]:
-        """DOLFINx's own sparse format takes half the time of PETSc's to assemble into."""
+        """A PETSc matrix, a DOLFINx matrix with the same pattern, and their number of owned
+        entries.
+
+        Assembly into DOLFINx's format takes half the time of assembly into PETSc's.
+        """
         like, (csr, offsets, columns) = self.like.mat, self.space.pattern()
         rows = np.repeat(np.arange(*like.owner_range, dtype=PETSc.IntType), np.diff(offsets))
         mat = PETSc.Mat().create(like.comm)
@@ -85,7 +106,7 @@ class Reassembled:
         mat.setType(PETSc.Mat.Type.AIJ)
         mat.setPreallocationCOO(rows, columns)
         matrix = Matrix(mat)
-        matrix.fleeting, matrix.origins = True, self.origins
+        matrix.reassembled, matrix.origins = True, self.origins
         return matrix, csr, offsets[-1]
 
     def _at(self, t: float) -> np.ndarray:
@@ -97,21 +118,28 @@ class Reassembled:
 
 
 class Interpolated:
-    """A combination of *snapshots*: its matrices at a few times of a window.
+    """Writes the matrix as a combination of snapshots, which are its values at a few times.
 
-    The form is linear in `expr`. So the combination that gives the values of `expr` at a node gives
-    the matrix too, and those values are read at every node. An analytic formula is read in some of
-    the cells, and anything else wherever an assembly reads it. An assembly confirms the matrix now
-    and then. Where too many snapshots would be needed, as for an edge that moves, each node is
-    assembled.
+    The form is linear in the coefficient `expr`. So a combination of snapshots that reproduces the
+    coefficient at a time node reproduces the matrix too. Its weights are found by least squares,
+    from a random sketch of the coefficient's values, which is far cheaper than an assembly.
+
+    A set of snapshots serves for a window of time, until it no longer fits. Then a new set is
+    chosen. If that would take too many snapshots, as for an edge that moves, each node is assembled
+    for a while.
+
+    Attributes:
+        until: The end of the present window.
     """
 
     def __init__(self, exact: Reassembled, expr: Expr, horizon: float) -> None:
         self._exact, self._end, self._comm = exact, horizon, exact.space.comm
         entries = exact.like.mat.getInfo()["nz_used"]
         self._most = int(np.clip(_ROOM / entries, _FEWEST, _MOST))
-        self._glance = _Sampler(exact.field, expr, None)
-        thorough = self._glance if _is_analytic(expr) else _Sampler(exact.field, expr, exact.degree)
+        self._quick_sample = _Sampler(exact.field, expr, None)
+        thorough = (
+            self._quick_sample if _is_analytic(expr) else _Sampler(exact.field, expr, exact.degree)
+        )
         self._sample = lru_cache(maxsize=8)(thorough)
         self._matrices: list[Matrix] = []
         self._samples = self._orthonormal = self._triangle = np.zeros((0, 0))
@@ -119,14 +147,15 @@ class Interpolated:
         self._waiting, self._patience, self._served = 0.0, 1, 0
 
     def mean(self, t0: float, t1: float) -> Operator:
+        """Return the mean of the matrix at the two ends of a step."""
         self._waiting -= 1
-        operator = self._fitted(t0, t1)
+        operator = self._interpolate(t0, t1)
         if operator is None and t0 < t1:
             if self._served < _STEPS_EACH * len(self._samples):
                 self._give_up()
             elif self._waiting < 0:
                 self._patience = 1 if len(self._samples) else self._patience
-                operator = self._fitted(t0, t1) if self._plan(t0, t1) else None
+                operator = self._interpolate(t0, t1) if self._start_window(t0, t1) else None
                 if operator is None:
                     self._give_up()
         self._served += 1
@@ -135,34 +164,38 @@ class Interpolated:
             if (mismatch := self._mismatch(t1)) > _FAR_OFF:
                 raise SolverError(
                     f"{self._exact.field.key} has a feature that its samples have missed, and "
-                    'earlier steps are in doubt; set solver.history = "full"'
+                    'earlier steps may be inaccurate; set solver.history = "full"'
                 )
             operator = None if mismatch > _CONFIRMED else operator
         return operator or self._exact.mean(t0, t1)
 
     def _give_up(self) -> None:
-        """Assemble each node for a while: twice as long as the last time."""
+        """Assemble each node for a number of steps, which doubles with each failure in a row."""
         self._samples, self._patience, self.until = np.zeros((0, 0)), 2 * self._patience, 0.0
         self._waiting = max(self._waiting, self._patience)
 
-    def _fitted(self, t0: float, t1: float) -> Operator | None:
+    def _interpolate(self, t0: float, t1: float) -> Operator | None:
+        """Return the combination of snapshots for a step, or None if none is accurate enough."""
         if not len(self._samples):
             return None
         wanted = (self._sample(t0) + self._sample(t1)) / 2
-        c = agreed(self._comm, np.linalg.solve(self._triangle, self._orthonormal @ wanted))
-        fits = np.linalg.norm(wanted - c @ self._samples) <= _FIT * np.linalg.norm(wanted)
+        c = broadcast(self._comm, np.linalg.solve(self._triangle, self._orthonormal @ wanted))
+        fits = np.linalg.norm(wanted - c @ self._samples) <= _TOLERANCE * np.linalg.norm(wanted)
         if anywhere(self._comm, not fits):
             return None
         return Operator(zip(c.tolist(), self._matrices, strict=False))
 
-    def _plan(self, t0: float, t1: float) -> bool:
-        """Take the longest window from here that the snapshots can span, if that is worth it."""
+    def _start_window(self, t0: float, t1: float) -> bool:
+        """Choose and assemble snapshots for the longest possible window from this step onwards.
+
+        The candidates are Chebyshev points in time. Return False if no window is worth its cost.
+        """
         tau, count = t1 - t0, 2 * self._most
         start, length = max(t0 - tau, t0 / 2), min(self._length / _SHRINK, self._end - t0)
         shares = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         while length >= _STEPS_EACH * tau:
             times = np.append(start + (t0 + length - start) * shares, [t0, t1])
-            samples = np.array([self._glance(t) for t in times.tolist()])
+            samples = np.array([self._quick_sample(t) for t in times.tolist()])
             chosen = self._comm.bcast(_spanning(samples, self._most))
             if chosen and length >= _STEPS_EACH * tau * len(chosen):
                 break
@@ -179,15 +212,20 @@ class Interpolated:
         return self._mismatch(t0 + GOLDEN * length) <= _CONFIRMED
 
     def _mismatch(self, t: float) -> float:
-        """From the true matrix, in a product with noise. Too much of it ends the interpolation."""
+        """Compare the interpolated matrix with the assembled one, by their products with a random
+        vector.
+
+        Return 0 if they agree. Otherwise stop interpolating for good, and return their relative
+        difference.
+        """
         self._unconfirmed = 0
-        if (operator := self._fitted(t, t)) is None:
+        if (operator := self._interpolate(t, t)) is None:
             return 0.0
         like, space = self._exact.like, self._exact.space
         x = np.random.default_rng(self._comm.rank).standard_normal(space.size)
         true = self._exact.into(like.like(), t) @ x
-        # The rows of a drift scale as the facets do.
-        weights = like.diagonal() ** (1 / space.mesh.topology.dim - 1)
+        # The rows of a drift matrix scale as h^(dim − 1), so this makes them all alike.
+        weights = like.diagonal() ** (1 / space.dim - 1)
         found = [abs(weights * v).max(initial=0) for v in (operator @ x - true, true)]
         error, size = largest(self._comm, np.nan_to_num(found, nan=np.inf))
         if error <= _CONFIRMED * size < np.inf:
@@ -198,9 +236,10 @@ class Interpolated:
 
 
 class _Sampler:
-    """From t to a sketch of an expression's values.
+    """Maps t to a random sketch of an expression's values over the mesh.
 
-    They are at every point of the rule of this `degree`; or, with none, in some of the cells.
+    With a `degree`, the values are taken at every point of that quadrature rule, just as assembly
+    takes them. Otherwise they are taken at the midpoints of a sample of the cells.
     """
 
     def __init__(self, field: Field, expr: Expr, degree: int | None) -> None:
@@ -208,7 +247,7 @@ class _Sampler:
         self._cells = owned_cells(mesh)
         points = basix.make_quadrature(mesh.basix_cell(), degree or 1)[0]
         if degree is None:
-            share = _SAMPLED / mesh.topology.index_map(mesh.topology.dim).size_global
+            share = _SAMPLED / cell_count(mesh)
             self._cells = self._cells[scatter(cell_numbers(mesh)) < max(share, _LEAST_SHARE)]
         self._values = Evaluator(mesh, expr, points)
         self._lazily = {id(f) for f in field.moving} <= {id(f) for f in replaceable(expr)}
@@ -217,13 +256,13 @@ class _Sampler:
 
     def __call__(self, t: float) -> np.ndarray:
         self._field.at(t, self._lazily)
-        with together(self._field.mesh.comm):
+        with shared_errors(self._field.mesh.comm):
             values = [self._values(cells).ravel() for cells in chunks(self._cells)]
         return total(self._field.mesh.comm, self._sketch(np.concatenate([[], *values])))
 
 
 def _is_analytic(expr: Expr) -> bool:
-    """In x: then whatever it does anywhere shows around that place too."""
+    """Tell whether an expression is analytic in x, so that a sample of the cells determines it."""
     for node in unique_pre_traversal(expr):
         deciding = node.ufl_operands[0] if isinstance(node, Conditional) else node
         if isinstance(node, _NOT_ANALYTIC) and not is_uniform(deciding):
@@ -232,7 +271,10 @@ def _is_analytic(expr: Expr) -> bool:
 
 
 def _spanning(rows: np.ndarray, most: int) -> list[int]:
-    """A few rows that span the others, by Gram–Schmidt with pivoting; none, if too many."""
+    """Choose rows that span all the others, by Gram–Schmidt with pivoting (the greedy algorithm).
+
+    Return an empty list if that takes more than `most` rows.
+    """
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     if not np.isfinite(lengths).all():
         return []
@@ -242,6 +284,6 @@ def _spanning(rows: np.ndarray, most: int) -> list[int]:
         chosen.append(int(np.linalg.norm(left, axis=1).argmax()))
         pivot = left[chosen[-1]] / (np.linalg.norm(left[chosen[-1]]) or 1)
         left = left - np.outer(left @ pivot, pivot)
-        if np.linalg.norm(left, axis=1).max() <= _PLANNED:
+        if np.linalg.norm(left, axis=1).max() <= _GREEDY_TOLERANCE:
             return chosen
     return []

@@ -1,4 +1,4 @@
-"""What takes mass out within the domain: a sink −k(x, t) Du, and decay −k u."""
+"""The terms that remove mass inside the domain: a sink −k(x, t) Du, and decay −k u."""
 
 import numpy as np
 import ufl
@@ -11,17 +11,19 @@ from fracfp.space.terms import Assembly, MatrixTerm, VectorTerm
 
 
 class Removal:
-    """Like a wall, an outlet with terms of G. Making one is collective.
+    """The sink and the decay, which share one term of the mass balance. Creating one is collective.
 
     Attributes:
-        M: The mass matrix, for decay. That acts on U itself, so the scheme adds its terms.
+        matrices: The sink's terms of G.
+        M: The mass matrix, with this term of the balance as its origin. Decay acts on U and not on
+            DU, so `Decay` in `scheme/terms.py` adds it to the step.
     """
 
-    account = "removed"
+    origin = "removed"
 
     def __init__(self, space: Elements, sink: Field | None, assembly: Assembly) -> None:
         mass = Matrix(assembly.mass.mat, assembly.mass)
-        mass.origins = dict.fromkeys([self.account], *assembly.mass.origins.values())
+        mass.origins = dict.fromkeys([self.origin], *assembly.mass.origins.values())
         self.M = Operator([(1.0, mass)])
         self.matrices: list[MatrixTerm | LumpedSink] = []
         if not sink:
@@ -33,32 +35,35 @@ class Removal:
             return space.by_rule(k * space.u * space.v, dx)
 
         if assembly.lumped:
-            self.matrices = [LumpedSink(sink, dx, assembly, self.account)]
+            self.matrices = [LumpedSink(sink, dx, assembly, self.origin)]
         else:
             term = MatrixTerm(
-                space, assembly.mass, sink, sink.expr, form, self.account, assembly.horizon
+                space, assembly.mass, sink, sink.expr, form, self.origin, assembly.horizon
             )
             self.matrices = [term]
 
 
 class LumpedSink:
-    """The sink as a diagonal matrix, which keeps u non-negative."""
+    """The sink as a diagonal matrix, which keeps u non-negative.
+
+    It stands in for a `MatrixTerm`.
+    """
 
     steady: tuple[ufl.Form, ...] = ()
     unsteady = True
 
     def __init__(self, sink: Field, dx: ufl.Measure, assembly: Assembly, origin: str) -> None:
-        self._view, shown = assembly.view, assembly.view.shown
-        self._rates = VectorTerm(shown, sink, lambda k: shown.by_rule(k * shown.v, dx))
+        self._prolongation, target = assembly.prolongation, assembly.prolongation.target
+        self._rates = VectorTerm(target, sink, lambda k: target.by_rule(k * target.v, dx))
         self.origins: dict[str, np.ndarray | None] = {origin: None}
         self._matrix = matrix = assembly.mass.like()
         self.until = 0.0 if sink.varies else np.inf
-        matrix.fleeting, matrix.origins = sink.varies, self.origins
+        matrix.reassembled, matrix.origins = sink.varies, self.origins
 
-    def foresee(self, times: np.ndarray) -> None:
+    def precompute(self, times: np.ndarray) -> None:
         pass
 
     def mean(self, t0: float, t1: float) -> Operator:
-        if self._matrix.fleeting or not self._matrix.version:
-            self._matrix.set_diagonal(self._view.weights(self._rates.mean(t0, t1)))
+        if self._matrix.reassembled or not self._matrix.version:
+            self._matrix.set_diagonal(self._prolongation.transpose(self._rates.mean(t0, t1)))
         return Operator([(1.0, self._matrix)])

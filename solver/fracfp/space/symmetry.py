@@ -11,12 +11,12 @@ from ufl.classes import Expr
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import extremes
 
-POWERS = {None: 0, "axial": 1, "spherical": 2}  # of the radius in the weight
-_ON_AXIS = 1e-10  # of the greatest radius
+POWERS = {None: 0, "axial": 1, "spherical": 2}  # the power of the radius in the weight
+_ON_AXIS = 1e-10  # a point is on the axis if its radius is below this fraction of the largest
 
 
 def weight(mesh: Mesh, symmetry: str) -> Expr:
-    """2π x, or 4π x². Collective."""
+    """Return the weight 2πx or 4πx² in UFL, after checking that the mesh allows it. Collective."""
     power, dim = POWERS[symmetry], mesh.topology.dim
     if mesh.geometry.dim != dim or dim + power > 3:
         needed = "an interval, or a flat 2D mesh" if power == 1 else "an interval"
@@ -29,11 +29,11 @@ def weight(mesh: Mesh, symmetry: str) -> Expr:
 
 
 def weight_at(radii: Any, symmetry: str | None) -> Any:
-    """For numbers or for UFL; 1 with no symmetry."""
+    """Return the weight at these radii, which are numbers or UFL. It is 1 with no symmetry."""
     return (2 * pi * POWERS[symmetry] or 1) * radii ** POWERS[symmetry]
 
 
 def on_axis(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
-    """Which of these facets have no radius. Collective."""
+    """Return a mask of the facets that lie at radius 0. Collective."""
     radii = mesh.geometry.x[entities_to_geometry(mesh, mesh.topology.dim - 1, facets), 0]
     return (abs(radii) <= _ON_AXIS * extremes(mesh.comm, mesh.geometry.x[:, 0])[1]).all(axis=1)

@@ -1,4 +1,8 @@
-"""Forms that are linear in a field of x and t, assembled as seldom as the field allows."""
+"""Vectors and matrices that depend linearly on a coefficient of x and t.
+
+If the coefficient is Σ gₖ(t) Fₖ(x), each Fₖ is assembled once, and a step only evaluates the
+numbers gₖ(t). Any other coefficient has to be assembled again as time goes on.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,35 +21,39 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
+from fracfp.space.prolongation import Prolongation
 from fracfp.space.reassembly import Interpolated, Reassembled
-from fracfp.space.view import View
 from fracfp.time.grids import BESIDE
 from fracfp.time.quadrature import step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
 
-_POINTS, _ASSEMBLED_POINTS = 6, 3  # Gauss points in a step: fewer where each costs an assembly
+# The Gauss points in a step; there are fewer if each costs an assembly.
+_POINTS, _ASSEMBLED_POINTS = 6, 3
 
 
 @dataclass(frozen=True)
 class Assembly:
-    """What a wall or a sink needs to build its terms.
+    """What a wall or a sink needs to know of the discretisation, to build its terms.
 
     Attributes:
-        force: An expression in `drive`.
-        horizon: Up to when matrices may be interpolated in t; 0 if they may not.
+        drive, force: As in `Data`.
+        horizon: The time up to which matrices may be interpolated in t, or 0 if they may not.
     """
 
     mass: Matrix
     lumped: bool
-    view: View
+    prolongation: Prolongation
     drive: Field | None
     force: Expr | None
     horizon: float
 
 
 class VectorTerm:
-    """The vector of `form` of a field, or of an expression in it, in time. All is collective."""
+    """The vector of the linear form `form(expr)` as a function of time. All methods are collective.
+
+    `expr` is the field itself, unless another expression that contains the field is given.
+    """
 
     def __init__(
         self,
@@ -62,16 +70,16 @@ class VectorTerm:
             for g, f in terms.items()
         }
         self._rest = None if rest is None else compile_form(space.mesh, form(rest))
-        self.until = np.inf if rest is None else 0.0  # up to when it needs no assembly
+        self.until = np.inf if rest is None else 0.0  # the time up to which it needs no assembly
 
     def mean(self, t0: float, t1: float) -> np.ndarray:
-        """The mean of its values at two times."""
+        """Return the mean of the vector at two times."""
         return self._sum(np.array([t0, t1]), np.array([0.5, 0.5])).nodal(self._space.size)
 
     def integral(self, exponent: float, t0: float, t1: float, knots: np.ndarray) -> Load:
-        """Its integral over a step, panel by panel between the `knots`.
+        """Integrate the vector over a step, by Gauss's rule on the panels between the `knots`.
 
-        It may grow like t^(exponent − 1) towards t = 0.
+        The field may be singular like t^(exponent − 1) at t = 0.
         """
         if not self.field.varies:
             return Load([(t1 - t0, vector) for vector in self._vectors.values()], [])
@@ -98,7 +106,9 @@ class VectorTerm:
 
 
 class PointTerm(VectorTerm):
-    """A rate, as a field that is the same everywhere, times the basis functions at a point."""
+    """The load of a point source: its rate, which is a field that does not depend on x, times
+    φ(point).
+    """
 
     def __init__(
         self, space: Elements, rate: Field, basis: np.ndarray, volume: float, origin: str
@@ -111,11 +121,15 @@ class PointTerm(VectorTerm):
 
 
 class MatrixTerm:
-    """The matrix of `form(expr)`, for an expression in a field, as a function of time.
+    """The matrix of the bilinear form `form(expr)` as a function of time, where `expr` contains a
+    field.
 
-    `steady` lists the form of the part that does not vary, for the caller to assemble with others.
-    `unsteady` tells whether there is any other part. Up to a `horizon`, a part that does not
-    separate in x and t may be interpolated.
+    Up to the time `horizon`, a part that does not separate in x and t may be interpolated.
+
+    Attributes:
+        steady: The form of the part that does not depend on t, if any. The caller assembles it
+            together with others.
+        unsteady: Whether there is any other part.
     """
 
     def __init__(
@@ -144,10 +158,10 @@ class MatrixTerm:
 
     @property
     def until(self) -> float:
-        """Up to when it needs no assembly."""
+        """The time up to which it needs no further assembly."""
         return self._rest.until if self._rest else np.inf
 
-    def foresee(self, times: np.ndarray) -> None:
+    def precompute(self, times: np.ndarray) -> None:
         """Evaluate the factors gₖ at these times in one call."""
         values = [self._field.formula(g).values(None, times) + 0 * times for g in self._matrices]
         rows = np.reshape(values, (-1, len(times))).T
@@ -155,7 +169,7 @@ class MatrixTerm:
         self._factors = dict(zip(times[finite].tolist(), rows[finite].tolist(), strict=True))
 
     def mean(self, t0: float, t1: float) -> Operator:
-        """The mean of the varying part at two times. Collective."""
+        """Return the mean at two times of the part that depends on t. Collective."""
         first, second = self._factors.get(t0), self._factors.get(t1)
         if first is None or second is None:
             values = [self._field.factor(g, np.array([t0, t1])) for g in self._matrices]
@@ -165,7 +179,7 @@ class MatrixTerm:
         return separated + self._rest.mean(t0, t1) if self._rest else separated
 
     def whole(self, t0: float, t1: float) -> Operator:
-        """The same with the steady part. Collective."""
+        """Return the mean at two times of the whole matrix. Collective."""
         return self._steady + self.mean(t0, t1)
 
     @cached_property

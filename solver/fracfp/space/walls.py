@@ -1,6 +1,9 @@
-"""The kinds of wall. Each gives its own terms of the weak form, which tell its outflow too.
+"""Walls: parts of the boundary with their conditions, and the terms that each adds to the weak
+form.
 
-A new kind is a `Condition` for the user to state, and one subclass of `Wall`.
+The mass balance derives each wall's outflow from those same terms. To add a kind of wall, add a
+`Condition` to `model/boundary.py`, and a subclass of `Wall` that names it in `conditions`. The
+Robin conditions are in `exchange.py`.
 """
 
 from functools import cached_property
@@ -20,23 +23,23 @@ from fracfp.model.boundary import (
     ZeroFlux,
 )
 from fracfp.space.elements import Elements
-from fracfp.space.parts import Part
+from fracfp.space.parts import BoundaryPart
 from fracfp.space.terms import Assembly, MatrixTerm, VectorTerm
 
 
 class Wall:
-    """A wall that reflects. It adds no term, and other kinds override what they add.
+    """A zero-flux or periodic wall, which adds no term. Other kinds override what they need.
 
-    Every method is collective.
+    All methods are collective.
 
     Attributes:
-        account: Its name in the ledger.
-        field: Its datum, if it has one.
-        outside: The value beyond it, if that lets mass in.
-        supplies: Whether its datum brings in mass, so that its sign bears on the sign of u.
+        origin: The name of its term in the mass balance.
+        field: The coefficient of its condition, if there is one.
+        outside: The value outside a Robin wall, if that is not zero.
+        supplies: Whether `field` brings in mass, so that its sign affects the sign of u.
         matrices: Its terms of G.
         load: Its term of f.
-        fixed: The owned unknowns whose `values` it gives.
+        fixed: The owned unknowns to which it gives Dirichlet `values`.
     """
 
     kinds: ClassVar[dict[type, type["Wall"]]] = {}
@@ -44,9 +47,9 @@ class Wall:
     def __init_subclass__(cls, *, conditions: tuple[type, ...]) -> None:
         Wall.kinds.update(dict.fromkeys(conditions, cls))
 
-    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+    def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         self.part, self._domain, self._space = part, domain, space
-        self.account = f"wall {part.name}"
+        self.origin = f"wall {part.name}"
         self.field: Field | None = None
         self.outside: Field | None = None
         self.supplies = False
@@ -55,7 +58,7 @@ class Wall:
         self.fixed = np.zeros(0, dtype=np.int64)
 
     @staticmethod
-    def of(part: Part, domain: Domain, space: Elements) -> "Wall":
+    def of(part: BoundaryPart, domain: Domain, space: Elements) -> "Wall":
         kinds = (kind for stated, kind in Wall.kinds.items() if isinstance(part.condition, stated))
         return next(kinds, Wall)(part, domain, space)
 
@@ -66,7 +69,7 @@ class Wall:
 
     @property
     def is_load(self) -> bool:
-        """Whether its datum is integrated over each step, and so may be singular at t = 0."""
+        """Whether its `field` is integrated over each step, and so may be singular at t = 0."""
         return False
 
     @cached_property
@@ -74,19 +77,20 @@ class Wall:
         return self.part.dofs(self._space)
 
     def check(self, low: float, high: float) -> None:
-        """Refuse a datum of this range, if the wall cannot take it."""
+        """Raise an `InputError` if its `field` may not take values from `low` to `high`."""
 
     def absorbs(self, t: float) -> bool:
-        """Whether it takes up mass on this rank."""
+        """Tell whether it removes mass on this rank at time t."""
         return bool(self.fixed.size)
 
     def fix(self, taken: np.ndarray) -> None:
         """Choose its `fixed` unknowns, from those that earlier walls have not `taken`."""
 
     def assemble(self, assembly: Assembly) -> None:
-        """Build its terms."""
+        """Build its `matrices` and its `load`."""
 
     def values(self, t: float) -> np.ndarray:
+        """Return the Dirichlet values of its `fixed` unknowns."""
         return np.zeros(0)
 
     def _field(self, word: str, datum: Coefficient) -> Field:
@@ -95,9 +99,9 @@ class Wall:
 
 
 class ValueWall(Wall, conditions=(Value, Absorbing)):
-    """u = g. The outflow is the residual of the rows that these values replace."""
+    """The Dirichlet condition u = g. Its outflow is the residual of the rows that it replaces."""
 
-    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+    def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         super().__init__(part, domain, space)
         if isinstance(part.condition, Value):
             self.field, self.supplies = self._field("value", part.condition.value), True
@@ -114,9 +118,9 @@ class ValueWall(Wall, conditions=(Value, Absorbing)):
 
 
 class InfluxWall(Wall, conditions=(Influx,)):
-    """−J·n = q, which adds ⟨q, v⟩ to the load."""
+    """The Neumann condition −J·n = q, which adds ⟨q, v⟩ to the load."""
 
-    def __init__(self, part: Part, domain: Domain, space: Elements) -> None:
+    def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         super().__init__(part, domain, space)
         assert isinstance(part.condition, Influx)
         if not is_zero(part.condition.influx):
@@ -130,5 +134,5 @@ class InfluxWall(Wall, conditions=(Influx,)):
         if self.field:
             space, ds = self._space, self.part.measure(self._space)
             self.load = VectorTerm(
-                space, self.field, lambda q: space.integral(q * space.v, ds), origin=self.account
+                space, self.field, lambda q: space.integral(q * space.v, ds), origin=self.origin
             )

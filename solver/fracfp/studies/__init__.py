@@ -1,1 +1,1 @@
-"""Series of runs that measure errors: the paper's tables, and convergence of a case."""
+"""Series of runs: the paper's tables, convergence studies and parameter sweeps."""

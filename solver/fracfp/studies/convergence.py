@@ -15,17 +15,18 @@ from fracfp.run.api import solve
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
 
-_LEAST_RATE = 0.5  # that of a point mass in 3D; a slower one means that levels are not yet fine
+# The rate for a point mass in 3D; a lower one means that the levels are too coarse.
+_LEAST_RATE = 0.5
 
 
 @dataclass(frozen=True)
 class Level:
-    """One run. Errors are in L2, and NaN where they are not known.
+    """One run of the study. Its errors are in L2, and are NaN where they are not known.
 
     Attributes:
-        resolution: What rates refer to: the steps, or 1/h up to a factor.
-        final, largest: The error against `exact`, at the end and over the nodes after t = 0.
-        change: The distance at the end from the level before.
+        resolution: The number of steps, or 1/h up to a factor. Rates refer to this.
+        final, largest: The error against `exact`, at the end and at the worst node after t = 0.
+        change: The distance from the previous level's solution at the end.
     """
 
     steps: int
@@ -54,7 +55,7 @@ def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
 
 
 def tabulate(levels: list[Level], order: int) -> dict[str, np.ndarray]:
-    """The columns of the table. `order` is the rate that theory expects."""
+    """Return the columns of convergence.csv. `order` is the rate that theory predicts."""
     column = {name: np.array([vars(level)[name] for level in levels]) for name in vars(levels[0])}
     growth = np.append(np.nan, column["resolution"][1:] / column["resolution"][:-1])
 
@@ -69,8 +70,8 @@ def tabulate(levels: list[Level], order: int) -> dict[str, np.ndarray]:
                 "largest_error": column["largest"],
                 "largest_error_rate": rate(column["largest"]),
             }
-        # Richardson's estimate for the last level, with the observed rate if that is the slower
-        # one. Each level before is at most its distance from the next further off.
+        # The last level has Richardson's estimate, with the observed rate if that is the lower one.
+        # For each earlier level, the triangle inequality adds its distance from the next.
         change, observed = column["change"], rate(column["change"])
         last = change[-1] / (growth[-1] ** np.fmin(observed[-1], order).clip(_LEAST_RATE) - 1)
         estimate = last + np.append(change[:0:-1].cumsum()[::-1], 0)

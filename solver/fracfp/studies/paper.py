@@ -37,7 +37,9 @@ _X = ((np.arange(_CELLS)[:, None] + _GAUSS) / _CELLS).ravel()  # two Gauss point
 
 @dataclass(frozen=True)
 class Entry:
-    """An error of the tables: as printed, and as an independent code recomputed it."""
+    """One error in the paper's tables, as it is printed and as an independent code
+    recomputed it.
+    """
 
     example: int
     alpha: float
@@ -54,7 +56,7 @@ def entries() -> list[Entry]:
 
 
 def table_error(entry: Entry, history: str) -> float:
-    """The largest error over the nodes; in example 2, weighted by t^(α/4)."""
+    """Return the largest L2 error over the nodes. In example 2 it is weighted by t^(α/4)."""
     t, errors = nodal_errors(entry.example, entry.alpha, entry.grading, entry.steps, history)
     return float((errors * t ** (entry.alpha / 4 * (entry.example == 2))).max())
 
@@ -62,7 +64,7 @@ def table_error(entry: Entry, history: str) -> float:
 def nodal_errors(
     example: int, alpha: float, grading: float, steps: int, history: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes after t = 0, and the L2 error at each. Runs on this rank alone."""
+    """Return the nodes after t = 0, and the L2 error at each. This runs on one rank alone."""
     grid = Graded(1.0, steps, grading)
     t = grid.nodes(alpha)
     a = 8 / _RATES**3 if example == 1 else 4 * (-1.0) ** np.arange(_TERMS) / _RATES**2
@@ -90,7 +92,9 @@ def nodal_errors(
 
 
 def _loads(alpha: float, a: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """−∫ ⟨F Du, ∇φₚ⟩ dt by step and node, with ∫ sin t Du dt = [sin t J] − ∫ cos t J dt."""
+    """Return −∫ ⟨F Du, ∇φₚ⟩ dt for each step and node, using ∫ sin t Du dt = [sin t J] − ∫ cos t J
+    dt.
+    """
 
     def J(times: np.ndarray) -> np.ndarray:
         return a * times[:, None] ** alpha * _relaxation(alpha, alpha + 1, times)
@@ -110,7 +114,7 @@ def _sines() -> np.ndarray:
 
 
 def _relaxation(alpha: float, beta: float, t: np.ndarray) -> np.ndarray:
-    """E_(α,β)(−λₘ² t^α) by time and mode."""
+    """Return the Mittag-Leffler function E_(α,β)(−λₘ² t^α), for each time and mode."""
     z = np.outer(t**alpha, _RATES**2)
     values = np.polynomial.polynomial.polyval(-1 / z, [0, *-rgamma(beta - alpha * np.arange(1, 5))])
     near = z < 1000  # beyond this, the asymptotic series is good to 1e-12

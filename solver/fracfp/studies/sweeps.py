@@ -1,4 +1,7 @@
-"""A case over lists of values. Groups of ranks take the runs, each into a folder of its own."""
+"""Running a case over lists of values.
+
+Groups of ranks share the runs, and each run has its own folder.
+"""
 
 import csv
 import io
@@ -17,11 +20,11 @@ from mpi4py import MPI
 import tomli_w
 
 from fracfp.base.errors import FracfpError, InputError, Interrupted, SolverError
-from fracfp.base.parallel import Comm, anywhere, lasting, on_root
+from fracfp.base.parallel import Comm, anywhere, on_root, persistent
 from fracfp.case.case import Case, open_case
-from fracfp.case.text import parse_toml
+from fracfp.case.text import parse_toml, write_toml
 from fracfp.results.disk import write_bytes, writing
-from fracfp.results.folder import CASE, CASE_HEADER, Folder
+from fracfp.results.folder import CASE, Folder
 from fracfp.results.loading import Stored, load
 from fracfp.run.stopping import Stop
 from fracfp.run.transient import TransientRun
@@ -34,7 +37,7 @@ _LONGEST_NAME = 100
 
 
 class Sweep:
-    """Making one checks what it can without a mesh. Every method is collective."""
+    """A sweep. Creating one checks all that can be checked without a mesh. All is collective."""
 
     def __init__(self, case: Case, over: Sequence[str], settings: Sequence[str]) -> None:
         self._comm, self._path, self._settings = case.comm, case.path, settings
@@ -60,9 +63,9 @@ class Sweep:
             count = min(comm.size, len(folders))
             colour = comm.rank * count // comm.size
             split = MPI.Intracomm(comm.Split(colour))
-            group, errors = lasting(split), {}
+            group, errors = persistent(split), {}
             split.Free()
-            # Runs that are done come first. If one refuses to resume, the case is another.
+            # Finished runs are visited first. If one refuses to resume, the case has changed.
             done = on_root(comm, lambda: [resume and _has_ended(path) for path in folders])
             for stage in (True, False):
                 for i in [i for i in range(len(folders)) if done[i] == stage][colour::count]:
@@ -130,7 +133,7 @@ class Sweep:
 
 
 def _listed(setting: str) -> tuple[str, list[str]]:
-    """The key, and each of its values as TOML."""
+    """Parse a setting of --over into its key, and its values as TOML text."""
     key, _, text = (part.strip() for part in setting.partition("="))
     try:
         values = parse_toml(f"values = {text}")["values"]
@@ -139,14 +142,15 @@ def _listed(setting: str) -> tuple[str, list[str]]:
     if not isinstance(values, list) or not values:
         reason = f'{setting!r} is no key and list, as in "equation.alpha=[0.4, 0.8]"'
         raise InputError("--over", reason)
-    return key, list(dict.fromkeys(map(_toml, values)))
+    return key, list(dict.fromkeys(map(_text, values)))
 
 
-def _toml(value: object) -> str:
+def _text(value: object) -> str:
+    """Write a value as TOML. This text names the run's folder, so its form must not change."""
     if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
+        return f"[{', '.join(map(_text, value))}]"
     if isinstance(value, dict):
-        return f"{{{', '.join(f'{_toml(k)} = {_toml(v)}' for k, v in value.items())}}}"
+        return f"{{{', '.join(f'{_text(k)} = {_text(v)}' for k, v in value.items())}}}"
     return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
 
@@ -159,7 +163,9 @@ def _label(point: dict[str, str]) -> str:
 
 
 def _folder(point: dict[str, str]) -> str:
-    """From the values, so that a longer list finds the runs that are done."""
+    """Name a run's folder by its values, so that a sweep over a longer list finds the finished
+    runs.
+    """
     name = _label(point).replace(" = ", "=").replace(", ", ",")
     safe = re.sub(r"[^\w.,=+-]+", "_", name)[:_LONGEST_NAME]
     return safe if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
@@ -187,19 +193,24 @@ def _has_ended(out: Path) -> bool:
 
 
 def _is_done(case: Case, out: Path) -> bool:
-    """As this very case. One that reads files is resumed, which notices if they have changed."""
+    """Tell whether the folder holds a finished run of exactly this case.
+
+    A case that reads files never counts as done. It is resumed instead, which notices if the files
+    have changed.
+    """
     try:
-        summary, same = load(out).summary, (out / CASE).read_text("utf-8")
+        summary, saved = load(out).summary, parse_toml((out / CASE).read_text("utf-8"))
     except (InputError, OSError):
         return False
     whole = summary["status"] == "done" and "wall time" not in summary.get("unmeasured", "")
-    return (
-        whole and same == CASE_HEADER + case.record(out).text and not case.files.named(case.tables)
-    )
+    same = write_toml(saved) == case.record(out).text
+    return whole and same and not case.files.named(case.tables)
 
 
 def _row(run: Stored | None, error: FracfpError | None) -> dict[str, Any]:
-    """Each column at the end, and its error."""
+    """Return a run's entries in sweep.csv: its status, and each column at the end with
+    its error.
+    """
     if not run:
         return {"status": "interrupted" if isinstance(error, Interrupted) else "failed"}
     row = {"status": "done", "warnings": len(run.summary["warnings"])}

@@ -1,1 +1,3 @@
-"""Everything about time alone: grids, the kernel, histories and step control."""
+"""Everything that concerns time alone: grids, the memory kernel, histories and step
+size control.
+"""

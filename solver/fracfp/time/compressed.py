@@ -1,4 +1,9 @@
-"""A history whose size does not grow with the number of steps."""
+"""A history whose size grows only with the logarithm of the number of steps.
+
+This is the sum-of-exponentials method (Jiang, Zhang, Zhang and Zhang, Commun. Comput. Phys. 21,
+2017). The kernel is approximated by Σ wₖ e^(−sₖ t), so the distant past acts only through one
+vector for each rate sₖ, called a mode (see `exponentials.py`).
+"""
 
 from functools import cache
 from itertools import pairwise
@@ -8,36 +13,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfp.base.rows import recombine
-from fracfp.time.exponentials import Window
+from fracfp.time.exponentials import StoredRates
 from fracfp.time.kernel import Kernel, mean_decay
 
 _triangle = cache(np.tril_indices)
 
 
 class CompressedHistory:
-    """Keeps the latest increments as they are, and the older ones as exponential modes.
+    """A `History` that keeps the latest increments as they are, and the older ones as modes.
 
-    A step reads each vector once. When a block of increments has gathered, one matrix product
-    folds all but the last into the modes; the last keeps the modes clear of the kernel's pole.
+    When a block of increments has gathered, one matrix product folds all but the last into the
+    modes. The last stays apart, so that the modes are never evaluated near the kernel's
+    singularity.
 
-    Where the `nodes` are known, the same product also computes what the modes add to the memory
-    term of each step of the next block, so that those steps read no mode at all. Each such vector
-    is stored in the row after the latest increment, and its step's increment then overwrites it.
+    If the time `nodes` are known in advance, that product also computes the modes' contribution to
+    the memory term of each step of the next block. Those steps then read no mode at all. Each
+    contribution is stored in the row that its step's increment will overwrite.
     """
 
-    _BLOCK = 16  # increments between folds: more make each step dearer, and fewer the folds
+    _BLOCK = 16  # the increments between folds; more make each step slower, and the folds rarer
     _FIRST_ROWS = 64  # enough for most runs; rows that are never written take no RAM
-    _NEGLIGIBLE = 1e-30  # entries of a fold that are dropped, since subnormal products are slow
+    # Smaller entries of a fold's matrix are set to zero, since subnormal numbers are slow.
+    _NEGLIGIBLE = 1e-30
 
     def __init__(self, kernel: Kernel, size: int, nodes: ArrayLike = ()) -> None:
         self._kernel, self._nodes = kernel, np.asarray(nodes)
         self._ahead: list[tuple[float, float]] = []  # the steps whose terms are computed ahead
-        self._planned: list[np.ndarray] = []  # and their weights, while the steps are linear
+        self._planned: list[np.ndarray] = []  # their weights, as long as the steps are linear
         self._rows = np.empty((self._FIRST_ROWS, size))  # the modes, then the increments
-        self._window: Window | None = None
+        self._stored: StoredRates | None = None
         self._modes = 0
-        self._time = 0.0  # of the modes
-        self._spans: list[tuple[float, float]] = []
+        self._time = 0.0  # up to which the modes hold the past
+        self._spans: list[tuple[float, float]] = []  # the interval [a, b] of each later increment
         self.most_held = 0
 
     @property
@@ -46,7 +53,7 @@ class CompressedHistory:
 
     @property
     def rows(self) -> np.ndarray:
-        """Its vectors. They may be replaced by the same in other coordinates, and rows to spare."""
+        """All the stored vectors. They may be replaced by the same vectors in other coordinates."""
         return self._rows[: self._held + len(self._ahead)]
 
     @rows.setter
@@ -54,9 +61,9 @@ class CompressedHistory:
         self._rows = rows
 
     def __copy__(self) -> "CompressedHistory":
-        """One that goes on by itself, with steps that are not known ahead."""
+        """Return an independent copy, which may take other steps than the known nodes."""
         other = CompressedHistory(self._kernel, self._rows.shape[1])
-        other._window, other._modes, other._time = self._window, self._modes, self._time
+        other._stored, other._modes, other._time = self._stored, self._modes, self._time
         other._rows, other._spans = self._rows[: self._held].copy(), list(self._spans)
         return other
 
@@ -79,14 +86,14 @@ class CompressedHistory:
         weights = self._kernel.past_weights(t0, t1, *np.array(self._spans).T)
         if self._ahead[:1] == [(t0, t1)]:
             return np.append(weights, 1) @ self._rows[self._modes : self._held + 1]
-        if self._window:
-            older = self._window.weights(t0 - self._time, t1 - t0, t1)
+        if self._stored:
+            older = self._stored.weights(t0 - self._time, t1 - t0, t1)
             weights = np.concatenate([older, weights])
         return weights @ self._rows[: self._held]
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         numbers = {
-            "window": self._window and [self._window.slow, self._window.fast],
+            "window": self._stored and [self._stored.slow, self._stored.fast],
             "time": self._time,
             "spans": list(self._spans),
             "ahead": list(self._ahead),
@@ -95,8 +102,8 @@ class CompressedHistory:
         return numbers, list(self.rows)
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
-        self._window = numbers["window"] and Window(self._kernel, *numbers["window"])
-        self._modes = len(self._window.rates) if self._window else 0
+        self._stored = numbers["window"] and StoredRates(self._kernel, *numbers["window"])
+        self._modes = len(self._stored.rates) if self._stored else 0
         self._time, self.most_held = numbers["time"], numbers["most_held"]
         self._spans = [(a, b) for a, b in numbers["spans"]]
         self._ahead = [(t0, t1) for t0, t1 in numbers["ahead"]]
@@ -105,16 +112,19 @@ class CompressedHistory:
         return self.save()[1]
 
     def _fold(self) -> None:
+        """Advance the modes to the end of the last increment but one, and add the increments to
+        them.
+        """
         *folded, kept = self._spans
         a, b = np.array(folded).T
         time = float(b[-1])
-        window = Window.covering(self._kernel, time, lag=kept[1] - time)
-        s = window.rates[:, None]
+        stored = StoredRates.covering(self._kernel, time, lag=kept[1] - time)
+        s = stored.rates[:, None]
 
         update = np.zeros((len(s) + 1, self._held))
-        if self._window:
+        if self._stored:
             decay = np.exp(-s * (time - self._time))
-            update[:-1, : self._modes] = decay * self._window.modes_of(window)
+            update[:-1, : self._modes] = decay * self._stored.modes_of(stored)
         update[:-1, self._modes : -1] = np.exp(-s * (time - b)) * mean_decay(s * (b - a))
         update[-1, -1] = 1
         update[np.abs(update) < self._NEGLIGIBLE] = 0
@@ -122,17 +132,20 @@ class CompressedHistory:
         nodes = self._nodes[self._nodes.searchsorted(kept[1]) :][: self._BLOCK + 1]
         self._ahead, self._planned = list(pairwise(nodes.tolist())), []
         if self._ahead:
-            older = window.weights(nodes[:-1, None] - time, np.diff(nodes)[:, None], nodes[-1])
+            older = stored.weights(nodes[:-1, None] - time, np.diff(nodes)[:, None], nodes[-1])
             update = np.vstack([update, older @ update[:-1]])
             if nodes[0] == kept[1]:
                 self._plan(kept[0], nodes)
 
         self._reserve(len(update))
         recombine(self._rows, update)
-        self._window, self._modes, self._time, self._spans = window, len(s), time, [kept]
+        self._stored, self._modes, self._time, self._spans = stored, len(s), time, [kept]
 
     def _plan(self, start: float, nodes: np.ndarray) -> None:
-        """For each step between the nodes: the weights of the increments since `start`, and a 1."""
+        """Compute the weights for each step between the nodes, in one call of the kernel.
+
+        They are those of the increments since `start`, and then a 1 for the modes' contribution.
+        """
         count, starts = len(nodes) - 1, np.append(start, nodes)
         n, j = _triangle(count)
         weights = np.eye(count, count + 1, 1)

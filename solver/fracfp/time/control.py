@@ -1,6 +1,6 @@
-"""Step control: how long the next step is, and how many steps after rough data are constant.
+"""Step size control, and the number of constant steps that rough data need on a fixed grid.
 
-`exponent` is the kernel's: after a start or a jump, U moves like t^exponent.
+`exponent` is that of the kernel. After the start or a jump of the data, U changes like t^exponent.
 """
 
 from dataclasses import dataclass
@@ -10,22 +10,29 @@ import numpy as np
 
 from fracfp.time.nodes import SHORTEST_STEP
 
-_SAFETY = 0.8  # the share of the tolerance that a step aims for
-_MOST_GROWTH = 2.0  # of a step over the one before, so that their second difference stays a guide
-_MOST_HALVINGS = 3  # of a rejected step at once, where its error is of second order
-_RUNGS = 4  # step lengths in each factor of 2
-_NODAL_GAIN = 0.6  # how far the error at the nodes lies below that between them, as exponent → 0
-_CAUTION_FROM, _CAUTION_TO = 0.5, 1.2  # accumulated errors, in tolerances, over which steps shrink
-_MOST_SHRINKING = 0.1  # of the steps for that reason, which bounds its cost
-_CLOSEST_NODES = 1e-14  # relative to t: some 50 floating-point numbers
+_SAFETY = 0.8  # the fraction of the tolerance that the next step aims for
+# The most that a step may grow over the last; the error estimate needs similar steps.
+_MOST_GROWTH = 2.0
+_MOST_HALVINGS = 3  # the most that a rejected step is halved at once
+# Step lengths are rounded down to powers of 2^(1/4), so that round-off seldom changes a node.
+_RUNGS = 4
+# The error at the nodes is below that between them, by 1 + this × (1 − exponent)² in trials.
+_NODAL_GAIN = 0.6
+# As the global error grows from the first of these to the second, in tolerances, the steps are
+# shortened in proportion.
+_CAUTION_FROM, _CAUTION_TO = 0.5, 1.2
+_MOST_SHRINKING = 0.1  # but never below this fraction of their length, which bounds the cost
+# The shortest step relative to t, which spans some 50 floating-point numbers.
+_CLOSEST_NODES = 1e-14
 
 
 def constant_steps(exponent: float, nodes: np.ndarray) -> int:
-    """How many constant steps from `nodes[0]` keep a point mass from ringing.
+    """Return how many constant steps to take from `nodes[0]`, after rough data.
 
-    A linear step flips the modes that it cannot resolve, and damps them the less the nearer the
-    exponent is to 1 and the faster the steps grow. The numbers below are a fit: they bound the
-    counts that keep the ringing of a 1D point mass under 1e-6 of its peak.
+    This is Rannacher start-up (Numer. Math. 43, 1984). A linear step reverses the sign of the modes
+    that it cannot resolve. It damps them less as the exponent nears 1, and as the steps grow
+    faster. The formula is empirical: it bounds the number of steps that keep the oscillation of a
+    point mass in 1D below 1e-6 of its peak.
     """
     if len(nodes) < 3:
         return 1
@@ -36,12 +43,15 @@ def constant_steps(exponent: float, nodes: np.ndarray) -> int:
 
 @dataclass
 class Controller:
-    """Holds the error of interpolating U linearly, τ²‖U″‖/8, near the tolerance.
+    """An elementary (integral) controller that holds the local error τ²‖U″‖/8 near the tolerance.
+
+    That is the error of interpolating U linearly over a step of length τ.
 
     Attributes:
-        tau: The length to try next.
-        previous: The length of the last step; 0 where U starts afresh, and has no U″.
-        caution: The share of the tolerance left to a step, once errors accumulate.
+        tau: The length of the next step to try.
+        previous: The length of the last step. It is 0 at the start and after a jump, where U″ is
+            unknown.
+        caution: The fraction of the tolerance that a step may use, given the global error so far.
     """
 
     exponent: float
@@ -50,33 +60,38 @@ class Controller:
     caution: float = 1.0
 
     def propose(self, t: float, stop: float) -> float:
-        """The next node. Lengths are rounded down to set values, so round-off seldom moves one."""
+        """Return the next node after t. It never passes `stop`, nor leaves a sliver before it."""
         tau = max(2 ** (floor(_RUNGS * log2(self.tau) + 1e-9) / _RUNGS), shortest_step(t))
         return stop if t + tau >= stop else t + min(tau, (stop - t) / 2)
 
-    def deviation(self, tau: float, W: np.ndarray, W_before: np.ndarray) -> np.ndarray:
-        """The interpolation error of a step of length `tau`."""
+    def local_error(self, tau: float, W: np.ndarray, W_before: np.ndarray) -> np.ndarray:
+        """Estimate the local error of a step of length `tau`, from its increment and the one
+        before.
+        """
         a, ratio = min(self.exponent, 0.5), self.previous / tau
         if not self.previous:
-            return W * ((1 - a) * a ** (a / (1 - a)))  # how far t^a leaves its chord
+            return W * ((1 - a) * a ** (a / (1 - a)))  # the interpolation error of t^a
         # While steps grow, U″ falls like t^(exponent − 2), and the second difference lags behind.
         lag = min(1.0, ratio) ** (1 - self.exponent)
         return (W - W_before / ratio) * (lag / (4 * (1 + ratio)))
 
     def judge(self, tau: float, error: float) -> bool:
-        """Accept a step whose error is this multiple of the tolerance, or not; set the next."""
+        """Tell whether to accept a step whose error is this many tolerances, and set the next
+        `tau`.
+        """
         error /= 1 + _NODAL_GAIN * (1 - self.exponent) ** 2
         order = 2 if self.previous else self.exponent
         doublings = log2(_SAFETY * self.caution / max(error, 1e-30)) / order
         if error <= 1 and self.previous:
-            doublings = max(doublings, -1 / _RUNGS)  # what passes shrinks gently: it may be ringing
+            # The estimate may be inflated by stiff modes, so an accepted step shrinks only gently.
+            doublings = max(doublings, -1 / _RUNGS)
         # A first step may be too long by any factor: let its error fall a thousandfold at once.
         least = -_MOST_HALVINGS if self.previous else max(-10 / self.exponent, -500)
         self.tau = max(tau * 2 ** min(max(doublings, least), log2(_MOST_GROWTH)), SHORTEST_STEP)
         return error <= 1
 
     def tighten(self, accumulated: float) -> None:
-        """Shorten the steps as the accumulated error, in tolerances, comes near to 1."""
+        """Shorten the steps as the global error, given in tolerances, approaches 1."""
         left = (_CAUTION_TO - accumulated) / (_CAUTION_TO - _CAUTION_FROM)
         self.caution = min(1.0, max(_MOST_SHRINKING, left) ** 2)
 

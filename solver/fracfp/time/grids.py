@@ -16,8 +16,8 @@ from fracfp.base.errors import (
 from fracfp.time.nodes import SHORTEST_STEP, auto_grading, graded, with_stops
 
 MOST_STEPS = 10_000_000
-JUST_AFTER_ZERO = 1e-300  # where data are read that may be undefined at t = 0
-BESIDE = 1e-12  # relative to t: how far from a jump its two sides are read
+JUST_AFTER_ZERO = 1e-300  # the time at which to evaluate data that may be undefined at t = 0
+BESIDE = 1e-12  # the two sides of a jump at time t are evaluated at t (1 ± BESIDE)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Graded:
             raise InputError("grading", f'must be "auto" or at least 1, got {self.grading!r}')
 
     def nodes(self, alpha: float) -> np.ndarray:
-        """The steps + 1 times, from 0 to the end."""
+        """Return the steps + 1 times, from 0 to the end."""
         return graded_nodes(self, alpha)
 
 
@@ -73,7 +73,7 @@ class Nodes:
         return self.times[-1]
 
     def nodes(self, alpha: float) -> np.ndarray:
-        """The times and the stops, whatever α is."""
+        """Return the times and the stops, which do not depend on α."""
         return np.union1d(self.times, self.stops)
 
 
@@ -98,22 +98,26 @@ type Grid = Graded | Nodes | Adaptive
 def graded_nodes(
     grid: Graded, exponent: float, jumps: Sequence[float] = (), crowding: Sequence = ()
 ) -> np.ndarray:
-    """The nodes, also with more `jumps` in the data, and with `crowding` where the data vary."""
+    """Return a graded grid's nodes, given the `jumps` and the `crowding` that a run found in its
+    data.
+    """
     auto = grid.grading == "auto"
     grading = auto_grading(exponent, grid.end, grid.steps) if auto else float(grid.grading)
-    corners = np.array([0, *sorted({*grid.breakpoints, *jumps}), grid.end])
-    nodes = graded(corners, max(grid.steps, len(corners) - 1), grading, crowding if auto else ())
+    breakpoints = np.array([0, *sorted({*grid.breakpoints, *jumps}), grid.end])
+    nodes = graded(
+        breakpoints, max(grid.steps, len(breakpoints) - 1), grading, crowding if auto else ()
+    )
     if np.diff(nodes).min() < SHORTEST_STEP:
         raise InputError(
             "grading",
             f"{grading:g} with {grid.steps} steps makes steps too short for floating point; "
             "lower the grading or the number of steps",
         )
-    return with_stops(nodes, corners, grid.stops)
+    return with_stops(nodes, breakpoints, grid.stops)
 
 
 def known_steps(grid: Grid) -> int:
-    """How many steps a grid has; 0 if only the run will tell."""
+    """Return the number of steps of a grid, or 0 for an adaptive one."""
     match grid:
         case Graded():
             return grid.steps
@@ -125,7 +129,9 @@ def known_steps(grid: Grid) -> int:
 
 
 def _check_times(grid: Grid, end: float) -> None:
-    """Check the end. Keep the breakpoints and stops before it; later ones wait for a longer run."""
+    """Check the end, and drop the breakpoints and stops after it, which a resumed run
+    may yet use.
+    """
     if not 1e-100 <= require_positive("end", end) <= 1e100:
         raise InputError("end", f"must lie from 1e-100 to 1e100, got {end!r}; change the units")
     for key in ("breakpoints", "stops"):

@@ -1,4 +1,4 @@
-"""The memory term of the scheme: its interface, and the sum over every increment."""
+"""The history of U, which gives the scheme its memory term: the interface, and the direct sum."""
 
 from typing import Any, Protocol
 
@@ -8,30 +8,35 @@ from fracfp.time.kernel import Kernel
 
 
 class History(Protocol):
-    """Holds the past increments of U, from the jump U⁰ at t = 0 onwards."""
+    """Stores the past increments of U. The first is U⁰ itself, as a jump from 0 at t = 0."""
 
     @property
     def most_held(self) -> int:
-        """The most vectors held at once."""
+        """The largest number of vectors that it has stored at once."""
 
     def like(self) -> "History":
-        """An empty one of the same kind."""
+        """Return an empty history of the same kind."""
 
     def append(self, W: np.ndarray, a: float, b: float) -> None:
-        """Record that U gained W, evenly over [a, b]."""
+        """Record that U gained W at a constant rate over [a, b], or in a jump if a = b."""
 
     def memory(self, t0: float, t1: float) -> np.ndarray:
-        """Σⱼ (ωₙⱼ / τⱼ) Wʲ for a step [t0, t1] after the last increment. Changes nothing."""
+        """Return the part of ∫DU dt over a new step [t0, t1] that comes from the stored
+        increments.
+        """
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """The whole state: plain numbers, and views of the vectors."""
+        """Return the whole state for a checkpoint: numbers that JSON can hold, and the vectors."""
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
 
 
 class FullHistory:
-    """Stores every increment, as the paper does: step n costs n vector operations."""
+    """A `History` that stores every increment, as the paper does.
+
+    Step n costs n vector operations.
+    """
 
     _PAGE = 128  # vectors are allocated by the page, so that growth copies nothing
 

@@ -1,10 +1,18 @@
-"""The kernel of mixed and tempered waiting times, for walkers that may also decay.
+"""The kernel for a mixture of exponents, with tempering λ and with walkers that decay at the rate
+k.
 
-    Φ(z) = Σᵢ wᵢ [(z + λ)^αᵢ − λ^αᵢ],        K̂(z) = (z + k) / (z Φ(z + k))
+Its Laplace transform is
 
-K̂ has a pole at 0 and a cut left of −(λ + k). So K(t) = K(∞) + ∫₀^∞ ρ(r) e^(−(λ + k + r) t) dr,
-and every weight is a sum over the trapezoid rule in log r. What a rule leaves out at either end is
-found from K̂ itself, so nothing is ever transformed back.
+    K̂(z) = (z + k) / (z Φ(z + k)),        Φ(z) = Σᵢ wᵢ [(z + λ)^αᵢ − λ^αᵢ].
+
+K̂ has a pole at 0, and a branch cut along the real axis to the left of −(λ + k). Deforming the
+inversion contour around the cut gives
+
+    K(t) = K(∞) + ∫₀^∞ ρ(r) e^(−(λ + k + r) t) dr,
+
+where ρ is the jump of K̂ across the cut. The trapezoid rule in log r turns this into a sum of
+exponentials, from which every weight of the scheme follows in closed form. The rates beyond either
+end of the rule are lumped into one term each, which is chosen to match K̂.
 """
 
 from dataclasses import dataclass
@@ -16,11 +24,12 @@ import numpy as np
 
 from fracfp.time.kernel import SPACING, mean_decay
 
-_PER_DISTANCE = 0.27  # the spacing over the distance of ρ's poles, for an error of 1e-10
-_FINER = 0.75  # than the history's rule, is that of the weights
-_REACH = log(1e11)  # of a rule, beyond the rates that matter
+# For an error of 1e-10, the spacing is this fraction of the distance to ρ's poles.
+_PER_DISTANCE = 0.27
+_FINER = 0.75  # the rule for the weights has this fraction of the spacing of the history's rule
+_REACH = log(1e11)  # how far a rule extends in log r beyond the rates that matter
 _FASTEST = log(1e305)
-_ROUNDING = 16  # of a rule's ends, so that it can be cached
+_ROUNDING = 16  # the ends of a rule are rounded to multiples of this, so that it can be cached
 _CHUNK = 512  # increments at a time, which bounds the work space
 
 
@@ -55,11 +64,11 @@ class Mixture:
 
     @cached_property
     def spacing(self) -> float:
-        """With exponents Δ apart, ρ can have poles within π (1/Δ − 1) of the line of log r."""
+        """With exponents Δ apart, ρ can have poles at the distance π (1/Δ − 1) from real log r."""
         spread = self.first_exponent - self.exponent
         return min(SPACING, _PER_DISTANCE * pi * (1 / spread - 1) if spread else inf)
 
-    def clock(self, t: Any) -> Any:
+    def operational_time(self, t: Any) -> Any:
         weights = [self.own_weight(time, True) if time > 0 else 0.0 for time in np.ravel(t)]
         return gamma(1 + self.exponent) * np.reshape(weights, np.shape(t))
 
@@ -81,7 +90,8 @@ class Mixture:
         return result
 
     def exponentials(self, rates: np.ndarray, spacing: float) -> np.ndarray:
-        # K̂(z) − K̂(2z) converges quickly in the rates, and each slow one adds its weight / 2z.
+        # w₀ is chosen to match K̂(z) − K̂(2z). Fast rates hardly contribute to that difference,
+        # while each slow rate contributes its weight over 2z.
         z = max(rates[0] * np.exp(_REACH - 2), self.shift)
         count = ceil((min(log(z) + _REACH, _FASTEST) - log(rates[0])) / spacing)
         r = np.exp(log(rates[0]) + spacing * np.arange(max(count, len(rates))))
@@ -100,19 +110,21 @@ class Mixture:
         return float(sum(w * rate**a * np.expm1(a * np.log1p(z / rate)) for a, w in self._terms))
 
     def _fading(self, z: float) -> float:
-        """K̂(z), less the part of K(∞) where a `shift` sets that apart."""
+        """Return the transform of K − K(∞) if there is a shift, and that of K if there is none."""
         whole = (1 + self.decay / z) / self._phi(z + self.decay)
         return whole - self.limit / z * bool(self.shift)
 
     def _weights(self, r: np.ndarray, spacing: float) -> np.ndarray:
-        """spacing × r ρ(r), from the jump of K̂ across its cut."""
+        """Return the trapezoid weights spacing × r ρ(r)."""
         rate = self.tempering
         # r^α e^(−iπα), written so that it is real at α = 1.
         phi = sum(w * (-(r**a) * np.exp(1j * pi * (1 - a)) - rate**a) for a, w in self._terms)
         return spacing / pi * (r + rate) / (r + self.shift) * np.imag(r / phi)
 
     def _rule(self, shortest: float, longest: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """Rates and weights for times in this range, and the integral of all that is faster."""
+        """Return rates and weights that serve for times in this range, and ∫K dt of all faster
+        rates.
+        """
         step = _FINER * self.spacing * _ROUNDING
         fastest = max(-log(shortest), log(self.shift) if self.shift else -inf) + _REACH
         last = min(ceil(fastest / step), floor(_FASTEST / step))
@@ -130,7 +142,7 @@ def _rule(kernel: Mixture, first: int, last: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _ramp_decay(z: np.ndarray) -> np.ndarray:
-    """The mean of (1 − x/z) e^(−x) over [0, z]."""
+    """Return the mean of (1 − x/z) e^(−x) over [0, z]."""
     x = np.minimum(z, 1e-3)
     series = 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120
     return np.where(z < 1e-3, series, (1 - mean_decay(z)) / np.maximum(z, 1e-3))

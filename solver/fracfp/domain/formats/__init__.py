@@ -1,1 +1,1 @@
-"""Parsers of mesh files. Each gives a `Contents`."""
+"""Parsers of mesh files. Each returns a `Contents` (see `contents.py`)."""

@@ -116,7 +116,10 @@ class _Model:
         return self._members(card.keyword, card.words(), scope)
 
     def _members(self, kind: str, words: list[str], scope: Part) -> list:
-        """Each word is a label or a set, of this scope or as INSTANCE.NAME."""
+        """Resolve the words of a set's data lines.
+
+        Each is a label or a set, perhaps as INSTANCE.NAME.
+        """
         members = [(scope, np.array([word for word in words if word.isdigit()], dtype=np.int64))]
         for word in (word for word in words if not word.isdigit()):
             instance, _, name = word.partition(".")
@@ -157,7 +160,10 @@ class _Placed:
             start += len(labels)
 
     def nodes(self, members: list) -> np.ndarray:
-        """A generated range may pass over labels that nothing has."""
+        """Return the numbers of these nodes.
+
+        A generated range may include labels that no node has.
+        """
         found = [np.zeros(0, dtype=np.int64)]
         for part, wanted in members:
             start, labels = self._nodes[id(part)]
@@ -174,12 +180,17 @@ class _Placed:
 
 
 def _aliases(instance: str, name: str, scopes: int) -> list[str]:
-    """A set of an instance goes by its own name; and by INSTANCE.NAME, if there are several."""
+    """Return the names of an instance's set: its own, and INSTANCE.NAME if there are several
+    instances.
+    """
     return [name, *[f"{instance}.{name}"] * bool(instance and scopes > 2)]
 
 
 def _faces(block: Block, rows: np.ndarray, face: str, names: list[str]) -> list[Block]:
-    """SPOS and SNEG are the sides of a shell, and so no facets."""
+    """Return one face of each of these elements.
+
+    SPOS and SNEG are a shell's sides, and give none.
+    """
     if block.cell_type not in _FACES or not face[1:].isdigit():
         return []
     kind, corners = _FACES[block.cell_type]

@@ -7,12 +7,15 @@ from pathlib import Path
 
 from fracfp.base.errors import InputError
 
-_MOST_INCLUSIONS = 10  # one within another
+_MOST_INCLUSIONS = 10  # the deepest nesting of included files
 
 
 @dataclass
 class Card:
-    """The keyword and the options' names are in upper case, with no spaces."""
+    """A keyword line with its data.
+
+    The keyword and the option names are in upper case, without spaces.
+    """
 
     keyword: str
     options: dict[str, str]
@@ -46,7 +49,9 @@ def _card(line: str) -> Card:
 
 
 def _lines(path: Path, depth: int) -> Iterator[str]:
-    """Without comments, with continued keyword lines joined, and with other files included."""
+    """Yield the file's lines without comments, joining continued keyword lines and expanding
+    *INCLUDE.
+    """
     if depth > _MOST_INCLUSIONS or not path.is_file():
         raise InputError("file", f"it includes {path.name}, which is missing or includes itself")
     text = path.read_text(encoding="utf-8-sig", errors="replace")

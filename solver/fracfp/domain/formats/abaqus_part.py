@@ -22,18 +22,21 @@ _KINDS = {
     },
     r"(?:T[23]D|DC1D)(\d)": {2: "interval", 3: "interval"},
 }
-_BEAMS = {"1": 2, "2": 3, "3": 2}  # nodes, by the last digit of B21, B32 and so on
+_BEAMS = {"1": 2, "2": 3, "3": 2}  # the number of nodes, by the last digit of B21, B32 and so on
 _NO_EXTENT = re.compile("MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP")
 
 
 @dataclass
 class Part:
-    """A set holds pairs of a part and labels in it, since an assembly's sets span its instances.
+    """An Abaqus part.
+
+    A set lists pairs of a part and labels, since an assembly's sets span several.
 
     Attributes:
-        elements: Each block's cell type, and its rows of a label and then nodes.
-        sets: By "NSET" or "ELSET", and then by name in upper case: the name as given, and members.
-        surfaces: By name: the elements of each face, such as "S2".
+        elements: For each block, its cell type and its rows. A row is a label followed by nodes.
+        sets: By "NSET" or "ELSET", and then by upper-case name, each set's name as given and its
+            members.
+        surfaces: By name, the elements that contribute each face, such as "S2".
     """
 
     labels: list[np.ndarray] = field(default_factory=list)

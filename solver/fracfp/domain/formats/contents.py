@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from fracfp.base.errors import InputError
 
 _DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
-_SAME_POINT = 1e-9  # of the mesh's extent: two copies of a node differ by no more
-_SAME_IN_TEXT = 2e-6  # the same, if one was written in single precision or with six digits
+_SAME_POINT = 1e-9  # two copies of a node differ by at most this fraction of the mesh's extent
+# The same limit if one copy was written in single precision or with six digits.
+_SAME_IN_TEXT = 2e-6
 
 
 @dataclass
@@ -66,7 +67,9 @@ class Contents:
 
 
 def joined(pieces: list[Contents]) -> Contents:
-    """One mesh from pieces that each number their own nodes. Nodes that pieces share are merged."""
+    """Join pieces that each number their own nodes into one mesh, and merge the nodes that they
+    share.
+    """
     if len(pieces) == 1:
         return pieces[0]
     x = np.concatenate([_in_3d(piece.x) for piece in pieces])
@@ -86,7 +89,7 @@ def joined(pieces: list[Contents]) -> Contents:
 
 
 def on_nodes_of(mesh: Contents, other: Contents) -> list[Block]:
-    """The blocks of another file, with the numbers that the mesh gives their nodes."""
+    """Return the blocks of another file, renumbered to refer to this mesh's nodes."""
     x = _in_3d(mesh.x)
     used = np.unique(np.concatenate([block.cells.ravel() for block in mesh.blocks]))
     distance, nearest = KDTree(x[require_nodes(used, len(x))]).query(_in_3d(other.x))
@@ -100,7 +103,7 @@ def on_nodes_of(mesh: Contents, other: Contents) -> list[Block]:
 
 
 def numbered(labels: np.ndarray, wanted: np.ndarray, what: str = "node") -> np.ndarray:
-    """The position of each wanted label among the `labels` that a file gave its nodes."""
+    """Return the position of each `wanted` label among the `labels` that a file gave its nodes."""
     order = np.argsort(labels, kind="stable")
     found = np.searchsorted(labels, wanted, side="right", sorter=order) - 1
     if wanted.size and (not len(labels) or (missing := labels[order[found]] != wanted).any()):
@@ -123,8 +126,8 @@ def unsupported(kind: str) -> InputError:
     )
 
 
-def not_understood(what: str, mend: str) -> InputError:
-    return InputError("file", f"it uses {what}, which fracfp does not read; {mend}")
+def not_understood(what: str, remedy: str) -> InputError:
+    return InputError("file", f"it uses {what}, which fracfp does not read; {remedy}")
 
 
 def ends_early(what: str) -> InputError:

@@ -40,7 +40,11 @@ def parse_markers(path: Path, mesh: Contents) -> list[Block]:
 
 
 def _markers(parent: Element, mesh: Contents) -> list[Block]:
-    """DOLFIN sorts each cell's vertices. Facet i lacks vertex i; but in 1D it is vertex i."""
+    """Read the markers that are given by cell and local facet.
+
+    DOLFIN sorts each cell's vertices. Facet i is the one opposite vertex i, except in 1D, where it
+    is vertex i.
+    """
     cells, blocks = np.sort(mesh.blocks[0].vertices, axis=1), []
     top = cells.shape[1] - 1
     local = [np.delete(np.arange(top + 1), i if top > 1 else 1 - i) for i in range(top + 1)]
@@ -66,10 +70,10 @@ def _markers(parent: Element, mesh: Contents) -> list[Block]:
 def _facets(
     cells: np.ndarray, local: list[np.ndarray], index: np.ndarray, tags: np.ndarray
 ) -> np.ndarray:
-    """The facets in the order in which DOLFIN numbered them, which no file states.
+    """Return the facets in the order in which DOLFIN numbered them, which no file states.
 
-    Newer versions sort them, and older ones take them as they first come in the cells. Markers in
-    the wrong order would lie all over the mesh, so the right one puts them on its boundary.
+    Newer versions sort the facets, and older ones number them as they first appear in the cells.
+    The right order is taken to be the one that puts the markers on the boundary.
     """
     if cells.shape[1] == 2:
         return np.arange(cells.max() + 1)[:, None]

@@ -60,14 +60,14 @@ class _Section:
         return self._take("<f8", count)
 
     def labelled_points(self, count: int) -> np.ndarray:
-        """Rows of a label and three coordinates."""
+        """Read this many rows of a label and three coordinates."""
         if not self.binary:
             return self.reals(4 * count).reshape(count, 4)
         rows = self._take("<i4,<3f8", count)
         return np.column_stack([rows["f0"], rows["f1"]])
 
     def rest(self) -> np.ndarray:
-        """As whole numbers."""
+        """Read all that is left of the section, as whole numbers."""
         return self.ints((len(self._data) - self._position) // (4 if self.binary else 1))
 
     def _take(self, dtype: str, count: int) -> np.ndarray:

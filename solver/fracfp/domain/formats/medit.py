@@ -47,7 +47,7 @@ def parse_medit(path: Path) -> Contents:
 
 
 def _rows(name: str, body: str, width: int) -> np.ndarray:
-    """A count, and then rows that each end in a reference."""
+    """Parse a section, which is a count followed by rows that each end in a group number."""
     numbers = np.array(body.split(), dtype=float)
     if not len(numbers) or len(numbers) - 1 < numbers[0] * (width + 1):
         raise ends_early(f"its list of {name}")

@@ -33,7 +33,7 @@ _GEOMETRY = (".geo", ".step", ".stp", ".iges", ".igs", ".brep")
 
 
 def parse(path: Path, facets: Path | None = None) -> Contents:
-    """A mesh file, with the tagged facets of a second one."""
+    """Parse a mesh file, and add the tagged facets from a second file if one is given."""
     contents = _guarded("file", path, lambda: _parser(path)(path))
     if facets:
         contents.blocks += _guarded("facets", facets, lambda: _facets(facets, contents))
@@ -57,10 +57,14 @@ def _parser(path: Path) -> Callable[[Path], Contents]:
     for suffix, parser in _PARSERS.items():
         if path.name.lower().endswith(suffix):
             return parser
-    mend = f"convert it, as by `meshio convert {path.name} {path.stem}.xdmf`, or save it from Gmsh"
+    remedy = (
+        f"convert it, as by `meshio convert {path.name} {path.stem}.xdmf`, or save it from Gmsh"
+    )
     if path.suffix.lower() in _GEOMETRY:
-        mend = f"it is a geometry: mesh it first, as by `gmsh -3 {path.name}`"
-    raise InputError("file", f"not a mesh format that fracfp reads ({', '.join(_PARSERS)}); {mend}")
+        remedy = f"it is a geometry: mesh it first, as by `gmsh -3 {path.name}`"
+    raise InputError(
+        "file", f"not a mesh format that fracfp reads ({', '.join(_PARSERS)}); {remedy}"
+    )
 
 
 def _guarded[T](key: str, path: Path, read: Callable[[], T]) -> T:

@@ -14,14 +14,18 @@ _BOOKKEEPING = (
     "vtkProcessId",
     "CellType",
 )
-_CERTAIN = ("gmsh:physical", "medit:ref")  # these are the groups by definition, and 0 is none
-_FEW_CELLS = 8  # with more, an array that gives each cell its own value numbers them
+# These arrays hold the groups by definition, with 0 for no group.
+_CERTAIN = ("gmsh:physical", "medit:ref")
+# With more cells than this, an array with a value of its own for each is no grouping.
+_FEW_CELLS = 8
 
 
 def choose_groups(blocks: list[Block], tags: Sequence[str]) -> dict[int, list[str]]:
-    """Group the cells of each dimension by an array: one of `tags`, or the only likely one.
+    """Group the cells of each dimension by an array that `tags` names, or else by the only likely
+    one.
 
-    Returns, by dimension, the arrays between which only the user can choose.
+    Return, by dimension, the likely arrays if there are several, so that the user can be asked to
+    choose.
     """
     names = list(dict.fromkeys(name for block in blocks for name in block.arrays))
     for name in tags:
@@ -74,12 +78,14 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def _counts(values: np.ndarray) -> bool:
-    """Whether it is 0, 1, 2, … or 1, 2, 3, …"""
+    """Tell whether the values merely number the cells, as 0, 1, 2, … or 1, 2, 3, … do."""
     return values.flat[0] in (0, 1) and bool((np.diff(values.ravel()) == 1).all())
 
 
 def _complement(blocks: list[Block], names: list[str], arrays: dict[str, np.ndarray]) -> bool:
-    """Whether the arrays lie on blocks of their own, and use numbers of their own."""
+    """Tell whether the arrays can be merged, because they cover different blocks with different
+    numbers.
+    """
     numbers = [np.unique(arrays[name]) for name in names]
     apart = all(len(set(names) & set(block.arrays)) <= 1 for block in blocks)
     return apart and len(np.unique(np.concatenate(numbers))) == sum(map(len, numbers))

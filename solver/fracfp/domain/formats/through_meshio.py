@@ -44,9 +44,9 @@ def parse_med(path: Path) -> Contents:
 
 
 def parse_meshb(path: Path) -> Contents:
-    with contextlib.redirect_stderr(io.StringIO()) as doubts:
+    with contextlib.redirect_stderr(io.StringIO()) as warnings:
         mesh = meshio.medit.read(str(path))
-    skipped = [word for word in doubts.getvalue().split() if word.startswith("Gmf")]
+    skipped = [word for word in warnings.getvalue().split() if word.startswith("Gmf")]
     if cells := [w for w in skipped if w[-2:-1] in "PQ" or w.startswith(("GmfPri", "GmfPyr"))]:
         raise not_understood(cells[0].removeprefix("Gmf"), "save it as text, in a .mesh file")
     blocks = zip(_blocks(mesh), mesh.cell_data["medit:ref"], strict=True)
@@ -63,7 +63,7 @@ def _blocks(mesh: meshio.Mesh) -> list[Block]:
 
 
 def _groups(families: np.ndarray, members: dict[int, list[str]]) -> dict:
-    """By name; or by its number, for a family in no group."""
+    """Return the cells of each named group. A family that is in no group goes by its number."""
     numbers: dict[str | int, list[int]] = {}
     for family in np.unique(families[families != 0]).tolist():
         for name in members.get(family) or [family]:

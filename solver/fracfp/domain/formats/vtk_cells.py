@@ -21,7 +21,9 @@ _PLAIN = {(_POLY_VERTEX, 1): 1, (_POLY_LINE, 2): 3, (_POLYGON, 3): 5, (_POLYGON,
 def vtk_blocks(
     types: np.ndarray, nodes: np.ndarray, ends: np.ndarray, arrays: dict[str, np.ndarray]
 ) -> list[Block]:
-    """From each cell's type, all the cells' nodes in a row, and where each cell's nodes end."""
+    """Build blocks from each cell's type, the concatenated nodes of all cells, and where each cell
+    ends.
+    """
     blocks, widths = [], np.diff(ends.astype(np.int64), prepend=0)
     for number, width in np.unique(np.column_stack([types, widths]).astype(int), axis=0).tolist():
         rows = np.flatnonzero((types == number) & (widths == width))
@@ -37,7 +39,9 @@ def vtk_blocks(
 
 
 def counted_rows(numbers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and ends, from a list in which each cell's nodes follow their count."""
+    """Split a list in which each cell's nodes follow their count into the nodes and the cells'
+    ends.
+    """
     starts, position = np.empty(count, dtype=np.int64), 0
     if (
         count

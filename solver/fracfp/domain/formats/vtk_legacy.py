@@ -64,7 +64,10 @@ class _Stream:
         return values[:count]
 
     def skip_strings(self, count: int) -> None:
-        """In ASCII each has a line. In binary its length leads, in a width that two bits give."""
+        """Skip strings.
+
+        In ASCII each has a line; in binary its length comes first, in 1 to 8 bytes.
+        """
         for _ in range(count):
             if not self.binary:
                 self._position = self._data.index(b"\n", self._position) + 1
@@ -79,7 +82,7 @@ def parse_vtk(path: Path) -> Contents:
     lists: list[tuple[np.ndarray, np.ndarray]] = []
     types: list[np.ndarray] = []
     arrays: dict[str, np.ndarray] = {}
-    target: dict[str, np.ndarray] = {}  # of the arrays that follow: the cells', or a discard
+    target: dict[str, np.ndarray] = {}  # receives the arrays that follow; only cell data are kept
     while words := stream.line():
         match [words[0].upper(), *words[1:]]:
             case ["DATASET", kind] if kind.upper() in ("UNSTRUCTURED_GRID", "POLYDATA"):

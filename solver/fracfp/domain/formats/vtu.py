@@ -80,7 +80,10 @@ class _Arrays:
         return values.reshape(-1, int(item.get("NumberOfComponents") or 1))
 
     def _unpacked(self, data: memoryview, raw: bool) -> bytes:
-        """A header of sizes comes first. In base 64 it may be encoded apart, or with the rest."""
+        """Decode an array, which begins with a header of sizes.
+
+        Base 64 may encode that header separately.
+        """
 
         def take(start: int, count: int) -> tuple[bytes, int]:
             stop = start + (count if raw else -(-count // 3) * 4)

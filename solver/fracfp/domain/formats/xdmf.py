@@ -69,7 +69,7 @@ def _several_meshes(pieces: list[Contents]) -> bool:
 
 
 def _resolve(root: Element) -> None:
-    """Put in place what references and inclusions point to within the file."""
+    """Replace each reference and inclusion within the file by the element that it points to."""
 
     def targets(pointer: str) -> list[Element]:
         pointer = re.sub(r"^/Xdmf|^(?=//)", ".", pointer.strip())
@@ -94,7 +94,7 @@ def _resolve(root: Element) -> None:
 
 
 def _uniform_grids(parent: Element) -> Iterator[Element]:
-    """All the pieces; and of a time series, the first state."""
+    """Yield every piece of the mesh. Of a time series, only the first state is used."""
     for grid in [*parent.iterfind("Domain/Grid"), *parent.iterfind("Grid")]:
         kind = grid.get("GridType", "Uniform").lower()
         if kind == "uniform":

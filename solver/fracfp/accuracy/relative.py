@@ -1,0 +1,63 @@
+"""Relative errors of a finished run, and one figure that sums them up for each column."""
+
+import numpy as np
+
+from fracfp.accuracy.solutions import Solution
+from fracfp.base.roundoff import size_floor
+from fracfp.stepping.observed import column_sizes, largest_ahead
+
+ALARM = 0.01  # the relative error from which a run warns
+_INDISTINCT = 3  # a column within this many errors of zero may well be zero
+_SPREAD = 0.05  # early nodes count once diffusion has crossed this fraction of the domain
+
+
+def sizes(run: Solution, errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return the size of each column at each node, which its error is divided by.
+
+    These are the `column_sizes` of `stepping/observed.py`, with two exceptions. A column that
+    cannot be told from zero, as by symmetry, has its natural scale. And the size is infinite, so
+    that no error counts, once u has decayed to round-off.
+    """
+    table, observables = np.nan_to_num(run.table), run.discrete.observables
+    counts, ranges = np.isfinite(scales), (table.min(axis=0), table.max(axis=0))
+    later_scales = largest_ahead(np.where(counts, scales, 0))
+    largest = largest_ahead(abs(table))
+    size = column_sizes(observables, largest, *ranges, later_scales)
+    is_zero = observables.signed & (largest < _INDISTINCT * errors)
+    size = np.where(is_zero, np.maximum(size, later_scales), size)
+    counts &= ~below_roundoff(run, scales)[:, None]
+    return np.where(counts, np.maximum(size, np.finfo(float).tiny), np.inf)
+
+
+def below_roundoff(run: Solution, scales: np.ndarray) -> np.ndarray:
+    """Tell at which nodes u has decayed so far that round-off alone would raise the alarm."""
+    mass = scales[:, run.discrete.observables.index["mass"]]  # this scale is ∫|u|
+    return mass < size_floor(np.maximum.accumulate(mass), ALARM)
+
+
+def representative(
+    run: Solution, relative: np.ndarray, fraction: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one relative error for each column, and the node at which the column has it.
+
+    It is the largest of three:
+
+    - the error at the end;
+    - the error that is exceeded during the given `fraction` of the run's time;
+    - the error that is exceeded at that fraction of the nodes, which matters in a run over many
+      decades. This leaves out the nodes before rough data have spread over a few cells, since no
+      mesh resolves those.
+    """
+    relative, columns = np.nan_to_num(relative), np.arange(relative.shape[1])
+    nodes = [np.full(len(columns), run.steps)]
+    if run.steps:
+        order = np.argsort(-relative, axis=0)
+        system, samples = run.discrete.system, run.discrete.setup.samples
+        spread_squared = samples.ranges["kappa"][1] * system.kernel.operational_time(run.t)
+        late = (spread_squared > (_SPREAD * system.width) ** 2) & samples.has_smoothed(run.t)
+        for weights in (np.diff(run.t, prepend=0), late):
+            if weights.any():  # find the weighted quantile
+                passed = weights[order].cumsum(axis=0) >= fraction * weights.sum()
+                nodes.append(order[passed.argmax(axis=0), columns])
+    errors = relative[np.array(nodes), columns]
+    return errors.max(axis=0), np.array(nodes)[errors.argmax(axis=0), columns]

@@ -1,0 +1,178 @@
+"""Reporting a run's errors: as warnings, in the summary, in errors.csv and on the terminal."""
+
+from math import floor, log10
+from typing import Any
+
+import numpy as np
+
+from fracfp.accuracy.estimates import Estimate
+from fracfp.accuracy.relative import ALARM, below_roundoff, representative, sizes
+from fracfp.accuracy.resolution import Unresolved
+from fracfp.accuracy.solutions import Solution
+from fracfp.stepping.error_norm import tail_allowance
+from fracfp.stepping.warnings import (
+    MESH_TOLERANCE,
+    TIME_TOLERANCE,
+    WarningLog,
+    warn_of_roundoff,
+)
+
+_FRACTION_OF_RUN = 1 / 3  # an error counts if it lasts this long, or is there at the end
+_BLAMED = 1 / 3  # the steps, or the cells, are named if they cause this fraction of an error
+# A run warns if its error in time exceeds this many time tolerances; or, where it has both
+# tolerances, if its whole error exceeds this many times their sum.
+_MISSED_TIME, _MISSED_BOTH = 2.5, 1.3
+# A run warns if its mesh misses this fraction of a datum. A barrier has a lower limit, since a
+# thin one can control the flux through the whole domain.
+_DATA_ALARM, _BARRIER_ALARM = 0.02, 4e-3
+_NAMED = 4  # the most columns that a warning names
+
+
+class ErrorReport:
+    """The errors of a finished run. Creating the report issues the warnings."""
+
+    def __init__(self, run: Solution, estimate: Estimate) -> None:
+        self._run, self._estimate = run, estimate
+        self._index = {name: i for name, i in run.discrete.observables.index.items() if name != "t"}
+        parts, unknown = (
+            {"time": estimate.time, "space": estimate.space},
+            np.full(run.table.shape, np.nan),
+        )
+        self._errors = {name: part.columns if part else unknown for name, part in parts.items()}
+        self._of_u = {name: part.u if part else np.nan for name, part in parts.items()}
+        self._remedies: dict[str, list[str]] = {}
+        self._measured = estimate.space or estimate.time
+        if self._measured:
+            self._warn(run.discrete.setup.warnings, self._measured.scales)
+
+    def stats(self) -> dict[str, Any]:
+        """Return the summary's entries: the absolute errors at the end, or None where unknown."""
+        at_end = {name: self._at_end(name) for name in self._index} | {"u": self._of_u}
+        errors = {
+            name: {part: float(e) if np.isfinite(e) else None for part, e in parts.items()}
+            for name, parts in at_end.items()
+        }
+        unmeasured = self._estimate.unmeasured
+        return {"errors": errors} | ({"unmeasured": unmeasured} if unmeasured else {})
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Return the columns of errors.csv. There are none if nothing was measured."""
+        if not self._measured:
+            return {}
+        return {"t": self._run.t} | {
+            f"{name}.{part}": errors[:, i]
+            for name, i in self._index.items()
+            for part, errors in self._errors.items()
+        }
+
+    def lines(self) -> list[str]:
+        """Format the main results at the end, each with its error and any remedy for that."""
+        rows = []
+        for name, i in self._index.items():
+            values, errors = self._run.table[:, i], self._at_end(name)
+            minor = name in ("min", "max") or name.startswith("cov_") or np.isnan(values[-1])
+            minor |= name.startswith("outflow_") and not values.any()
+            if minor and name not in self._remedies:
+                continue
+            text = with_error(values[-1], sum(errors.values()))
+            known = [(part, error) for part, error in errors.items() if np.isfinite(error)]
+            if len(known) == 1 and self._run.steps:
+                text += f" (± {known[0][1]:.1g} in {known[0][0]} alone)"
+            rows.append((name, text, "; ".join(self._remedies.get(name, []))))
+        first, second = (max(len(row[k]) for row in rows) for k in (0, 1))
+        lines = [
+            f"  {name:{first}}   {text:{second}}   {note}".rstrip() for name, text, note in rows
+        ]
+        if self._estimate.unmeasured:
+            lines.append(self._estimate.unmeasured)
+        elif not self._measured:
+            lines.append('no error was measured, as solver.estimate is "never"')
+        return lines
+
+    def _at_end(self, name: str) -> dict[str, float]:
+        return {part: errors[-1, self._index[name]] for part, errors in self._errors.items()}
+
+    def _warn(self, warnings: WarningLog, scales: np.ndarray) -> None:
+        """Find the columns whose error is too large, and blame the steps or the cells, or both."""
+        run, setup = self._run, self._run.discrete.setup
+        if (decayed := below_roundoff(run, scales)).any():
+            warn_of_roundoff(warnings, run.t[decayed.argmax()])
+        time, space = (np.nan_to_num(self._errors[part]) for part in ("time", "space"))
+        size = sizes(run, time + space, scales)
+        whole, nodes = representative(run, (time + space) / size, _FRACTION_OF_RUN)
+        in_time, in_space = (
+            representative(run, e / size, _FRACTION_OF_RUN)[0] for e in (time, space)
+        )
+
+        time_tolerance = getattr(setup.grid, "tolerance", None)
+        mesh_tolerance, limit = setup.method.mesh_tolerance, ALARM
+        if time_tolerance and mesh_tolerance:
+            limit = min(ALARM, _MISSED_BOTH * (time_tolerance + mesh_tolerance))
+        at = nodes, np.arange(len(nodes))
+        steps, cells = (
+            (whole > limit) & (e[at] >= _BLAMED * (time + space)[at]) for e in (time, space)
+        )
+        if time_tolerance and "roundoff" not in warnings.given:
+            mass = scales[:, self._index["mass"]]
+            allowance = tail_allowance(mass.max() / mass[-1] if mass[-1] else 1)
+            steps |= in_time > _MISSED_TIME * time_tolerance * allowance
+
+        for cause, fault, blamed, errors, key, tolerance, usual in (
+            ("steps", "long", steps, in_time, "time", time_tolerance, TIME_TOLERANCE),
+            ("cells", "large", cells, in_space, "mesh", mesh_tolerance, MESH_TOLERANCE),
+        ):
+            worst = {name: i for name, i in self._index.items() if blamed[i]}
+            if not (names := sorted(worst, key=lambda name: -errors[worst[name]])):
+                continue
+            first, advised = worst[names[0]], usual
+            if tolerance:  # it has been missed, so lower it by as much as the error must fall
+                advised = max(tolerance * min(0.3, min(tolerance, usual) / errors[first]), 1e-9)
+            remedy = f"set {key}.tolerance = {advised:.1g}"
+            listed = ", ".join(f"{_percent(errors[worst[n]])} in {n}" for n in names[:_NAMED])
+            listed += f", and less in {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+            when = "" if nodes[first] == run.steps else f" (near t = {run.t[nodes[first]]:.3g})"
+            text = f"the {cause} are too {fault}: they cause an estimated error of {listed}{when}"
+            warnings.warn(cause, f"{text}; {remedy}")
+            for name in names:
+                self._remedies.setdefault(name, []).append(f"{cause}: {remedy}")
+
+
+def warn_of_unresolved(
+    warnings: WarningLog, unresolved: list[Unresolved], mesh_tolerance: float | None
+) -> None:
+    for datum in unresolved:
+        if datum.fraction <= (_BARRIER_ALARM if datum.is_barrier else _DATA_ALARM):
+            continue
+        fault = (
+            "cuts facets" if datum.key.endswith(".where") else "has features finer than the cells"
+        )
+        remedy = f"set mesh.tolerance = {MESH_TOLERANCE}"
+        if mesh_tolerance and mesh_tolerance < datum.fraction:  # refinement has been tried
+            remedy = "smooth it"
+        text = f"{datum.key} {fault}, and the mesh gets {_percent(datum.fraction)} of it wrong"
+        warnings.warn(f"finer:{datum.key}", f"{text}; {remedy}")
+
+
+def with_error(value: float, error: float) -> str:
+    """Format a value as in 0.9542 ± 0.0003, with digits down to the first digit of its error.
+
+    A value has at most ten digits, or four if its error is not known.
+    """
+    if not np.isfinite(error):
+        return f"{value:.4g}"
+    error = max(error, abs(value) * 1e-10)
+    if error == 0:
+        return "0 ± 0"
+    error = float(f"{error:.1g}")
+    place = floor(log10(error))
+    lead = floor(log10(abs(value))) if value else place
+    if lead < place:
+        return f"{value:.1g} ± {error:.1g}"
+    digits = max(lead - place, 1)  # the digits after the first; always show at least one
+    if -4 <= lead <= 5 and place <= 0:
+        return f"{value:.{max(digits - lead, 0)}f} ± {error:.1g}"
+    return f"{value:.{digits}e} ± {error:.0e}"
+
+
+def _percent(fraction: float) -> str:
+    return f"{float(f'{100 * fraction:.2g}'):g}%" if fraction < 10 else "over 1000%"

@@ -1,1 +1,0 @@
-"""Refusals of bad data, and warnings."""

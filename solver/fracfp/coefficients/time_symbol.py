@@ -1,0 +1,59 @@
+"""The time t as a UFL symbol, and tabulated functions of it, which UFL cannot express."""
+
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.classes import Expr
+
+from fracfp.coefficients.intervals import Interval
+
+
+class TimeSymbol(fem.Constant):
+    """The t that a user's function receives. It refuses conversion to a float.
+
+    Otherwise `math.sin(t)` would be evaluated once at t = 0, with no warning.
+
+    Attributes:
+        mesh, degree: Those on which to interpolate a NumPy function that appears in the same field.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        super().__init__(mesh, 0.0)
+        self.mesh, self.degree = mesh, degree
+
+    def __float__(self) -> NoReturn:
+        raise TypeError("t is a UFL symbol here")
+
+
+class Tabulation(Protocol):
+    """A function of one number that is smooth between its `knots`."""
+
+    knots: np.ndarray
+
+    def __call__(self, a: Any, /) -> np.ndarray: ...
+
+    def require_within(self, a: Any, /) -> None:
+        """Raise an `InputError` for an argument that lies outside the table."""
+
+    def bounds(self, a: Interval) -> Interval: ...
+
+    def breaks(self, a: Interval) -> np.ndarray:
+        """Tell for each interval whether the function may jump in it."""
+
+
+class Tabulated(fem.Constant):
+    """The value `table(argument)`, for an argument that depends on t alone.
+
+    To UFL it is a Constant, whose value its field keeps up to date. A `NumpyExpression` evaluates
+    the table itself.
+    """
+
+    def __init__(self, time: TimeSymbol, table: Tabulation, argument: Expr) -> None:
+        super().__init__(time.mesh, 0.0)
+        self.time, self.table, self.argument = time, table, argument
+
+    def checked(self, a: np.ndarray) -> np.ndarray:
+        self.table.require_within(a)
+        return self.table(a)

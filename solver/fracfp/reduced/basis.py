@@ -1,0 +1,194 @@
+"""An orthonormal basis that grows and shrinks, and the projections of the system onto it.
+
+The basis vectors are the rows of V, so the coordinates y stand for the nodal vector Vᵀ y. They are
+orthonormal in the inner product of D = diag(M), so the Euclidean norm of y is the norm of Vᵀ y.
+
+Dirichlet values are handled by lifting. Each basis vector either vanishes on the Dirichlet rows,
+or is a lifting vector, which vanishes on all the other rows.
+
+Beside each projection V A Vᵀ, the basis keeps a random sketch of D^(−1/2) A Vᵀ (see
+`base/sketch.py`). From these, the dual norm of a residual follows without any work on the mesh.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import batched
+
+import numpy as np
+
+from fracfp.base import sketch
+from fracfp.base.algebra import Functionals, Matrix, Vector
+from fracfp.base.parallel import Comm, total
+from fracfp.base.rows import inner_products, recombine
+
+ROUNDOFF = 1e-13  # a component below this fraction of a vector's norm is round-off
+_REORTHOGONALISE = 0.1  # Gram–Schmidt is repeated if it leaves less than this fraction of a norm
+_PRODUCTS_AT_ONCE = 8  # matrix–vector products that are projected in one pass over the basis
+
+
+@dataclass
+class _Projection:
+    """V A Vᵀ and the sketch of A Vᵀ, for this `version` of A and the first `count` vectors."""
+
+    version: int
+    symmetric: bool
+    block: np.ndarray
+    sketch: np.ndarray
+    count: int = 0
+
+
+class Basis:
+    """Up to `capacity` vectors, of which `size` are in use. All methods are collective.
+
+    An array of coordinates always has the length `capacity`, and is zero from `size` on. So it
+    stays valid when the basis grows.
+
+    Attributes:
+        lifts: The indices of the lifting vectors.
+        version: Increases whenever the basis changes, so that caches can notice.
+    """
+
+    def __init__(self, comm: Comm, weights: np.ndarray, fixed: np.ndarray, capacity: int) -> None:
+        """`weights` is the diagonal of M, and `fixed` holds this rank's Dirichlet rows."""
+        self._comm, self._weights, self._fixed = comm, weights, fixed
+        # The second half is for `expand_in_place`. Rows take no memory until they are written.
+        self._rows = np.empty((2 * capacity, len(weights)))
+        self.capacity, self.size, self.version = capacity, 0, 0
+        self.lifts = np.zeros(0, dtype=np.int64)
+        self._matrices: dict[Matrix, _Projection] = {}
+        self._cache_key = object()  # replaced when the vectors are, which voids what is cached
+        scaling = weights**-0.5
+        scaling[fixed] = 0
+        self._sketch = sketch.Sketch(scaling, comm.rank)
+
+    @property
+    def V(self) -> np.ndarray:
+        return self._rows[: self.size]
+
+    @property
+    def is_full(self) -> bool:
+        """Whether there is no room for the two vectors that a step may add (one of them a lift)."""
+        return self.size > self.capacity - 2
+
+    def expand(self, y: np.ndarray) -> np.ndarray:
+        """Return the nodal values for coordinates y, or for each row of y."""
+        return y[..., : self.size] @ self.V
+
+    def expand_in_place(self, Y: np.ndarray) -> np.ndarray:
+        """Expand the rows of Y into the memory of the basis, which cannot be used afterwards."""
+        if len(Y) > len(self._rows):
+            return self.expand(Y)
+        recombine(self._rows, Y[:, : self.size])
+        return self._rows[: len(Y)]
+
+    def include(self, x: np.ndarray, negligible: float = 0.0) -> np.ndarray:
+        """Return the coordinates of the nodal vector x, taken as zero on the Dirichlet rows.
+
+        The part of x that is orthogonal to the basis joins it, unless its norm is `negligible`.
+        """
+        x = x.copy()
+        x[self._fixed] = 0
+        return self._gram_schmidt(x, np.arange(self.size), self.V, slice(None), negligible)
+
+    def include_lift(self, values: np.ndarray, negligible: float = 0.0) -> np.ndarray:
+        """Do as `include`, for a vector with these values on the Dirichlet rows and 0 elsewhere."""
+        V, size = self._rows[np.ix_(self.lifts, self._fixed)], self.size
+        self._rows[size] = 0
+        y = self._gram_schmidt(values, self.lifts, V, self._fixed, negligible)
+        self.lifts = np.append(self.lifts, np.arange(size, self.size))
+        return y
+
+    def of_vector(self, vector: Vector) -> np.ndarray:
+        """Return V v, followed by the sketch of v."""
+        if (cached := vector.cache.get(self._cache_key)) is None:
+            cached = total(self._comm, self._sketch(vector.values))
+        if (known := len(cached) - sketch.SIZE) < self.size:
+            cached = np.insert(cached, known, total(self._comm, self.V[known:] @ vector.values))
+        vector.cache[self._cache_key] = cached
+        return cached
+
+    def of_functionals(self, functionals: Functionals) -> np.ndarray:
+        """Return the values of the functionals, with one row for each basis vector."""
+        cached = functionals.cache.get(self._cache_key, np.zeros((0, functionals.count)))
+        if len(cached) < self.size:
+            cached = np.vstack([cached, total(self._comm, functionals(self.V[len(cached) :]))])
+            functionals.cache[self._cache_key] = cached
+        return cached
+
+    def of_matrix(self, A: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return V A Vᵀ, and the sketch of each column of A Vᵀ."""
+        self.project([A])
+        projection = self._matrices[A]
+        return projection.block[: self.size, : self.size], projection.sketch[:, : self.size]
+
+    def project(self, matrices: Sequence[Matrix]) -> None:
+        """Extend the projections of these matrices to the basis vectors that they lack.
+
+        A new vector v adds the column V A v. It also adds the row V Aᵀ v, which needs a second
+        product unless A is symmetric or all the columns are new.
+        """
+        products = []
+        for A in dict.fromkeys(matrices):
+            known = self._matrices.get(A)
+            if known is None or known.version != A.version:
+                block, sums = (np.zeros((n, self.capacity)) for n in (self.capacity, sketch.SIZE))
+                known = self._matrices[A] = _Projection(A.version, A.is_symmetric(), block, sums)
+            sides = (False, True) if known.count and not known.symmetric else (False,)
+            products += [(A, j, side) for j in range(known.count, self.size) for side in sides]
+            known.count = self.size
+        for batch in batched(products, _PRODUCTS_AT_ONCE):
+            images = np.empty((len(batch), self._rows.shape[1]))
+            sums = np.zeros((len(batch), self.size + sketch.SIZE))
+            for i, (A, j, transposed) in enumerate(batch):
+                images[i] = A.apply(self._rows[j], transpose=transposed)
+                sums[i, self.size :] = 0 if transposed else self._sketch(images[i])
+            sums[:, : self.size] = inner_products(images, self.V)
+            for (A, j, transposed), row in zip(batch, total(self._comm, sums), strict=True):
+                known = self._matrices[A]
+                if transposed or known.symmetric:
+                    known.block[j, : self.size] = row[: self.size]
+                if not transposed:
+                    known.block[: self.size, j], known.sketch[:, j] = np.split(row, [self.size])
+
+    def restrict(self, Q: np.ndarray) -> None:
+        """Replace V by Q V.
+
+        Q has orthonormal rows, none of which mixes lifts with other vectors.
+        """
+        recombine(self._rows, Q)
+        new, old = Q.shape
+        self._matrices = {A: known for A, known in self._matrices.items() if known.count == old}
+        for known in self._matrices.values():
+            known.block[:new, :new] = Q @ known.block[:old, :old] @ Q.T
+            known.sketch[:, :new], known.count = known.sketch[:, :old] @ Q.T, new
+        self.lifts, self.size = np.flatnonzero(Q[:, self.lifts].any(axis=1)), new
+        self._cache_key, self.version = object(), self.version + 1
+
+    def _gram_schmidt(
+        self,
+        x: np.ndarray,
+        indices: np.ndarray,
+        V: np.ndarray,
+        nodes: np.ndarray | slice,
+        negligible: float,
+    ) -> np.ndarray:
+        """Orthogonalise x against V, add the remainder to the basis, and return x's coordinates.
+
+        V holds the basis vectors with these `indices`. Both x and V are restricted to the `nodes`.
+        """
+        weights, y = self._weights[nodes], np.zeros(self.capacity)
+        weighted = weights * x
+        norm = float(total(self._comm, weighted @ x)) ** 0.5
+        negligible = max(negligible, ROUNDOFF * norm)
+        while True:
+            overlap = total(self._comm, V @ weighted)
+            y[indices] += overlap
+            x = x - overlap @ V
+            weighted = weights * x
+            before, norm = norm, float(total(self._comm, weighted @ x)) ** 0.5
+            if not negligible < norm < _REORTHOGONALISE * before:
+                break
+        if norm > negligible:
+            self._rows[self.size, nodes], y[self.size] = x / norm, norm
+            self.size, self.version = self.size + 1, self.version + 1
+        return y

@@ -1,0 +1,60 @@
+"""Checking that the mass correction removes only what the linear solver has left.
+
+Each step has a defect: the amount by which source − outflows − gain of mass misses zero (see
+`linear/balance.py`). If the operators conserve mass, the defect equals the sum of the residual's
+rows, which the solver has already held to its tolerance. Any difference between the two is a leak:
+mass that an operator creates or destroys. The correction would hide it, so it is reported.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+from fracfp.base.algebra import Load, Operator
+from fracfp.base.parallel import total
+from fracfp.linear.balance import MassBalance
+from fracfp.linear.coordinates import Coordinates, Increment
+from fracfp.linear.solver import LinearSolver
+
+
+class Defect(NamedTuple):
+    """A step's `size` of defect and `leak`, both relative to `mass`, the largest ∫|u| so far."""
+
+    size: float
+    leak: float
+    mass: float
+
+
+class ConservationCheck:
+    """Examines the steps of one solution. All methods are collective.
+
+    Attributes:
+        total: The sum of the relative defects of the accepted steps.
+        largest_leak: The largest relative leak that exceeded the tolerance and round-off, or 0.
+    """
+
+    def __init__(self, solver: LinearSolver, balance: MassBalance) -> None:
+        self._solver, self._balance = solver, balance
+        self.total = self.largest_leak = self._mass = 0.0
+
+    def examine(
+        self, S: Operator, b: Load, increment: Increment, coordinates: Coordinates
+    ) -> Defect:
+        """Measure the defect of a solution of S W = b, and look for a leak if it is large."""
+        solver, mass = self._solver, max(self._mass, increment.mass)
+        if not mass:
+            return Defect(0.0, 0.0, 0.0)
+        allowed, leak = solver.tolerance * mass, 0.0
+        if increment.defect > allowed:
+            residual = (b - S * increment.W).expanded(coordinates.nodal)
+            row_sum, volume = total(
+                solver.comm, [solver.residual(residual).sum(), solver.weights.sum()]
+            )
+            leak = abs(float(self._balance.of_load(residual).sum() - row_sum))
+            # By Cauchy–Schwarz, the sum of a vector's rows is at most √volume times its dual norm.
+            if leak <= allowed + sqrt(volume) * solver.roundoff(residual):
+                leak = 0.0
+        return Defect(increment.defect / mass, leak / mass, mass)
+
+    def accept(self, defect: Defect) -> None:
+        self.total, self._mass = self.total + defect.size, defect.mass
+        self.largest_leak = max(self.largest_leak, defect.leak)

@@ -1,0 +1,233 @@
+"""Sampling the data before the first step, to refuse bad values and to learn their properties."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, extremes, largest, shared_errors, total
+from fracfp.coefficients.jumps_in_space import has_discontinuous_element
+from fracfp.coefficients.sampling import (
+    FINITE_REMEDY,
+    AtNodes,
+    InCells,
+    digest,
+    require_finite_values,
+)
+from fracfp.coefficients.sequences import GOLDEN, scatter
+from fracfp.coefficients.timeline import Timeline
+from fracfp.domain.domain import cell_numbers, owned_cells
+from fracfp.space.data import Data
+
+_SCAN = 64  # the times at which a sample of each field that varies is checked
+_KAPPA_TIMES = 5  # the times at which a κ that varies is checked in every cell
+_SMOOTHED_CELLS = 2  # rough data count as smoothed once they have spread over this many cells
+_DIGEST_TIMES = 32  # the times at which a field that varies enters its digest
+_ROUNDOFF = 1e-12  # a negative value below this fraction of a field's size counts as zero
+_VANISHING = 1e-15  # κ counts as zero below this fraction of its largest value, as sin(π) must
+_SKEW = 1e-10  # a matrix κ counts as symmetric up to this relative asymmetry
+# A load f is integrable from t = 0 if t f(t) falls by the factor `_POLE_FALL` between these
+# fractions of the run.
+_POLE_TIMES = (1e-30, 1e-60)
+_POLE_FALL = 0.9
+
+
+class DataSamples:
+    """What is known of the data. Creating it refuses bad data. All methods are collective.
+
+    Attributes:
+        cells, nodes, samplers: By key, the samplers of the fields in the domain, of those on walls,
+            and of both.
+        ranges: By key, the smallest and the largest sampled value of each field.
+        kappa: For each owned cell, the smallest positive eigenvalue of κ, maximised over time.
+        zeros: For each owned cell, whether κ vanishes in some direction at its midpoint and at each
+            vertex.
+        degenerate: Whether κ vanishes anywhere.
+        kT: The thermal energy, in the unit of the potential or the energy.
+    """
+
+    def __init__(self, data: Data, end: float) -> None:
+        space = data.space
+        self._data, self._space, self._comm, self.end = data, space, space.comm, end
+        inside = (data.kappa, data.drive, *data.sources, data.sink, data.initial)
+        self.cells = {field.key: InCells(field) for field in inside if field}
+        self.nodes = {
+            field.key: AtNodes(field, space.V, wall.dofs)
+            for wall in data.walls
+            for field in (wall.field, wall.outside)
+            if field
+        }
+        self.samplers: dict[str, InCells | AtNodes] = {**self.cells, **self.nodes}
+        for field in (sampler.field for key, sampler in self.samplers.items() if key != "initial"):
+            # Read each table at both ends of the run, so that one that is too short is refused now.
+            for constant in field.tabulated:
+                field.factor(constant, np.array([0, end]))
+        self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
+        self.kappa, self.zeros = self._least_kappa()
+        self.degenerate = anywhere(self._comm, self.zeros.any())
+        self.kT = 1.0 if data.energy else self.ranges["kappa"][1]
+        if data.sink and (low := self.ranges["sink"][0]) < 0:
+            raise InputError("sink", f"must not be negative, but reaches {low:.6g}")
+        if data.potential and has_discontinuous_element(data.potential):
+            raise InputError("potential", "is discontinuous; give it as an energy, which may jump")
+        for wall in data.walls:
+            if wall.field:
+                wall.check(*self.ranges[wall.field.key])
+
+    @cached_property
+    def varying(self) -> dict[str, InCells | AtNodes]:
+        """The samplers of the fields that change during the run."""
+        return {k: s for k, s in self.samplers.items() if s.field.varies and k != "initial"}
+
+    @cached_property
+    def timelines(self) -> dict[str, Timeline]:
+        """The jumps and the variation in time of each of those fields."""
+        return {key: Timeline(sampler, self.end) for key, sampler in self.varying.items()}
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        """Whether the signs of the data guarantee that the true solution is non-negative."""
+        data = self._data
+        ranges = [self.ranges[field.key] for field in (data.initial, *data.supplies) if field]
+        return not data.weak_source and all(low >= -_ROUNDOFF * abs(high) for low, high in ranges)
+
+    @cached_property
+    def peclet(self) -> float:
+        """The largest cell Péclet number |F| h / (2 κ degree), with h the cell's diameter."""
+        if not (drive := self._data.drive):
+            return 0.0
+        mesh, worst = self._space.mesh, 0.0
+        force = InCells(drive, self._data.force) if self._data.landscape else self.cells["force"]
+        when = 0.0
+        if drive.varies:
+            scan = np.append(0, self._times(_SCAN))
+            sizes = largest(self._comm, [abs(force.sample(t)).max(initial=0) for t in scan])
+            when = scan[sizes.argmax()]
+        for cells, F in force.everywhere(when):
+            speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
+            worst = max(worst, (speed * mesh.h(mesh.topology.dim, cells) / self.kappa[cells]).max())
+        return float(largest(self._comm, worst)) / (2 * self._space.degree)
+
+    def deviation(self, t0: float, t1: float) -> float:
+        """Return how far any datum is from linear in t over a step, relative to its size."""
+        traces = (trace for line in self.timelines.values() for trace in line.traces)
+        return max((trace.deviation(t0, t1) for trace in traces), default=0.0)
+
+    def has_smoothed(self, t: Any) -> Any:
+        """Tell whether, by time t, rough data have spread over a few cells of typical size."""
+        return self._data.kernel.operational_time(t) > _SMOOTHED_CELLS**2 * self._cell_time
+
+    @cached_property
+    def _cell_time(self) -> float:
+        """The geometric mean of h²/κ over the domain, where h is the distance between nodes."""
+        mesh, dim = self._space.mesh, self._space.dim
+        h = mesh.h(dim, owned_cells(mesh)) / self._space.degree
+        weighted, weight = total(self._comm, [h**dim @ np.log(h**2 / self.kappa), (h**dim).sum()])
+        return float(np.exp(weighted / weight))
+
+    def digests(self, end: float) -> dict[str, list[float]]:
+        """Return a fingerprint of each field up to the time `end`, which no partition changes."""
+        mesh, prints = self._space.mesh, {}
+        weights = 1 + scatter(cell_numbers(mesh))
+        # NumPy functions are read through their interpolants, since stored checkpoints did so.
+        samplers: dict[str, InCells | AtNodes] = {
+            key: AtNodes(s.field, self._space.V, s.dofs, exact=False)
+            for key, s in self.nodes.items()
+        }
+        for key, exact in self.cells.items():
+            samplers[key] = inside = InCells(exact.field, exact=False)
+            values = inside.everywhere(0 if key == "initial" else end * GOLDEN)
+            prints[key] = [
+                sum((digest(v[:, 0], weights[cells]) for cells, v in values), np.zeros(2))
+            ]
+        for key, sampler in samplers.items():
+            if key in self.varying or key in self.nodes:
+                times = end * scatter(
+                    np.arange(1, 1 + (_DIGEST_TIMES if key in self.varying else 1))
+                )
+                prints.setdefault(key, []).extend(digest(sampler.sample(t), 1.0) for t in times)
+        return {key: total(self._comm, sums).ravel().tolist() for key, sums in prints.items()}
+
+    def _times(self, count: int) -> np.ndarray:
+        return self.end * np.arange(1, count + 1) / count
+
+    def _range(self, sampler: InCells | AtNodes) -> tuple[float, float]:
+        """Return the extremes of a field's samples, and refuse values that are not finite."""
+        field, load = sampler.field, sampler.field in self._data.loads
+        whole, scan = [0.0], []
+        if field.key in self.varying:
+            whole, scan = [self.end] if load else [0.0, self.end], self._times(_SCAN).tolist()
+        seen = [np.zeros(0)]
+        if isinstance(sampler, InCells):
+            seen += [self._finite_everywhere(sampler, t) for t in whole]
+        else:
+            scan += whole
+        for t in scan:
+            seen.append(require_finite_values(field, sampler.sample(t), t).ravel())
+        if load and field.varies:
+            self._require_integrable(sampler)
+        return extremes(self._comm, np.concatenate(seen))
+
+    def _finite_everywhere(self, sampler: InCells, t: float) -> np.ndarray:
+        """Check every cell, and return values that include the field's extremes on this rank.
+
+        0/0 at a vertex, as in x/|x|, does no harm and is accepted.
+        """
+        ends, values_by_chunk = [], sampler.everywhere(t)
+        with shared_errors(self._comm):
+            for cells, values in values_by_chunk:
+                low, high = values.min(), values.max()
+                if not np.isfinite([low, high]).all():
+                    bad = np.isinf(values).any(axis=(1, 2)) | np.isnan(values[:, 0]).any(axis=1)
+                    if bad.any():
+                        raise sampler.fault(cells[bad.argmax()], "not finite", t, FINITE_REMEDY)
+                    low, high = np.nanmin(values), np.nanmax(values)
+                ends += [low, high]
+        return np.array(ends)
+
+    def _require_integrable(self, sampler: InCells | AtNodes) -> None:
+        times = [share * self.end for share in _POLE_TIMES]
+        sizes = [t * abs(sampler.sample(t)).max(initial=0) for t in times]
+        near, nearer = largest(self._comm, sizes)
+        if nearer > _POLE_FALL * near > 0:
+            reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
+            raise InputError(sampler.field.key, reason)
+
+    def _least_kappa(self) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the attributes `kappa` and `zeros`, and refuse a κ that is negative anywhere."""
+        sampler, (_, size) = self.cells["kappa"], self.ranges["kappa"]
+        least = np.zeros(len(owned_cells(self._space.mesh)))
+        zeros = np.zeros((len(least), 1 + self._space.mesh.ufl_cell().num_vertices), dtype=bool)
+        for t in np.linspace(0, self.end, _KAPPA_TIMES if sampler.field.varies else 1).tolist():
+            values_by_chunk = sampler.everywhere(t)
+            with shared_errors(self._comm):
+                for cells, values in values_by_chunk:
+                    values = self._eigenvalues(cells, values, t)
+                    positive = values > _VANISHING * size
+                    zeros[cells] |= ~(positive | np.isnan(values)).all(axis=2)
+                    found = np.where(positive[:, 0], values[:, 0], np.inf).min(axis=1)
+                    least[cells] = np.maximum(least[cells], np.where(found < np.inf, found, 0))
+        if size <= 0:
+            raise InputError("kappa", "is not positive anywhere; it must be greater than 0 in part")
+        if not sampler.field.expr.ufl_shape and self.ranges["kappa"][0] < -_ROUNDOFF * size:
+            raise InputError("kappa", "is negative at times; it must be at least 0")
+        return np.where(least > 0, least, size), zeros  # where κ = 0, use the largest κ
+
+    def _eigenvalues(self, cells: np.ndarray, values: np.ndarray, t: float) -> np.ndarray:
+        """Return the eigenvalues of κ at each point of each cell, in rising order.
+
+        Not collective.
+        """
+        sampler, gdim = self.cells["kappa"], self._space.mesh.geometry.dim
+        if self._data.kappa.expr.ufl_shape:
+            tensors = np.nan_to_num(values).reshape(len(cells), -1, gdim, gdim)
+            skew = abs(tensors - tensors.swapaxes(2, 3)).max(axis=(1, 2, 3))
+            if (bad := skew > _SKEW * abs(tensors).max()).any():
+                remedy = "make it equal its transpose"
+                raise sampler.fault(cells[bad.argmax()], "not symmetric", t, remedy)
+            values = np.linalg.eigvalsh(tensors)
+        if (bad := values[..., 0] < -_ROUNDOFF * abs(self.ranges["kappa"][1])).any():
+            remedy = "it must be at least 0 everywhere (a matrix: positive semidefinite)"
+            raise sampler.fault(cells[bad.any(axis=1).argmax()], "negative", t, remedy)
+        return values

@@ -1,0 +1,1 @@
+"""Choosing the time steps, and driving the scheme through them."""

@@ -1,0 +1,243 @@
+"""Adaptive time steps that meet a tolerance.
+
+Each step is accepted or rejected by its local error: the error of taking U as linear over the step,
+which `time/control.py` estimates from the last two increments.
+
+Local errors can add up, as in long transport at α near 1. So the global error is estimated too,
+by Richardson extrapolation: a coarse solution runs alongside and takes every two steps as one. The
+scheme is of second order, so the coarse error is four times that of U, and U's error is a third of
+the difference between the two. The steps shrink as this estimate approaches the tolerance.
+"""
+
+from bisect import bisect_right
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fracfp.base import ram
+from fracfp.base.errors import InputError, SolverError
+from fracfp.coefficients.jumps_in_time import distinct
+from fracfp.scheme.step import Scheme, Step
+from fracfp.stepping.choices import undeclared_jumps
+from fracfp.stepping.error_norm import ErrorNorm
+from fracfp.stepping.lookahead import LookAhead
+from fracfp.stepping.observed import Observed
+from fracfp.stepping.setup import Setup
+from fracfp.stepping.warnings import WarningLog, warn_of_roundoff
+from fracfp.time.compressed import CompressedHistory
+from fracfp.time.control import Controller, shortest_step
+from fracfp.time.grids import MOST_STEPS, Adaptive
+from fracfp.time.kernel import mean_exponent
+
+_FIRST_STEP = 1e-3  # the first step to try, as a fraction of the run
+_SOLVE_TOLERANCE = 1e-4  # of a linear solve, over the time tolerance; thousands of them may add up
+_NEGLIGIBLE = 0.1  # an error below this fraction of the tolerance needs no control
+_LONGEST_JUMP_STEP = 1e-6  # the longest step across a jump, as a fraction of the next stop's time
+_MOST_DEVIATION = 0.03  # how far the data may be from linear over a step, relative to their size
+_COLUMN_SLACK = 1.2  # a column's error at the nodes is at least this far below its local error
+_OFTEN_DAMPED = 0.2  # from this fraction of constant steps on, they cause most of the global error
+_RINGING = 30  # the Rayleigh quotient of b G over M from which a mode counts as stiff
+_ALARM = 1.8  # the global error, in tolerances, that is warned of; so none passes 2 in silence
+_HISTORY_RAM = 0.8  # the fraction of the machines' memory that a full history may fill
+
+
+class AdaptiveStepper:
+    """A `Stepper` (see `stepper.py`) for an `Adaptive` grid."""
+
+    steps = 0
+
+    def __init__(
+        self,
+        setup: Setup,
+        grid: Adaptive,
+        observed: Observed,
+        auxiliary_tolerance: float | None = None,
+    ) -> None:
+        """A run that only serves to refine the mesh gives an `auxiliary_tolerance` for its linear
+        solves.
+
+        Such a run gives no warnings.
+        """
+        auxiliary = auxiliary_tolerance is not None
+        self._system = system = setup.system
+        self._grid, self.tolerance, self._samples = grid, grid.tolerance, setup.samples
+        system.jumps.update(undeclared_jumps(setup.samples, grid))
+        self._stops = sorted({*system.jumps, *grid.stops})
+        self._warnings = None if auxiliary else setup.warnings
+        self._ram = ram.available(setup.comm)
+        # A linear first step from rough data meets no tolerance, however short it is.
+        self.constant = setup.method.start == "constant" or setup.rough
+        solve_tolerance = auxiliary_tolerance or _SOLVE_TOLERANCE * grid.tolerance
+        self.scheme = setup.scheme(self.constant, np.zeros(1), observed, solve_tolerance, auxiliary)
+        self._coarse = self._second_solution()
+        self._lookahead = LookAhead(self.scheme, setup.samples)
+        self.companions = [self._coarse]
+        self._control = Controller(mean_exponent(system.kernel, grid.end), _FIRST_STEP * grid.end)
+        oscillating = any(
+            t.oscillates for line in setup.samples.timelines.values() for t in line.traces
+        )
+        self._norm = ErrorNorm(
+            self._second_solution(), observed, grid.end, grid.tolerance, oscillating
+        )
+        self._coarse_lag, self._rejected = 0, 0  # counts of steps
+        self._global_error, self._missed = 0.0, False
+        self._unresolved: float | None = None  # when even the shortest step was first too long
+
+    @property
+    def progress(self) -> float:
+        """The nodes are spaced about evenly in t^(exponent / 2)."""
+        return float((self.scheme.t / self._grid.end) ** (self._control.exponent / 2))
+
+    def advance(self) -> None:
+        scheme, control, t = self.scheme, self._control, self.scheme.t
+        self._require_room()
+        self._lookahead.adaptively(self._grid.end, control.exponent / 2)
+        stop = self._stops[bisect_right(self._stops, t)]
+        if t in self._system.jumps:
+            control.previous = 0.0
+        jump = self.constant if t == 0 else self._system.boundary_jumps(t, stop)
+        if jump:
+            step = self._jump_step(stop)
+        else:
+            step = self._controlled_step(stop)
+            control.previous = step.t - t
+        scheme.accept(step)
+
+        self._coarse_lag += 1
+        if self._coarse_lag == 2 or jump or step.t == stop:
+            self._estimate_global_error(jump)
+        if self._warnings:
+            self._warn(self._warnings)
+
+    def stats(self) -> dict[str, Any]:
+        own = {
+            "error_estimate": self._global_error,
+            "rejected_steps": self._rejected,
+            "estimator_vectors": self._coarse.state.history.most_held,
+        }
+        return {"adaptive": own}
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        coarse, vectors = self._coarse.save()
+        numbers = {
+            "control": asdict(self._control),
+            "coarse": coarse,
+            "gauge": self._norm.save(),
+            "progress": [self._coarse_lag, self._global_error, self._rejected, self._unresolved],
+            "breakpoints": sorted(t for t in self._system.jumps if t < self.scheme.t),
+        }
+        return numbers, [self.scheme.state.W, *vectors]
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        if (t := self.scheme.t) > self._grid.end:
+            raise InputError("end", f"lies before the checkpoint at t = {t:.6g}; make it later")
+        saved = np.array(numbers["breakpoints"])
+        declared = np.array([time for time in self._grid.breakpoints if time < t])
+        if len(distinct(saved, self._system.jumps)) or len(distinct(declared, saved)):
+            raise InputError("breakpoints", "differ from the checkpoint's; restore them")
+        self._control = Controller(**numbers["control"])
+        self._norm.restore(numbers["gauge"])
+        self._coarse_lag, self._global_error, self._rejected, self._unresolved = numbers["progress"]
+        return [self.scheme.state.W, *self._coarse.restore(numbers["coarse"])]
+
+    def _controlled_step(self, stop: float) -> Step:
+        """Try linear steps, none of which passes the time `stop`, until one is accepted."""
+        scheme, control, tolerance = self.scheme, self._control, self.tolerance
+        while True:
+            t = control.propose(scheme.t, stop)
+            tau = t - scheme.t
+            can_shrink = tau > 2 * shortest_step(scheme.t)
+            # The increments cannot show a pulse of the data that lies between two nodes.
+            if (
+                can_shrink
+                and tau > _NEGLIGIBLE * tolerance * scheme.t
+                and self._samples.deviation(*self._system.within(scheme.t, t)) > _MOST_DEVIATION
+            ):
+                control.tau = 0.7 * tau  # which halves a deviation of second order
+                continue
+            step, state = scheme.attempt(t), scheme.state
+            local_error = control.local_error(tau, step.W, state.W)
+            of_u, columns = self._norm(t, state.U + step.W, scheme.flows + step.flows, local_error)
+            error = max(of_u, columns / _COLUMN_SLACK)
+            if control.judge(tau, error / tolerance):
+                return step
+            if not can_shrink:
+                if error > tolerance and self._unresolved is None:
+                    self._unresolved = scheme.t
+                return step
+            self._rejected += 1
+
+    def _jump_step(self, stop: float) -> Step:
+        """Cross a jump of the boundary values, or start from rough data, by one constant step.
+
+        The step is so short that even the fastest mode of M⁻¹G changes by a negligible fraction.
+        """
+        control, t = self._control, self.scheme.t
+        operational_time = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
+        tau = min(operational_time, stop**control.exponent) ** (1 / control.exponent)
+        kernel = self._system.kernel  # for a mixture of exponents, that tau was only a guess
+        while tau > shortest_step(t) and kernel.operational_time(tau) > 2 * operational_time:
+            tau /= 2
+        control.tau = max(min(tau, stop * _LONGEST_JUMP_STEP), shortest_step(t))
+        return self.scheme.attempt(control.propose(t, stop), constant=True)
+
+    def _estimate_global_error(self, constant: bool) -> None:
+        """Bring the coarse solution up to the present, and adjust the controller to the error."""
+        scheme, coarse, system, norm = self.scheme, self._coarse, self._system, self._norm
+        weight = system.kernel.own_weight(scheme.t - coarse.t, constant=False)
+        ends = system.within(coarse.t, scheme.t)
+        coarse.accept(coarse.attempt(scheme.t, constant))
+        self._coarse_lag = 0
+
+        # To keep U non-negative, some of its steps may have been constant. The coarse solution has
+        # no such steps, so the difference then shows their whole error, and not three times it.
+        damped = min(1, len(scheme.constant_steps[1:]) / (_OFTEN_DAMPED * scheme.n))
+        factor = (1 + 2 * damped) / 3
+        U, difference = scheme.state.U, scheme.state.U - coarse.state.U
+        errors = factor * difference, factor * (scheme.flows - coarse.flows)
+        error = norm(scheme.t, U, scheme.flows, *errors, accepted=True)
+        self._control.tighten(max(error) / (self.tolerance * norm.allowance))
+
+        if error.u > self.tolerance:
+            # A difference in stiff modes means that the long coarse steps oscillate, which says
+            # nothing of U's error. The coarse solution is then reset to U.
+            energies = scheme.manager.coordinates.energies
+            stiffness, mass = (
+                energies(A, difference[None])[0] for A in (system.G(*ends), system.M)
+            )
+            if weight * stiffness > _RINGING * mass:
+                coarse.state.history.append(difference, scheme.t, scheme.t)
+                coarse.state.U = U
+                return
+        self._global_error = max(self._global_error, error.u)
+        self._missed |= error.u > _ALARM * self.tolerance * norm.allowance
+
+    def _second_solution(self) -> Scheme:
+        """Create another solution at t = 0, which shares the solver and the basis of the first."""
+        system, first = self._system, self.scheme
+        history = CompressedHistory(system.kernel, len(first.state.U))
+        return Scheme(system, first.manager, history, first.state.U, first.with_rates)
+
+    def _require_room(self) -> None:
+        if self.scheme.n >= MOST_STEPS:
+            raise SolverError(f"{MOST_STEPS:,} steps have not reached the end; raise the tolerance")
+        history_bytes = 8 * self.scheme.state.history.most_held * self._system.space.unknowns
+        if history_bytes > _HISTORY_RAM * self._ram:
+            raise SolverError('the history has filled the memory; use history = "compressed"')
+
+    def _warn(self, warnings: WarningLog) -> None:
+        if self._missed:
+            warnings.warn(
+                "steps",
+                f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "
+                f"tolerance; set time.tolerance = {max(self.tolerance / 10, 1e-9):.1g}",
+            )
+        if self._norm.below_roundoff:
+            warn_of_roundoff(warnings, self.scheme.t)
+        if self._unresolved is not None:
+            warnings.warn(
+                "unresolved",
+                f"just after t = {self._unresolved:.6g} u changes faster than floating-point times "
+                "resolve, and misses the tolerance there; smooth the data, or raise the tolerance",
+            )

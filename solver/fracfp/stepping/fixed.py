@@ -1,0 +1,114 @@
+"""Time steps along nodes that are known in advance."""
+
+from typing import Any
+
+import numpy as np
+
+from fracfp.base.errors import InputError
+from fracfp.scheme.step import Scheme
+from fracfp.stepping.lookahead import LookAhead
+from fracfp.stepping.observed import Observed
+from fracfp.stepping.setup import Setup
+from fracfp.stepping.warnings import TIME_TOLERANCE
+from fracfp.time.control import constant_steps
+from fracfp.time.grids import BESIDE, Graded, Nodes, graded_nodes
+from fracfp.time.kernel import mean_exponent
+
+# Up to this exponent, start = "constant" means the paper's one constant step.
+_ONE_STEP_SUFFICES = 0.7
+_PRECOMPUTED = 256  # the number of steps whose data are evaluated in one call
+_SKIPPED = 2e-3  # a run warns if pulses between the nodes hold this fraction of a datum's integral
+
+
+class FixedStepper:
+    """A `Stepper` (see `stepper.py`) for a `Graded` or a `Nodes` grid.
+
+    The steps are linear, except for a few constant ones after rough initial data or a jump of the
+    boundary values (Rannacher start-up).
+    """
+
+    tolerance = None
+
+    def __init__(
+        self,
+        setup: Setup,
+        nodes: np.ndarray,
+        constant: bool,
+        observed: Observed,
+        auxiliary: bool = False,
+    ) -> None:
+        exponent = setup.system.kernel.first_exponent
+        self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
+        self.scheme = setup.scheme(constant, nodes, observed, auxiliary=auxiliary)
+        self._lookahead = LookAhead(self.scheme, setup.samples)
+        self.companions: list[Scheme] = []
+        as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
+        count = 1 if as_in_paper else constant_steps(exponent, nodes)
+        self._constant_until = count if constant else 0
+
+    @classmethod
+    def for_grid(cls, setup: Setup, grid: Graded | Nodes, observed: Observed) -> "FixedStepper":
+        """Place the nodes of the user's grid, and choose between a linear and a constant start."""
+        exponent = mean_exponent(setup.system.kernel, grid.end)
+        choices, start = setup.choices, setup.method.start
+        if isinstance(grid, Graded):
+            nodes = graded_nodes(grid, exponent, choices.jumps, choices.crowding)
+        else:
+            nodes = np.union1d(grid.nodes(exponent), choices.jumps)
+        setup.system.jumps.update(choices.jumps)
+        _warn_of_pulses(setup, nodes)
+        rough = setup.rough or setup.problem.decay * nodes[1] > 1  # decay can be stiff too
+        return cls(setup, nodes, start == "constant" or (start == "auto" and rough), observed)
+
+    @property
+    def progress(self) -> float:
+        return self.scheme.n / self.steps
+
+    def advance(self) -> None:
+        scheme, n = self.scheme, self.scheme.n
+        t = float(self._nodes[n + 1])
+        if n % _PRECOMPUTED == 0:
+            scheme.system.precompute(self._nodes[n : n + _PRECOMPUTED + 1])
+        self._lookahead.on_nodes(self._nodes)
+        if scheme.system.boundary_jumps(scheme.t, t):
+            exponent = scheme.system.kernel.first_exponent
+            self._constant_until = n + constant_steps(exponent, self._nodes[n:])
+        scheme.accept(scheme.attempt(t, n < self._constant_until))
+
+    def stats(self) -> dict[str, Any]:
+        return {}
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        return {"constant_until": self._constant_until, "nodes": self._digest()}, []
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        scheme = self.scheme
+        node = self._nodes[min(scheme.n, self.steps)]
+        if not np.allclose([numbers["nodes"], scheme.t], [self._digest(), node], BESIDE, 0):
+            raise InputError(
+                "time",
+                "the nodes differ from the checkpoint's; restore them (a run with a tolerance "
+                "can be extended to a later end)",
+            )
+        scheme.t = float(node)
+        self._constant_until = numbers["constant_until"]
+        return []
+
+    def _digest(self) -> float:
+        """Return a number that changes if any of the nodes so far does."""
+        return float(np.log(self._nodes[1 : self.scheme.n + 1]).sum())
+
+
+def _warn_of_pulses(setup: Setup, nodes: np.ndarray) -> None:
+    """Warn of a pulse between two nodes, unless it is in a load, which is integrated
+    over the step.
+    """
+    loads = [field.key for field in setup.system.data.loads]
+    for key, line in setup.samples.timelines.items():
+        share, t = max((trace.skipped(nodes) for trace in line.traces), default=(0, 0))
+        if key not in loads and share > _SKIPPED:
+            setup.warnings.warn(
+                "pulses",
+                f"{key} rises and falls between the nodes, as near t = {t:.4g}, and the steps "
+                f"miss that; set time.tolerance = {TIME_TOLERANCE}",
+            )

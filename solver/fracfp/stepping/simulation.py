@@ -1,0 +1,112 @@
+"""A run's solution together with the stepper for its grid."""
+
+from collections.abc import Callable, Iterator
+from itertools import batched, chain
+from typing import Any
+
+import numpy as np
+
+from fracfp.base.errors import SolverError
+from fracfp.base.parallel import collect_garbage
+from fracfp.stepping.adaptive import AdaptiveStepper
+from fracfp.stepping.fixed import FixedStepper
+from fracfp.stepping.observed import Observed
+from fracfp.stepping.setup import Setup
+from fracfp.stepping.stepper import Stepper
+from fracfp.stepping.warnings import inspect_sign, undershoots
+from fracfp.time.grids import Adaptive, Graded, Nodes
+
+_SAVED_AT_ONCE = 4  # vectors that are expanded from the reduced basis in one pass, for a checkpoint
+_STEPPERS: dict[type, Callable[[Setup, Any, Observed], Stepper]] = {
+    Graded: FixedStepper.for_grid,
+    Nodes: FixedStepper.for_grid,
+    Adaptive: AdaptiveStepper,
+}
+
+
+class Simulation:
+    """Advances a solution step by step to the end of its grid. All methods are collective."""
+
+    def __init__(self, setup: Setup, observed: Observed) -> None:
+        grid = setup.grid
+        self.setup, self.grid, self.system, self.comm = setup, grid, setup.system, setup.comm
+        self.stepper = next(s for k, s in _STEPPERS.items() if isinstance(grid, k))(
+            setup, grid, observed
+        )
+        self.scheme = self.stepper.scheme
+        self._terms = [t for s in (self.scheme, *self.stepper.companions) for t in s.terms]
+        self._peak = 0.0
+        collect_garbage(self.comm)
+
+    @property
+    def finished(self) -> bool:
+        return self.scheme.t >= self.grid.end
+
+    def advance(self) -> None:
+        try:
+            self.stepper.advance()
+        except SolverError as error:
+            where = f"step {self.scheme.n + 1}, from t = {self.scheme.t:.6g}"
+            raise SolverError(f"{where}: {error}") from None
+
+    def stats(self) -> dict[str, Any]:
+        """Return the entries of the summary that describe the run so far."""
+        return {
+            "alpha": self.system.data.problem.alpha,
+            "time": self.scheme.t,
+            "unknowns": self.system.space.unknowns,
+            "degree": self.system.space.degree,
+            "steps": self.scheme.n,
+            "ranks": self.comm.size,
+            "start": "constant" if self.stepper.constant else "linear",
+            "peclet": self.setup.samples.peclet,
+            "history_vectors": self.scheme.state.history.most_held,
+            "solver": self.scheme.manager.counts()
+            | {"mass_correction": self.scheme.conservation.total},
+            "warnings": list(self.setup.warnings.given.values()),
+        } | self.stepper.stats()
+
+    def save(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
+        """Return the state for a checkpoint: numbers, and nodal vectors that are computed on
+        demand.
+        """
+        (scheme, vectors), (stepper, more) = self.scheme.save(), self.stepper.save()
+        terms, nodal = [term.save() for term in self._terms], self.scheme.manager.coordinates.nodal
+        numbers = {
+            "scheme": scheme,
+            "stepper": stepper,
+            "terms": [own for own, _ in terms],
+            "peak": self._peak,
+            "warnings": self.setup.warnings.given,
+        }
+        stacks = (nodal(np.array(some)) for some in batched(vectors + more, _SAVED_AT_ONCE))
+        return numbers, chain(chain.from_iterable(stacks), *(own for _, own in terms))
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take the numbers from `save`, and return the vectors for the caller to fill."""
+        self._peak, warnings = numbers["peak"], self.setup.warnings
+        warnings.given = numbers["warnings"] | warnings.given
+        self.scheme.manager.to_mesh()
+        vectors = self.scheme.restore(numbers["scheme"]) + self.stepper.restore(numbers["stepper"])
+        for term, own in zip(self._terms, numbers["terms"], strict=True):
+            vectors += term.restore(own)
+        return vectors
+
+    def inspect(self, t: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        """Give the warnings that are due, from the `low` and `high` nodal values at the times t."""
+        setup, warnings = self.setup, self.setup.warnings
+        peaks = np.maximum.accumulate(np.maximum(high, self._peak))
+        self._peak = float(peaks[-1])
+        for i in np.flatnonzero(setup.samples.nonnegative & undershoots(low, high, peaks)):
+            if t[i] >= self.grid.end or setup.samples.has_smoothed(t[i]):
+                undamped = setup.rough and not self.stepper.constant
+                inspect_sign(warnings, self.system, t[i], low[i], high[i], peaks[i], undamped)
+        if leak := self.scheme.conservation.largest_leak:
+            warnings.warn(
+                "leak",
+                f"the discrete operators do not conserve mass: a step lost or gained {leak:.1e} "
+                "of it, which the tolerance of its linear solve does not explain; this is a "
+                "fault in fracfp or in an extension of it, so please report the case",
+            )
+        for name in self.scheme.manager.solver.krylov.unused:
+            warnings.warn(name, f"PETSc did not use the option {name}; check its spelling")
