@@ -23,7 +23,7 @@ import fracfp
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 WORK = tempfile.TemporaryDirectory()
-RELEASE = "fa46b95"  # 1.0.0
+RELEASE = "89f80d7"  # the latest release, which no case should fall behind
 # `fracfp`, which also prints its peak memory in kB: one line for each rank.
 COMMAND = (
     "import resource, sys, _fracfp_launcher as fracfp; status = fracfp.main();"
@@ -90,7 +90,8 @@ def ours(name, *settings, ranks=1, estimate="never"):
 
 def then(name, *settings):
     warm(name, PYTHONPATH=released())
-    return noted(run(name, settings, PYTHONPATH=released()), "1.0.0:", name, *settings)
+    timing = run(name, ["solver.estimate=never", *settings], PYTHONPATH=released())
+    return noted(timing, "release:", name, *settings)
 
 
 def in_turn(*jobs):
@@ -116,7 +117,7 @@ def release():
     runs += [("front", "equation.alpha=0.95", "time.end=4")]
     for words in runs:
         (old, new), title = in_turn(partial(then, *words), partial(ours, *words)), " ".join(words)
-        report(f"{title}: 1.0.0 / now", old.seconds, new.seconds)
+        report(f"{title}: release / now", old.seconds, new.seconds)
         report(f"{title}: the same, memory", old.gigabytes, new.gigabytes, "GB")
         last = {name: values[-1] for name, values in old.stored.observables.items()}
         report(f"{title}: relative difference", difference(new, last), 1, "")
@@ -124,7 +125,7 @@ def release():
     for code in (then, ours):
         long, short = code("line"), code("line", "time.steps=1000")
         steps.append(1e6 * (long.seconds - short.seconds) / 39_000)
-    report("line, a step: 1.0.0 / now", *steps, "µs")
+    report("line, a step: release / now", *steps, "µs")
 
 
 def estimates():

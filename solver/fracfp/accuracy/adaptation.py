@@ -111,7 +111,8 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
             break
 
         # If the indicators have stopped reducing the error, divide all the cells.
-        marked = mark(result.domain, [] if uniform or (stalls and not missed) else goals)
+        everywhere = uniform or (stalls and not missed)
+        marked = mark(result.domain, [] if everywhere else goals)  # no goals mark every cell
         _require_room(discrete, error, tolerance, growth)
         result.solution = result.error = None
         try:
@@ -123,8 +124,9 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
         collect_garbage(comm)
         poll()
     result.shortfall = (
-        f"mesh.tolerance is not met: the error of {name} stays at {error:.1e} as the mesh is "
-        "refined; its true value may be infinite, as at a point mass, or its error may be round-off"
+        f"mesh.tolerance is not met: the error of {name} is still {error:.1e} after many "
+        "refinements; its true value may be infinite, as at a point mass, or its error may be "
+        "round-off"
     )
     return result
 
@@ -150,27 +152,29 @@ def _solve_twice(
 ) -> tuple[Solution, Solution]:
     """Solve with loose steps on the mesh, and then with the same steps and every edge halved."""
     setup = discrete.setup
-    tolerance *= _SOLVE_TOLERANCE if setup.system.data.initial else _POINT_SOLVE_TOLERANCE
+    point_mass = setup.system.data.initial is None
+    for_solves = tolerance * (_POINT_SOLVE_TOLERANCE if point_mass else _SOLVE_TOLERANCE)
     if steady:
         base = solve_steady(discrete)
     else:
         grid = Adaptive(setup.grid.end, _TIME_TOLERANCE, breakpoints=setup.grid.breakpoints)
-        stepper = AdaptiveStepper(setup, grid, discrete.observables, tolerance)
+        stepper = AdaptiveStepper(setup, grid, discrete.observables, for_solves)
         base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
         del stepper
     halved = discrete.on(finer(setup.problem.domain))
-    return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=tolerance)
+    return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=for_solves)
 
 
 def _relative_errors(
     base: Solution, fine: Solution, error: richardson.Errors
 ) -> tuple[dict[str, float], dict[str, int]]:
-    """Return the relative error of u and of each controlled column, and the node of
-    each column's.
+    """Return the relative errors of u and of the controlled columns.
+
+    Also return, for each column, the number of the time node at which its error was taken.
     """
     index, size = base.discrete.observables.index, sizes(base, error.columns, error.scales)
     relative, nodes = representative(base, error.columns / size, _FRACTION_OF_RUN)
-    decayed = not np.isfinite(size[-1, index["mass"]])
+    decayed = not np.isfinite(size[-1, index["mass"]])  # `sizes` is infinite below round-off
     errors = {"u": 0.0 if decayed else error.u / (fine.norm(fine.U) or np.inf)}
     errors |= {name: float(relative[i]) for name, i in index.items() if name not in UNCONTROLLED}
     return errors, {name: int(nodes[i]) for name, i in index.items()}
@@ -207,9 +211,9 @@ def _growth(
     """Return an optimistic estimate of the factor by which the mesh must grow to cure an error.
 
     It serves to give up early on a tolerance that is clearly out of reach. Under uniform refinement
-    an error falls at best like h^(2 degree). Local refinement may need far fewer cells than that:
-    the estimate allows it a factor of 10⁴ at first, and ten times less after each round, down to
-    10.
+    an error falls like h^(degree + 1), and that of an integral at best like h^(2 degree). Local
+    refinement may need far fewer cells than that: the estimate allows it a factor of 10⁴ at first,
+    and ten times less after each round, down to 10.
     """
     space, error = discrete.system.space, past[-1][name]
     order, saving = 2.0 * space.degree, 10.0 ** max(5 - len(past), 1)

@@ -1,7 +1,8 @@
 """Estimating the errors of a finished run, by solving its problem again. All is collective.
 
 One extra solution has other time steps, and one has other cells. `budget.py` proposes such pairs,
-and they are tried in turn until one succeeds.
+and they are tried in turn until one succeeds. A datum is a coefficient or other function that the
+user gave, and a column is an observable. An error of NaN is one that is not known.
 """
 
 from collections.abc import Callable
@@ -76,7 +77,8 @@ def estimate(
 
     if not run.steps and space:  # a steady state has no error in time
         time = replace(space, columns=0 * space.columns, u=0.0)
-    lacking = " and ".join(word for word, part in (("time", time), ("space", space)) if not part)
+    parts = {"time": time or not run.steps, "space": space}
+    lacking = " and ".join(word for word, part in parts.items() if not part)
     unmeasured = f"the error in {lacking} was not measured: {reason}" if lacking else ""
     if not lacking and (lost := [datum.key for datum in unresolved if _is_hopeless(datum)]):
         unmeasured = f"the error in space is not known, as the mesh misses most of {lost[0]}"
@@ -84,7 +86,11 @@ def estimate(
 
 
 def _is_hopeless(datum: Unresolved) -> bool:
-    """A barrier is the exception: its effect is bounded by how far u moves without it."""
+    """Tell whether the mesh misses so much of a datum that the error cannot be estimated.
+
+    That is never so for κ, a potential or an energy. They only hold mass back, so their effect is
+    bounded by how far u moves without them.
+    """
     return datum.fraction > _HOPELESS and not datum.is_barrier
 
 
@@ -95,11 +101,13 @@ def _with_data_errors(space: Errors, run: Solution, unresolved: list[Unresolved]
     coefficient of the equation, that effect is at most the change of each column since t = 0.
     """
     index, columns, u = run.discrete.observables.index, space.columns.copy(), space.u
-    values = abs(np.nan_to_num(run.table, posinf=0))
+    values = abs(np.nan_to_num(run.table, posinf=0))  # a steady state has t = inf
     changes = np.minimum(values, abs(run.table - run.table[0])) if run.steps else values
     for datum in unresolved:
         fraction, effect = np.nan if _is_hopeless(datum) else datum.fraction, changes.copy()
-        if datum.column:  # the weight of one column, of which the second mesh shows about half
+        if datum.column:
+            # This is the integrand of one column, and affects no other. The comparison with a
+            # second mesh already shows about half of that error.
             i = index[datum.column]
             columns[:, i] = np.maximum(columns[:, i], fraction / 2 * values[:, i])
             continue
@@ -131,15 +139,15 @@ class _Checks:
         return self._cached(halvings, partial(self._discretise, halvings))
 
     def in_time(self, check: Check) -> Errors:
-        base = self._solution(Check(check.halvings, 1))
+        base = self._solution(Check(check.halvings, ratio=1))
         return richardson.in_time(self._run, base, self._solution(check))
 
     def in_space(self, check: Check) -> Errors:
-        base, other = self._solution(Check(0, check.ratio)), self._solution(check)
+        base, other = self._solution(replace(check, halvings=0)), self._solution(check)
         if check.halvings > 0:
             return richardson.on_nodes_of(self._run, richardson.from_finer(base, other), base)
         try:
-            coarsest = self._solution(Check(-2, check.ratio))
+            coarsest = self._solution(Check(halvings=-2, ratio=check.ratio))
         except (_NoSuchMesh, InputError, SolverError):
             coarsest = None
         return richardson.from_coarser(base, other, coarsest)
@@ -148,7 +156,8 @@ class _Checks:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
             if check.ratio == 1 or check.halvings > 0:
-                return replay(discrete, self._solution(Check(0, check.ratio)), self._poll)
+                # A check in space repeats the steps of the solution on the run's mesh.
+                return replay(discrete, self._solution(replace(check, halvings=0)), self._poll)
             nodes = resampled(run.t, run.breakpoints, check.ratio)
             return solve_on_nodes(discrete, run, nodes, self._poll)
 

@@ -75,6 +75,7 @@ class MassBalance:
                 ones[rows] = 1
                 return A.apply(ones, transpose=True)
 
+            # Sums of None mean that the whole matrix belongs to that origin.
             parts: list[tuple[int | slice, np.ndarray]] = [
                 (self._index[origin], sum_of(slice(None)) if sums is None else sums)
                 for origin, sums in A.origins.items()
@@ -84,7 +85,7 @@ class MassBalance:
         return self._matrices[A][1]
 
     def of_load(self, load: Load) -> np.ndarray:
-        """Return the terms that a load with nodal products contributes."""
+        """Return the terms that a load Σ c v + Σ c A x contributes. Each x holds nodal values."""
         terms = np.zeros(self.count)
         for factor, operator, x in load.products:
             for c, A in operator.terms:
@@ -99,7 +100,7 @@ class MassBalance:
     def correction(
         self, terms: np.ndarray, response: np.ndarray
     ) -> tuple[float, np.ndarray, float]:
-        """Find θ such that W + θ d conserves mass exactly, for a given direction d.
+        """Find θ such that W + θ d conserves mass exactly, for a direction d that is usually U.
 
         `terms` are those of b − S W, and `response` those of S d. Return θ, the flows of the
         corrected step, and the size of the defect before the correction.

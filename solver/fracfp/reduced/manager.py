@@ -23,12 +23,14 @@ from fracfp.reduced.basis import ROUNDOFF
 from fracfp.reduced.coordinates import ReducedCoordinates
 from fracfp.reduced.pod import TRUNCATION, restricted
 
-# The capacity of the basis for one solution, and for two. It then takes about the memory that
-# their histories would take on the mesh.
+# The capacity of the basis for one solution, and for two. On the mesh, one compressed history and
+# its spare rows take about the first number of vectors, so the basis costs no extra memory.
 _CAPACITY = (78, 103)
 _AFTER_RESTART = 0.75  # the fraction of the capacity that a restart keeps
-_BREAK_EVEN = 0.4  # the fraction of rejected steps at which the basis costs as much as the mesh
-_MOST_EXCESS = 50  # the basis is left once this many more steps than that have been rejected
+# A step misses if its reduced solution is not accurate enough, so that it needs a full-order solve.
+_BREAK_EVEN = 0.4  # the fraction of misses at which the basis costs as much as the mesh
+_MOST_EXCESS = 50  # the basis is left after this many more misses than that
+_SPARE_ROWS = 24  # with these, a history is not copied as soon as it grows on the mesh
 _RETRY = 10  # the basis is tried again when this many times more solves have been made
 
 
@@ -48,7 +50,8 @@ class BasisOptions:
 
     Attributes:
         reducible: Whether the vectors may be stored in a reduced basis.
-        diffusive: Whether diffusion is of similar strength everywhere, in all directions.
+        diffusive: Whether diffusion is of similar strength everywhere, in all directions. The
+            error of a step is then far smaller than its residual, which `galerkin.py` allows for.
     """
 
     reducible: bool = False
@@ -68,7 +71,7 @@ class BasisManager:
     def __init__(
         self, solver: LinearSolver, balance: MassBalance, options: BasisOptions | None
     ) -> None:
-        """With `options` of None, the KSP solves every step from scratch, as in the paper."""
+        """With `options` of None, the KSP solves every step on the mesh, with no first guess."""
         self.solver, self._balance, self._options = solver, balance, options or BasisOptions()
         self._nodal = NodalCoordinates(solver, balance)
         if options and solver.krylov.banded:
@@ -79,6 +82,7 @@ class BasisManager:
         self.owners: list[StateOwner] = []
         self.before_change: list[Callable[[], None]] = []
         self.inherited: ReducedCoordinates | None = None
+        # The count of solves after which to enter the basis. It stays 0 unless that has failed.
         self._next_try = 0.0 if self._options.reducible and not solver.krylov.direct else np.inf
         self._solves = self._mesh_solves = self._most_vectors = self.restarts = 0
         self._iterative, self._excess = bool(options) and not solver.krylov.direct, 0.0
@@ -127,8 +131,9 @@ class BasisManager:
         if not isinstance(reduced := self.coordinates, ReducedCoordinates):
             return
         self._count(reduced)
-        # A history gets spare rows, so that it does not have to be copied as soon as it grows.
-        stacks = [np.pad(x, [(0, 24), (0, 0)]) if x.ndim > 1 else x for x in self._vectors()]
+        stacks = [
+            np.pad(x, [(0, _SPARE_ROWS), (0, 0)]) if x.ndim > 1 else x for x in self._vectors()
+        ]
         self._hand_back(stacks, reduced.basis.expand_in_place(np.vstack(stacks)))
         self.coordinates = self._nodal
 
@@ -136,7 +141,7 @@ class BasisManager:
         """Release the finished run, and return the manager for another run of the same system.
 
         That run inherits the basis, and so needs few full-order solves. Return None if the basis
-        does not span the whole of the finished run, or if the user chose the solver.
+        is full or does not span the whole of the finished run, or if the user chose the solver.
         """
         reduced = self.coordinates
         if not isinstance(reduced, ReducedCoordinates) or self.restarts or self._next_try:
@@ -172,6 +177,7 @@ class BasisManager:
                 self._next_try = _RETRY * self._solves
                 return
             y = basis.include(x, TRUNCATION * solver.tolerance * size if rows else 0.0)
+            # The values on Dirichlet rows have basis vectors of their own, called lifts.
             rows.append(y + basis.include_lift(x[solver.fixed], ROUNDOFF * size))
         self._hand_back(vectors, np.array(rows))
         self.coordinates, self._excess = reduced, 0.0

@@ -1,12 +1,13 @@
 """The steady state that u tends to, or the reason why there is none. All functions are collective.
 
-As t → ∞, Du tends to K(∞) u, where K is the memory kernel. So the steady state solves
+The discrete equation is M U′ + G DU = f (see `step.py`). As t → ∞, DU tends to K(∞) U, where K is
+the memory kernel. So the steady state solves
 
     (k M + K(∞) G) U = f,
 
-with the decay rate k. If K(∞) = 0, as for α < 1 without tempering, there is a steady state only for
-f = 0, and it solves G U = 0. If no mass can leave, G is singular, and U is the null vector of G
-that has the initial mass.
+with the decay rate k. If K(∞) = 0, as for α < 1 without tempering, there is no steady state with a
+source or an influx. Otherwise G U equals the inflow from the baths, in which D acts as well. If no
+mass can leave, G is singular, and U is the null vector of G that has the initial mass.
 """
 
 from math import inf
@@ -27,14 +28,15 @@ from fracfp.space.samples import DataSamples
 _LEAK = 1e-12
 # A node counts as cut off if it gets less than this from a node that is held at 1.
 _UNREACHED = 1e-30
-# The same limit where κ vanishes, since the discrete κ still conducts a little.
+# Where κ vanishes, the discrete κ still conducts a little. A node then counts as cut off if it gets
+# less than this, or if more than this fraction of its mass never leaves.
 _BARELY_REACHED = 0.01
 _CUT = "cuts the domain into parts, each with its own steady state; use a run"
 # A mismatch below this fraction of the range of φ is round-off, so the force is a gradient.
 _CURL = 1e-10
 # A step of length 1 / (this × the fastest rate) is taken to end near the steady state.
 _SETTLING = 1e-9
-# Small entries of U are no more accurate than those of this fraction of max |U|.
+# The linear solver leaves each entry of U an error of at least round-off × this × max |U|.
 _SOLVER_NOISE = 1e-3
 _MOST_DRIFT = 1e-5  # the most that round-off may change U, as a fraction of max |U|
 
@@ -49,27 +51,29 @@ def steady_state(
     _require_steady(system, samples)
     try:
         return _solve(system, samples, U0)
-    except SolverError:
+    except SolverError as error:
         if samples.degenerate:
-            raise InputError("kappa", _CUT) from None
+            reason = f"vanishes, and so probably {_CUT} (the solve failed: {error})"
+            raise InputError("kappa", reason) from None
         raise
 
 
 def _solve(
     system: Discretisation, samples: DataSamples, U0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    # The loads of a step of length 1 are rates.
     data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
     weight = limit or 1.0  # if K(∞) = 0, all the terms share the same vanishing factor
     inflows = {}
     for wall in system.data.baths:
-        inflows[wall] = wall.inflow(data.after, data.before, weight * wall.outside_values(1))
+        inflows[wall] = wall.inflow(data.start, data.end, weight * wall.outside_values(1))
     f = sum(inflows.values(), data.f)
     flows = np.zeros((2, len(system.flows)))
     flows[0] = np.where(
         np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
     )
     sink = system.data.sink and samples.ranges["sink"][1] > 0
-    absorbing = [wall.absorbs(data.before) for wall in system.walls]
+    absorbing = [wall.absorbs(data.end) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
         A = (
             decay * system.removal.M + weight * data.G
@@ -82,12 +86,13 @@ def _solve(
         _require_accuracy(system, samples, A, U, system.fixed)
         if limit:
             rates = system.balance.flows(system.balance.of_load(f - A * U))
+            # Only the outlets report their rates; that of the source is no output.
             flows[1, : len(rates)] = np.where(
                 np.equal(system.flows[: len(rates)], SOURCE), 0, rates
             )
         return U, flows
     fed = [w.outside for w, q in inflows.items() if anywhere(system.comm, q.nodal(len(U0)).any())]
-    for field in filter(None, [*system.data.loads, *fed]):
+    if field := next(filter(None, [*system.data.loads, *fed]), None):
         reason = "changes the mass without end, as no wall takes mass out; use a run"
         raise InputError(field.key, reason)
     if samples.degenerate and _least_reached(system) < _BARELY_REACHED:
@@ -100,7 +105,7 @@ def _solve(
 
 
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
-    for key in samples.varying:
+    if key := next(iter(samples.varying), None):
         raise InputError(key, "depends on t, so there is no steady state; use a run")
     if not system.kernel.limit and system.data.loads:
         raise InputError(
@@ -120,9 +125,9 @@ def _least_reached(system: Discretisation) -> float:
 
     It is near 1 if the domain is connected, and near 0 if it is not.
     """
-    K, zero = system.stiffness(), np.zeros(system.space.size)
-    stiffness, mass = total(system.comm, [K.diagonal().sum(), system.M.diagonal().sum()])
-    U = solve_once(system, K + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
+    A, zero = system.stiffness(), np.zeros(system.space.size)
+    stiffness, mass = total(system.comm, [A.diagonal().sum(), system.M.diagonal().sum()])
+    U = solve_once(system, A + _LEAK * stiffness / mass * system.M, zero, _peak(system, zero), 1.0)
     return extremes(system.comm, abs(U))[0]
 
 

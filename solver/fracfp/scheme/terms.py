@@ -1,5 +1,8 @@
 """Extra terms of the time step that depend on a solution's past: decay, baths and displacement.
 
+The notation is that of `step.py`: M U′ + G DU = f, with the fractional derivative D, and W is a
+step's increment of U. In a constant step, U takes its new value at the start of the step.
+
 Terms that depend on the data alone belong to `space/discretisation.py`. The ones here read U, or
 keep a vector and a history of their own, so every solution has its own set. To add one, subclass
 `ExtraTerm` and list it in `terms_of`. All methods are collective.
@@ -48,16 +51,18 @@ class ExtraTerm:
         return data
 
     def solve(
-        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+        self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
-        """Compute the term's own increment from DU, the integral of DU over the step.
+        """Compute the term's own increment from the integral of DU over the step.
 
         The step may still be rejected, so this must not change the term.
         """
         return TermIncrement()
 
     def accept(self, increment: TermIncrement, a: float, b: float) -> None:
-        """Apply an increment that was gained over [a, b]. For a constant step, a = b."""
+        """Apply an increment that was gained over [a, b]. For a constant step, both are
+        its start.
+        """
         if self.history and increment.vector is not None:
             self.vector = self.vector + increment.vector
             self.history.append(increment.vector, a, b)
@@ -69,6 +74,7 @@ class ExtraTerm:
         return numbers, [self.vector, *vectors]
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take back the saved numbers, and return the arrays for the caller to fill in place."""
         return [self.vector, *self.history.restore(numbers)] if self.history else []
 
     def _start(self, vector: np.ndarray, history: History) -> None:
@@ -84,7 +90,7 @@ def terms_of(system: Discretisation, like: History) -> list[ExtraTerm]:
 
 
 class Passive(ExtraTerm):
-    """Adds another term to the steps of a trial solution, without ever advancing that term."""
+    """Adds another term to the steps of a look-ahead solution, but never advances that term."""
 
     def __init__(self, term: ExtraTerm) -> None:
         self._term = term
@@ -110,7 +116,7 @@ class Decay(ExtraTerm):
 
 
 class Bath(ExtraTerm):
-    """The inflow b Dg through a Robin boundary with the rate b and the outside value g.
+    """The inflow r Dg through a Robin boundary with the rate r and the outside value g.
 
     The `vector` holds g, and Dg is discretised by the same L1 rule as DU.
     """
@@ -128,19 +134,19 @@ class Bath(ExtraTerm):
         integral = self.history.memory(interval.t0, interval.t1)
         if self._varies:
             integral += interval.weight * self._change(data)
-        return data._replace(f=data.f + self._wall.inflow(data.after, data.before, integral))
+        return data._replace(f=data.f + self._wall.inflow(data.start, data.end, integral))
 
     def solve(
-        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+        self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         return TermIncrement(self._change(data) if self._varies else None)
 
     def _change(self, data: StepData) -> np.ndarray:
-        return self._wall.outside_values(data.before) - self.vector
+        return self._wall.outside_values(data.end) - self.vector
 
 
 class Displacement(ExtraTerm):
-    """The total distance that the walkers have moved along a periodic axis, without wrapping.
+    """The net displacement along a periodic axis, summed over the walkers in the domain.
 
     −Gᵢⱼ is the rate of jumps from node j to node i, each of which moves a walker by xᵢ − xⱼ. Let
     Bᵢⱼ = Gᵢⱼ (xᵢ − xⱼ), and let m be the density u times the mean displacement of the walkers at
@@ -159,14 +165,17 @@ class Displacement(ExtraTerm):
             self._predictor = Predictor(system.kernel.exponent, self._solver.norm)
 
     def solve(
-        self, data: StepData, interval: Interval, DU: np.ndarray, coordinates: Coordinates
+        self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         system, minus_B = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
         if not self.history:
-            moved = sum(c * coordinates.values(sums, DU[None]) for c, _, sums in minus_B)
+            moved = sum(c * coordinates.values(sums, DU_integral[None]) for c, _, sums in minus_B)
             return TermIncrement(None, moved)
         decay = system.data.problem.decay * (interval.t1 - interval.t0) * system.M
-        f = Operator((c, B) for c, B, _ in minus_B) * coordinates.nodal(DU) - decay * self.vector
+        f = (
+            Operator((c, B) for c, B, _ in minus_B) * coordinates.nodal(DU_integral)
+            - decay * self.vector
+        )
         b = f - data.G * self.history.memory(interval.t0, interval.t1)
         S, zeros = data.M + interval.weight * data.G, np.zeros(len(system.fixed))
         guess = self._predictor.predict(interval.t0, interval.t1)
@@ -186,6 +195,7 @@ class Displacement(ExtraTerm):
             rows, columns, values = A.mat.getValuesCSR()
             B.mat.setValuesCSR(rows, columns, values * self._offsets)
             B.mat.assemble()
+            B.changed()
             sums = B.apply(np.ones(len(rows) - 1), transpose=True)
             cached = self._cache[A] = A.version, B, Functionals(1, [(0, sums)])
         return cached[1:]

@@ -42,12 +42,12 @@ _RATE_OVER_DIAGONAL = 4  # the eigenvalues of M⁻¹G are at most about this × 
 class StepData(NamedTuple):
     """The system of one step.
 
-    `after` and `before` are the step's start and end, moved just inside it if the data jump there.
+    `start` and `end` are the ends of the step, each moved just inside it if the data jump there.
     `boundary_values` are the Dirichlet values at its end.
     """
 
-    after: float
-    before: float
+    start: float
+    end: float
     M: Operator
     G: Operator
     f: Load
@@ -134,13 +134,13 @@ class Discretisation:
         self._loads += [self._source(*source) for source in data.sources.items()]
 
     def step(self, t0: float, t1: float) -> StepData:
-        (after, before), f = self.within(t0, t1), Load([], [])
+        (start, end), f = self.within(t0, t1), Load([], [])
         for term in self._loads:
             f += self._integral(term, t0, t1)
         if self.data.weak_source:
             f += Load.of(self.data.weak_source.load(t0, t1), SOURCE)
-        G, values = self.G(after, before), self.data.boundary_values(before)
-        return StepData(after, before, self.M, G, f, values)
+        G, values = self.G(start, end), self.data.boundary_values(end)
+        return StepData(start, end, self.M, G, f, values)
 
     def precompute(self, nodes: np.ndarray) -> None:
         """Evaluate the factors of t at these nodes in one call, which is quicker than
@@ -190,10 +190,10 @@ class Discretisation:
 
     def within(self, t0: float, t1: float) -> tuple[float, float]:
         """Return the ends of a step, moved just inside it where the data may jump."""
-        after = t0 * (1 + BESIDE) if t0 in self.jumps else t0
-        before = t1 * (1 - BESIDE) if t1 in self.jumps else t1
+        start = t0 * (1 + BESIDE) if t0 in self.jumps else t0
+        end = t1 * (1 - BESIDE) if t1 in self.jumps else t1
         middle = (t0 + t1) / 2
-        return max(min(after, middle), JUST_AFTER_ZERO), max(before, middle)
+        return max(min(start, middle), JUST_AFTER_ZERO), max(end, middle)
 
     @cached_property
     def fastest_rate(self) -> float:

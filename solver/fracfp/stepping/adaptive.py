@@ -7,6 +7,9 @@ Local errors can add up, as in long transport at α near 1. So the global error 
 by Richardson extrapolation: a coarse solution runs alongside and takes every two steps as one. The
 scheme is of second order, so the coarse error is four times that of U, and U's error is a third of
 the difference between the two. The steps shrink as this estimate approaches the tolerance.
+
+Errors are measured in u and in each observable, or column (see `error_norm.py`). A jump of the data
+is crossed by a constant step, in which U is piecewise constant in t (see `scheme/step.py`).
 """
 
 from bisect import bisect_right
@@ -35,10 +38,12 @@ _SOLVE_TOLERANCE = 1e-4  # of a linear solve, over the time tolerance; thousands
 _NEGLIGIBLE = 0.1  # an error below this fraction of the tolerance needs no control
 _LONGEST_JUMP_STEP = 1e-6  # the longest step across a jump, as a fraction of the next stop's time
 _MOST_DEVIATION = 0.03  # how far the data may be from linear over a step, relative to their size
-_COLUMN_SLACK = 1.2  # a column's error at the nodes is at least this far below its local error
+# A column's local error is divided by this. It is the error in mid-step, and columns are reported
+# only at the nodes, where it is smaller.
+_COLUMN_SLACK = 1.2
 _OFTEN_DAMPED = 0.2  # from this fraction of constant steps on, they cause most of the global error
-_RINGING = 30  # the Rayleigh quotient of b G over M from which a mode counts as stiff
-_ALARM = 1.8  # the global error, in tolerances, that is warned of; so none passes 2 in silence
+_RINGING = 30  # a mode x is stiff if the step's weight × xᵀG x / xᵀM x is above this
+_ALARM = 1.8  # the estimated global error of u, in tolerances, from which the run warns
 _HISTORY_RAM = 0.8  # the fraction of the machines' memory that a full history may fill
 
 
@@ -77,9 +82,8 @@ class AdaptiveStepper:
         oscillating = any(
             t.oscillates for line in setup.samples.timelines.values() for t in line.traces
         )
-        self._norm = ErrorNorm(
-            self._second_solution(), observed, grid.end, grid.tolerance, oscillating
-        )
+        pilot = self._second_solution()  # takes a few long steps, to find the columns' sizes
+        self._norm = ErrorNorm(pilot, observed, grid.end, grid.tolerance, oscillating)
         self._coarse_lag, self._rejected = 0, 0  # counts of steps
         self._global_error, self._missed = 0.0, False
         self._unresolved: float | None = None  # when even the shortest step was first too long
@@ -95,7 +99,7 @@ class AdaptiveStepper:
         self._lookahead.adaptively(self._grid.end, control.exponent / 2)
         stop = self._stops[bisect_right(self._stops, t)]
         if t in self._system.jumps:
-            control.previous = 0.0
+            control.previous = 0.0  # the step before a jump tells nothing of U″ after it
         jump = self.constant if t == 0 else self._system.boundary_jumps(t, stop)
         if jump:
             step = self._jump_step(stop)
@@ -174,6 +178,7 @@ class AdaptiveStepper:
         The step is so short that even the fastest mode of M⁻¹G changes by a negligible fraction.
         """
         control, t = self._control, self.scheme.t
+        # The operational time of a step is τ^α for a power law. A mode changes by its rate × that.
         operational_time = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
         tau = min(operational_time, stop**control.exponent) ** (1 / control.exponent)
         kernel = self._system.kernel  # for a mixture of exponents, that tau was only a guess
@@ -201,7 +206,8 @@ class AdaptiveStepper:
 
         if error.u > self.tolerance:
             # A difference in stiff modes means that the long coarse steps oscillate, which says
-            # nothing of U's error. The coarse solution is then reset to U.
+            # nothing of U's error. The coarse solution is then reset to U. The shorter steps that
+            # were just asked for also reduce that oscillation.
             energies = scheme.manager.coordinates.energies
             stiffness, mass = (
                 energies(A, difference[None])[0] for A in (system.G(*ends), system.M)
@@ -228,10 +234,12 @@ class AdaptiveStepper:
 
     def _warn(self, warnings: WarningLog) -> None:
         if self._missed:
+            lower = max(self.tolerance / 10, 1e-9)
+            remedy = f"set time.tolerance = {lower:.1g}"
             warnings.warn(
                 "steps",
                 f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "
-                f"tolerance; set time.tolerance = {max(self.tolerance / 10, 1e-9):.1g}",
+                f"tolerance; {remedy if lower < self.tolerance else 'no lower one can be set'}",
             )
         if self._norm.below_roundoff:
             warn_of_roundoff(warnings, self.scheme.t)
