@@ -16,7 +16,7 @@ from fracfp.base import ram
 from fracfp.linear.krylov import is_small
 
 _LEAST_BUDGET = 1.7e6  # the work that the checks may add to even the smallest run
-_MORE_WORK, _MORE_RAM = 0.7, 0.5  # what they may add to a larger run, as fractions of its own
+_MORE_WORK, _MORE_RAM = 0.5, 0.5  # what they may add to a larger run, as fractions of its own
 
 _STEP = 300  # the work of a step's Python calls, whatever the mesh
 _WEIGHT = {1: 0.1, 2: 1, 3: 2}  # by dimension, the work of a solve for each unknown at degree 1

@@ -2,7 +2,8 @@
 
 Small systems are factorised at every step. Larger ones are solved by flexible GMRES with a lagged
 preconditioner, which is built from an earlier S and updated only when the stiffness has changed
-by a set factor. The stiffness is the mean of diag(S) / diag(M).
+by a set factor. The stiffness is the mean of diag(S) / diag(M). An update keeps multigrid's
+interpolation, so the preconditioner is also built afresh when the solves have become slow.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,6 +21,9 @@ _FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 3 * 10**5}
 _WIDEST_BAND = 8  # the most entries on either side of the diagonal of a banded matrix
 _LARGE = 200_000  # above this many unknowns, the options save memory at some cost in time
 _STIFFNESS_CHANGE = 2.5  # the factor of change at which the preconditioner is updated
+# A solve is slow if it takes more than the first number of iterations, and for each digit more than
+# the second times as many as the first solve with that preconditioner took.
+_MANY_ITERATIONS, _SLOWDOWN = 10, 2
 _MOST_ITERATIONS = 500  # a sound preconditioner needs a tenth of these
 _OPTIONAL_ITERATIONS = 25  # the limit per digit of an optional solve: thrice block ILU's worst
 _REASONS = {
@@ -68,6 +72,7 @@ class Krylov:
         self._ksp: PETSc.KSP | None = None
         self._summed: list[tuple[float, Matrix, int]] = []
         self._stiffness, self.iterations, self.setups, self.reason = 0.0, 0, 0, ""
+        self._first_rate = 0.0  # iterations per digit
         if self.options:  # try them now, so that a bad one is refused before the first step
             Operator([(1.0, mass)]).sum_into(self._S)
             self._set_up().destroy()
@@ -94,13 +99,18 @@ class Krylov:
             self._update_preconditioner(S)
         ksp = self._ksp = self._ksp or self._set_up()
 
-        self._r.array, limit = r, self._iteration_limit
+        self._r.array, limit, digits = r, self._iteration_limit, -np.log10(reduction)
         if self.optional:
-            limit = min(limit, int(-_OPTIONAL_ITERATIONS * np.log10(reduction)))
+            limit = min(limit, int(_OPTIONAL_ITERATIONS * digits))
         ksp.setTolerances(rtol=reduction, max_it=limit)
         ksp.solve(self._r, self._x)
         self.reason = _REASONS.get(ksp.getConvergedReason(), "")
         self.iterations += ksp.its
+        self._first_rate = self._first_rate or ksp.its / digits
+        if not self.direct and ksp.its > max(
+            _MANY_ITERATIONS, _SLOWDOWN * self._first_rate * digits
+        ):
+            self.reset()
         return self._x.array_r.copy()
 
     def fallbacks(self) -> list[Callable[[], None]]:
@@ -116,7 +126,7 @@ class Krylov:
         if self._ksp is not None:
             self._ksp.destroy()
             collect_garbage(self._comm)
-        self._ksp = None
+        self._ksp, self._first_rate = None, 0.0
 
     def _use_pivoting(self) -> None:
         self._factorise = self._pivot = True
