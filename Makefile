@@ -1,7 +1,7 @@
 BIN := .venv/bin
-INPUTS := pyproject.toml constraints.txt scripts/setup.sh
+INPUTS := pyproject.toml constraints.txt environment.yml scripts/setup.sh scripts/conda_environment.sh
 
-.PHONY: demo test test-long lint accuracy calibration bench setup
+.PHONY: demo test test-long test-openmpi lint accuracy calibration bench setup
 
 demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
@@ -11,6 +11,9 @@ test: .venv/.dev
 
 test-long: .venv/.dev  # more ranks, kills, the manual's code, known faults, and every coefficient in every form
 	$(BIN)/pytest -n 2 --dist worksteal -m long
+
+test-openmpi: .venv-openmpi/.dev  # the tests that use mpirun, quick and long; it needs a conda tool
+	.venv-openmpi/bin/pytest -n 2 --dist worksteal -m mpirun
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -27,12 +30,16 @@ calibration: .venv/.dev  # about 3 minutes: the intervals of fits on noisy curve
 bench: .venv/.dev  # about 50 minutes; ONLY="release heat" picks parts
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-setup: .venv/.binary
+setup: .venv/.ready
 
-.venv/.binary: $(INPUTS)
-	@sh scripts/setup.sh binary
+.venv/.ready: $(INPUTS)
+	@sh scripts/setup.sh .venv mpich
 	@touch $@
 
 .venv/.dev: $(INPUTS)
-	@sh scripts/setup.sh binary,dev
-	@touch $@ .venv/.binary
+	@sh scripts/setup.sh .venv mpich dev
+	@touch $@ .venv/.ready
+
+.venv-openmpi/.dev: $(INPUTS)
+	@sh scripts/setup.sh .venv-openmpi openmpi dev
+	@touch $@

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Build docker/Dockerfile with buildah on a base made from the host's Debian mirror, run a 2D and a
-# 3D case in it on 2 ranks, and compare them with the host's results. Needs root, and no engine.
+# 3D case in it on 2 ranks, and compare them with the host's results. Needs root and micromamba, and
+# no engine or registry.
 set -euo pipefail
 root=$(realpath "$(dirname "$0")/..")
 work=$(mktemp -d)
@@ -18,16 +19,23 @@ quietly buildah add "$base" "$work/base.tar" /
 buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$base"
 quietly buildah commit --rm "$base" base
 
-# pip and apt trust what the host trusts, during the build only.
+# The host's micromamba stands in for the image that holds it.
+tool=$(buildah from scratch)
+quietly buildah add "$tool" "$(realpath "$(command -v micromamba)")" /bin/micromamba
+quietly buildah commit --rm "$tool" micromamba
+
+# micromamba, pip and apt trust what the host trusts, during the build only.
 mkdir "$work/trust"
 cp /etc/ssl/certs/ca-certificates.crt "$work/trust/"
 printf '[global]\ncert = /etc/ssl/certs/ca-certificates.crt\n' >"$work/pip.conf"
-quietly buildah build --pull-never --build-arg BASE=localhost/base -t fracfp \
+quietly buildah build --pull-never --build-arg BASE=localhost/base \
+    --build-arg MICROMAMBA=localhost/micromamba -t fracfp \
     -v "$work/trust:/etc/ssl/certs:ro" -v "$work/pip.conf:/etc/pip.conf:ro" -f "$root/docker/Dockerfile" "$root"
 read -ra entrypoint <<<"$(buildah inspect --type image --format '{{range .OCIv1.Config.Entrypoint}}{{.}} {{end}}' fracfp)"
 container=$(buildah from --pull-never fracfp)
 test "$(buildah run "$container" "${entrypoint[@]}" sh -c 'id -u')" = 20000
 test -z "$(buildah run "$container" find /opt/fracfp -perm /6000 -type f)"
+buildah run "$container" sh -c 'ls /opt/fracfp/conda-meta/fenics-dolfinx-0.11* && ! pip show -q dolfinx-solver-real'
 
 # The first case runs as the owner of the folder, and the second with --user.
 caller=4321

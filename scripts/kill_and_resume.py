@@ -60,10 +60,12 @@ def family(pid: int) -> list[int]:
 
 
 def wait_for_rows(process: subprocess.Popen, folder: Path, rows: int) -> None:
-    table = folder / "observables.csv"
+    table, deadline = folder / "observables.csv", time.monotonic() + 120
     while not table.exists() or table.read_bytes().count(b"\n") <= rows:
         if process.poll() is not None:
             raise RuntimeError(f"the run ended with status {process.returncode} before row {rows}")
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"the run has not reached row {rows}")
         time.sleep(0.002)
 
 

@@ -1,13 +1,30 @@
 import os
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # so a rank that waits must sleep
+# The tests run side by side, with more ranks than cores, so a rank that waits must sleep. The rest
+# let Open MPI start them as root, on any cores, and with no network.
+for name, value in {
+    "OMP_NUM_THREADS": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_btl": "self,sm",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}.items():
+    os.environ.setdefault(name, value)
 
-import mpi4py.MPI  # noqa: F401  (loads libmpi, which any test's import of dolfinx needs)
+import pytest  # noqa: E402
 
-import pytest
+from support import BASE_CASE  # noqa: E402
 
-from support import BASE_CASE
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Give the mark `mpirun` to each test that itself calls one of the ways to start it."""
+    for item in items:
+        if {"launch", "mpirun", "kill_and_resume"} & set(item.function.__code__.co_names):
+            item.add_marker("mpirun")
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ from dataclasses import replace
 from math import gamma
 from pathlib import Path
 
+from mpi4py import MPI
+
 import mpmath
 import numpy as np
 import ufl
@@ -16,6 +18,7 @@ from fracfp.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
+OPEN_MPI = "Open MPI" in MPI.Get_library_version()
 NEVER = fracfp.Method(estimate="never")  # for tests that measure the error themselves
 ZERO_FLUX = {"default": fracfp.ZeroFlux()}
 

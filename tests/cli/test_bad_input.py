@@ -1,5 +1,6 @@
 """Bad input gives exit 2 and one message, before anything is written."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -121,5 +122,7 @@ def test_earlier_results_outlive_a_bad_case_and_a_second_run(case, capsys):
 def test_ranks_give_one_message_and_do_not_hang(case, setting):
     done = launch("run", case, "--set", setting, ranks=3)
     assert done.returncode == 2
-    assert len(done.stderr.splitlines()) == 1
-    assert setting.split("=")[0].removesuffix(".pc_type") in done.stderr
+    # Open MPI's launcher adds a notice of its own to any exit status but 0.
+    notice = r"-+\nprterun detected [^-]* non-zero status,\n(.*\n){3}   Exit code: +2\n-+\n"
+    [line] = re.sub(notice, "", done.stderr).splitlines()
+    assert setting.split("=")[0].removesuffix(".pc_type") in line

@@ -1,21 +1,25 @@
-"""Checks at import that DOLFINx, PETSc, MPI and a C compiler are present and fit together."""
+"""Starting DOLFINx, PETSc and MPI, and checking that they and a C compiler fit together."""
 
 import os
 import shlex
 import shutil
+import signal
 import sys
 import sysconfig
+import threading
 import warnings
 from pathlib import Path
 
-_INSTALL = "install fracfp with its extra, as fracfp[binary], or get DOLFINx from conda or Spack"
+_INSTALL = "get it from conda-forge (fenics-dolfinx=0.11), or as a wheel with fracfp[binary]"
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE"
 _LAUNCHED = (_OPEN_MPI, "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _OVERRIDE = "FRACFP_ALLOW_COPIES"
+_PROGRAMS = Path(sysconfig.get_path("scripts"))  # the bin folder of this Python's environment
 
 
 def require_stack() -> None:
     """Import DOLFINx, or raise an ImportError with one line that says what is wrong."""
+    _find_own_programs()
     try:
         _start_mpi()
         import dolfinx
@@ -32,6 +36,34 @@ def require_stack() -> None:
             "switch to the real build (in DOLFINx's image: source dolfinx-real-mode)"
         )
     _require_compiler()
+    _restore_signals()
+
+
+def is_launched() -> bool:
+    """Tell whether mpirun, or a launcher like it, started this process."""
+    return any(name in os.environ for name in _LAUNCHED if not name.startswith("SLURM"))
+
+
+def _find_own_programs() -> None:
+    """Put the environment's compiler and mpirun on PATH, as activating it would.
+
+    A notebook's kernel, a job script or cron often starts Python without activating it.
+    """
+    folders = os.get_exec_path()
+    if str(_PROGRAMS) not in folders and any((_PROGRAMS / n).exists() for n in ("cc", "mpirun")):
+        os.environ["PATH"] = os.pathsep.join([str(_PROGRAMS), *folders])
+
+
+def _restore_signals() -> None:
+    """Give back to Python the signals that PETSc has taken over, except those of a crash.
+
+    PETSc answers them with a crash report and MPI_Abort. That loses a run whose output pipe was
+    closed, defeats nohup, and deadlocks if another host has been lost.
+    """
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
+            if (handler := signal.getsignal(number)) is not None:  # Python has not seen the change
+                signal.signal(number, handler)
 
 
 def _start_mpi() -> None:
@@ -75,10 +107,11 @@ def _copies() -> str | None:
 
 
 def _foreign_launcher(variable: str) -> ImportError:
+    own = f", {_PROGRAMS / 'mpirun'}" if (_PROGRAMS / "mpirun").exists() else ""
     return ImportError(
         f"the launcher belongs to another MPI, and started {os.environ[variable]} unconnected "
-        f"copies ({variable}): use the mpirun that came with DOLFINx, "
-        f"in the same bin folder as fracfp; or set {_OVERRIDE}=1, if each should run alone"
+        f"copies ({variable}): use the mpirun that came with DOLFINx{own}; "
+        f"or set {_OVERRIDE}=1, if each should run alone"
     )
 
 

@@ -5,6 +5,8 @@ import math
 import numbers
 from collections.abc import Iterable
 
+import numpy as np
+
 
 class FracfpError(Exception):
     """Base of fracfp's errors."""
@@ -62,6 +64,8 @@ def require_choice(key: str, value: object, valid: Iterable[str]) -> None:
 
 
 def require_finite(key: str, value: object) -> float:
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(key, f"must be a finite number, got {value!r}")
     return float(value)
@@ -74,9 +78,10 @@ def require_positive(key: str, value: object) -> float:
     return number
 
 
-def require_tolerance(key: str, value: object) -> None:
-    if not 1e-9 <= require_finite(key, value) <= 0.1:
+def require_tolerance(key: str, value: object) -> float:
+    if not 1e-9 <= (number := require_finite(key, value)) <= 0.1:
         raise InputError(key, f"must lie from 1e-9 to 0.1, got {value!r}")
+    return number
 
 
 def require_whole(key: str, value: object, least: int, most: int) -> int:
@@ -88,7 +93,14 @@ def require_whole(key: str, value: object, least: int, most: int) -> int:
 
 def require_numbers(key: str, values: object) -> tuple[float, ...]:
     """Return a tuple of finite numbers. A single number counts as a list of one."""
-    if isinstance(values, Iterable) and not isinstance(values, str):
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    # A UFL expression claims to be iterable even if it is a scalar.
+    if (
+        isinstance(values, Iterable)
+        and not isinstance(values, str)
+        and not hasattr(values, "ufl_shape")
+    ):
         return tuple(require_finite(key, value) for value in values)
     return (require_finite(key, values),)
 

@@ -5,7 +5,7 @@ import gc
 import itertools
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 from mpi4py import MPI
 
@@ -13,14 +13,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from fracfp.base.errors import InputError
+
 type Comm = MPI.Intracomm
 
 # Python's garbage collector is run at every so many calls of `collect_garbage`. It sees a mesh as a
 # few bytes, and does not know that each holds ten of MPICH's 2,048 communicators.
 _FULL_COLLECTION = 40
+MESH_COMMUNICATORS = 20  # enough to make one mesh
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # glibc keeps what is freed, until asked
 _collections = itertools.count()
 _persistent: dict[tuple[int, ...], Comm] = {}
+_hosts: dict[int, Comm] = {}
 
 
 def _reduce(comm: Comm, values: ArrayLike, op: MPI.Op) -> np.ndarray:
@@ -114,6 +118,41 @@ def persistent(comm: Comm) -> Comm:
     if ranks not in _persistent:
         _persistent[ranks] = comm.Dup()
     return _persistent[ranks]
+
+
+def same_host(comm: Comm) -> Comm:
+    """Return a communicator of those ranks that run on this host. It is never freed."""
+    lasting = persistent(comm)
+    if lasting.py2f() not in _hosts:
+        _hosts[lasting.py2f()] = lasting.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[assignment]
+    return _hosts[lasting.py2f()]
+
+
+def require_communicators(comm: Comm, count: int) -> None:
+    """Raise an `InputError` unless MPI can still make this many communicators.
+
+    Otherwise DOLFINx would abort the process when it found none.
+    """
+    for _ in range(2):
+        if not anywhere(comm, _spare_communicators(count) < count):
+            return
+        gc.collect()
+        PETSc.garbage_cleanup(persistent(comm))
+    raise InputError(
+        "domain",
+        "MPI is running out of communicators, of which each live mesh holds several; reuse one "
+        "mesh, or keep only result.observables and result.stats, since result.u keeps its mesh",
+    )
+
+
+def _spare_communicators(most: int) -> int:
+    made: list[Comm] = []
+    with suppress(MPI.Exception):
+        while len(made) < most:
+            made.append(MPI.COMM_SELF.Dup())
+    for comm in made:
+        comm.Free()
+    return len(made)
 
 
 def collect_garbage(comm: Comm) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.progress import speaker
+from fracfp.cli.console import speaker
 from fracfp.domain.domain import cell_count
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
 from fracfp.fitting.cases import task_of, with_end

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root
-from fracfp.cli.progress import speaker
+from fracfp.cli.console import speaker
 from fracfp.results.disk import writing
 from fracfp.results.folder import ANIMATION, REPORT
 from fracfp.results.loading import load

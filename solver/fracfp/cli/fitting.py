@@ -7,7 +7,7 @@ import numpy as np
 
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.progress import speaker
+from fracfp.cli.console import speaker
 from fracfp.fitting.api import PICTURE, fit_task, stated
 from fracfp.fitting.cases import task_of
 from fracfp.run.stopping import Stop

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import signal
 import sys
 import traceback
 from importlib import import_module
@@ -12,6 +13,7 @@ from mpi4py import MPI
 from _fracfp_arguments import parse
 from fracfp.base.errors import FracfpError, InputError
 from fracfp.base.parallel import single_threaded
+from fracfp.cli.console import Messages, write
 
 
 def main(argv: list[str] | None = None, started: float | None = None) -> int:
@@ -25,33 +27,31 @@ def main(argv: list[str] | None = None, started: float | None = None) -> int:
     args.started = started
 
     sys.setrecursionlimit(20_000)  # UFL recurses through formulas and their derivatives
-    log, handler = logging.getLogger("fracfp"), _Messages()
+    log, handler = logging.getLogger("fracfp"), Messages()
     level = log.level
     log.setLevel(logging.WARNING if getattr(args, "quiet", False) else logging.INFO)
     log.addHandler(handler)
+    # Outside a run, SIGTERM acts like Ctrl-C, so that locks and drafts are removed. With several
+    # ranks it ends the process at once, since a rank may be waiting for one that has gone.
+    on_term = signal.signal(
+        signal.SIGTERM, signal.SIG_DFL if comm.size > 1 else signal.default_int_handler
+    )
     try:
         with single_threaded(comm):
             getattr(import_module(f"fracfp.cli.{args.module}"), args.command)(comm, args)
     except FracfpError as error:  # raised on every rank
         if comm.rank == 0:
-            print(f"error: {error}", file=sys.stderr, flush=True)
+            write(sys.stderr, f"error: {error}")
         comm.Barrier()
         return 2 if isinstance(error, InputError) else 1
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
         known = {KeyboardInterrupt: "interrupted", MemoryError: "out of memory"}.get(type(error))
-        print(f"error: {known}" if known else traceback.format_exc(), file=sys.stderr, flush=True)
+        write(sys.stderr, f"error: {known}" if known else traceback.format_exc())
         if comm.size > 1:
             comm.Abort(1)
         return 1
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+        signal.signal(signal.SIGTERM, on_term or signal.SIG_DFL)
     return 0
-
-
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno < logging.WARNING:
-            print(record.getMessage(), flush=True)
-        else:
-            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)

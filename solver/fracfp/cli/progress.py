@@ -2,24 +2,21 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
+from fracfp.base.environment import is_launched
 from fracfp.base.parallel import Comm
+from fracfp.cli.console import write
 from fracfp.run.transient import Progress
 from fracfp.stepping.simulation import Simulation
-
-
-def speaker(comm: Comm, quiet: bool = False) -> Callable[[str], None]:
-    """Return a function that prints on rank 0 only, and not at all if `quiet` is set."""
-    return lambda text: None if quiet or comm.rank else print(text, flush=True)
 
 
 @contextmanager
 def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
     if quiet or comm.rank:
         yield None
-    elif sys.stdout.isatty():
+    elif sys.stdout.isatty() and not is_launched():  # Open MPI gives a terminal even for a log
         from rich import progress as rich
 
         columns = rich.BarColumn(), rich.TaskProgressColumn(), rich.TimeElapsedColumn()
@@ -43,7 +40,7 @@ class _Lines:
         share, now = run.stepper.progress, time.monotonic()
         if int(10 * share) > self._tenth or now - self._last > 60:
             self._tenth, self._last = int(10 * share), now
-            print(f"{int(100 * share):3d}%  {now - self._start:6.1f} s  {_words(run)}", flush=True)
+            write(sys.stdout, f"{int(100 * share):3d}%  {now - self._start:6.1f} s  {_words(run)}")
 
 
 def _words(run: Simulation) -> str:

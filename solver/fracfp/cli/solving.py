@@ -5,7 +5,8 @@ from pathlib import Path
 
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.progress import showing_progress, speaker
+from fracfp.cli.console import speaker
+from fracfp.cli.progress import showing_progress
 from fracfp.results.folder import REPORT, Folder
 from fracfp.run.steady import SteadyRun
 from fracfp.run.stopping import Stop

@@ -12,7 +12,7 @@ import numpy as np
 from fracfp.base.errors import InputError, SolverError, require_whole
 from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.case.case import open_case
-from fracfp.cli.progress import speaker
+from fracfp.cli.console import speaker
 from fracfp.plots.errors import draw_error_histories, draw_rates
 from fracfp.results.disk import writing
 from fracfp.results.folder import Folder

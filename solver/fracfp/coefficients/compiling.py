@@ -4,6 +4,9 @@ While FFCx compiles, it leaves a marker file in its cache. Other jobs wait for t
 and time out if the job was killed. So here each job compiles in a private folder, and then moves
 the finished module into the cache atomically. No job waits for another, or sees half of its work.
 
+On each host, the first rank looks in the cache and compiles, and the others load what it found. So
+hosts may share one cache, or each have their own.
+
 Each module also has a folder of its own in the cache, because FFCx lists the whole folder whenever
 it loads a module.
 """
@@ -27,7 +30,7 @@ from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
-from fracfp.base.parallel import on_root
+from fracfp.base.parallel import Comm, on_root, same_host
 
 _PRIVATE = ".fracfp-build-"
 _ABANDONED = 30 * 86400  # the seconds after which the private folder of a killed job is removed
@@ -37,7 +40,9 @@ _PARTS = (sysconfig.get_config_var("EXT_SUFFIX"), ".c.cached", ".c")
 
 
 def compile_form(mesh: Mesh, form: ufl.Form, **options: object) -> fem.Form:
-    return _cached(mesh, form, options, lambda given: fem.form(form, jit_options=given))
+    return _cached(
+        mesh, form, options, lambda host, given: fem.form(form, jit_options=given, jit_comm=host)
+    )
 
 
 def compile_expression(mesh: Mesh, expr: Expr, points: np.ndarray) -> fem.Expression:
@@ -46,14 +51,17 @@ def compile_expression(mesh: Mesh, expr: Expr, points: np.ndarray) -> fem.Expres
         mesh,
         (expr, points),
         {},
-        lambda given: fem.Expression(expr, points, mesh.comm, jit_options=given),
+        lambda host, given: fem.Expression(expr, points, host, jit_options=given),
     )
 
 
-def _cached[T](mesh: Mesh, subject: Any, options: dict[str, Any], build: Callable[[dict], T]) -> T:
-    """Call `build` with JIT options that point to the subject's folder, in the cache or in private.
+def _cached[T](
+    mesh: Mesh, subject: Any, options: dict[str, Any], build: Callable[[Comm, dict], T]
+) -> T:
+    """Call `build` with this host's ranks, and JIT options that point to the subject's folder.
 
-    The folder is named by a hash of all that affects the compiled module.
+    The folder is in the cache or private, and is named by a hash of all that affects the compiled
+    module.
     """
     settings = jit.get_options(options)
     shared = Path(settings.pop("cache_dir")) / "fracfp"
@@ -65,9 +73,10 @@ def _cached[T](mesh: Mesh, subject: Any, options: dict[str, Any], build: Callabl
         name = ffcx.naming.compute_signature([subject], tag)
         return (shared if _is_whole(shared / name) else _private(shared)) / name
 
-    folder = on_root(mesh.comm, find)
-    compiled = build(options | {"cache_dir": folder, "timeout": _PATIENCE})
-    if folder.parent != shared and mesh.comm.rank == 0:
+    host = same_host(mesh.comm)
+    folder = on_root(host, find)
+    compiled = build(host, options | {"cache_dir": folder, "timeout": _PATIENCE})
+    if folder.parent != shared and host.rank == 0:
         with suppress(OSError):  # another job was first; or the cache is full, or not ours to write
             _publish(folder, shared / folder.name)
     return compiled

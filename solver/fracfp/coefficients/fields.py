@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes
+from fracfp.coefficients.given import require_signature, standardised
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.separation import Terms, depends_on, separate
@@ -53,6 +54,7 @@ class Field:
         self.time: TimeSymbol = within.time if within else TimeSymbol(self.mesh, degree + 1)
         self.moving: list[Interpolant] = within.moving if within else []
         self.tabulated: list[Tabulated] = within.tabulated if within else []
+        self._copied: list[np.ndarray] = []
         self._formulas: dict[Expr, NumpyExpression] = {}
         self._separated: dict[Expr, tuple[Terms, Expr | None]] = {}
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
@@ -85,7 +87,7 @@ class Field:
             c.value for c in extract_constants(self.expr) if not depends_on(c, [self.time])
         ]
         functions = [f for f in extract_coefficients(self.expr) if not isinstance(f, Interpolant)]
-        return constants + [function.x.array for function in functions]
+        return constants + [function.x.array for function in functions] + self._copied
 
     def separated(self, expr: Expr | None = None) -> tuple[Terms, Expr | None]:
         """Split the field, or an expression that contains it, into {gₖ(t): Fₖ(x)} and a
@@ -138,9 +140,9 @@ class Field:
         if isinstance(data, np.ndarray):
             data = data.tolist()
         if isinstance(data, Expr):
-            for function in extract_coefficients(data):
-                function.x.scatter_forward()
-            return as_numbers(data)
+            expr, copied = standardised(self.key, data, self.mesh)
+            self._copied += copied
+            return as_numbers(expr)
         if isinstance(data, numbers.Real | np.bool):
             return fem.Constant(self.mesh, float(data))  # so that a new value compiles nothing
         if isinstance(data, list | tuple):
@@ -150,6 +152,7 @@ class Field:
             return ufl.as_tensor(entries)
         if not callable(data):
             raise InputError(self.key, f"must be a number, UFL or a function, got {data!r}")
+        require_signature(self.key, data)
         timed = takes_time(data)
         both = data if timed else lambda x, t: data(x)
         try:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.parallel import Comm, on_root, shared_errors
+from fracfp.domain.given import require_own_tags, require_supported
 from fracfp.domain.lattice import facet_vertices
 from fracfp.domain.quality import require_sound_cells, seams
 
@@ -54,6 +55,9 @@ class Domain:
     # it.
     _derived: bool = field(default=False, repr=False)
 
+    def __post_init__(self) -> None:
+        require_supported(self.mesh)
+
     @classmethod
     def from_mesh(
         cls,
@@ -68,20 +72,25 @@ class Domain:
 
         `boundaries` and `regions` give names to tag values; other values go by their number.
         """
-        if not isinstance(mesh, Mesh) or mesh.geometry.x.dtype != np.float64:
-            raise InputError("domain", f"must be a Domain or a float64 dolfinx Mesh, got {mesh!r}")
+        require_supported(mesh)
         geometry, dim = mesh.geometry, mesh.topology.dim
         with shared_errors(mesh.comm):
             element = mesh.ufl_domain().ufl_coordinate_element().basix_element
             require_sound_cells(element, geometry.x[:, : geometry.dim], geometry.dofmaps[0])
         numbers: dict[tuple[Kind, str], str] = {}
+        warnings = _seams(mesh)
 
         def groups(kind: Kind, tags: MeshTags | None, names: Mapping[str, int]) -> dict:
             if tags is None:
                 return {}
-            if tags.dim != (wanted := dim - (kind == "boundary")):
-                raise InputError("domain", f"{kind} tags need dimension {wanted}, not {tags.dim}")
+            key = "facet_tags" if kind == "boundary" else "cell_tags"
+            require_own_tags(key, mesh, tags, dim - (kind == "boundary"))
             values = set().union(*mesh.comm.allgather(set(tags.values.tolist())))
+            warnings.extend(
+                f"the {kind} {name} is empty, as none of the {key} has its value {value!r}"
+                for name, value in names.items()
+                if value not in values
+            )
             numbers.update({(kind, str(value)): name for name, value in names.items()})
             unnamed = {str(value): value for value in sorted(values - set(names.values()))}
             return {name: tags.find(value) for name, value in {**names, **unnamed}.items()}
@@ -91,7 +100,7 @@ class Domain:
             mesh,
             facets,
             groups("region", cell_tags, regions or {}),
-            Notes(numbers, warnings=_seams(mesh)),
+            Notes(numbers, warnings=warnings),
         )
 
     @property
@@ -152,10 +161,10 @@ def exterior_facets(mesh: Mesh) -> np.ndarray:
 def cell_numbers(mesh: Mesh) -> np.ndarray:
     """Return each owned cell's position in the mesh as it was given, which no partition changes."""
     cells = owned_cells(mesh)
-    original = np.asarray(mesh.topology.original_cell_index)
-    if len(original) < len(cells):  # a submesh has none
+    try:
+        return np.asarray(mesh.topology.original_cell_index)[cells]
+    except (RuntimeError, IndexError):  # a submesh has none, so its order depends on the partition
         return mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
-    return original[cells]
 
 
 def owned_cells(mesh: Mesh) -> np.ndarray:

@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, require_whole
-from fracfp.base.parallel import Comm, shared_errors
+from fracfp.base.parallel import MESH_COMMUNICATORS, Comm, require_communicators, shared_errors
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain
 from fracfp.domain.lattice import children
 from fracfp.domain.refinement import halved
+from fracfp.domain.rescaling import rescalable
 
 
 def read_mesh(
@@ -33,6 +33,7 @@ def read_mesh(
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
         raise InputError("tags", f"must be the name of an array, or a list of names, got {tags!r}")
     refine = require_whole("refine", refine, 0, 30)
+    require_communicators(comm, MESH_COMMUNICATORS)
     limit = ram.available(comm)
     with shared_errors(comm):
         arrays = (
@@ -51,7 +52,7 @@ def read_mesh(
     domain = distribute(comm, arrays)
     for _ in range(refine):
         domain = halved(domain)
-    return replace(domain, _rescaled=rescaled)
+    return rescalable(domain, rescaled)
 
 
 def _read(

@@ -10,8 +10,9 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, require_choice, require_numbers, require_whole
-from fracfp.base.parallel import Comm
+from fracfp.base.parallel import MESH_COMMUNICATORS, Comm, require_communicators
 from fracfp.domain.domain import Domain, exterior_facets
+from fracfp.domain.rescaling import rescalable
 
 _CELL_TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
 _THINNEST = 16  # the fewest cells across a rank's block
@@ -70,6 +71,7 @@ def block(
     what = f"a mesh of {boxes * per_box:,} cells"
     ram.require("cells", what, size, ram.available(comm), "use fewer cells")
 
+    require_communicators(comm, MESH_COMMUNICATORS)
     ghosts = dolfinx.mesh.GhostMode.none
     if dim == 1:
         mesh = dolfinx.mesh.create_interval(comm, counts[0], [*low, *high], ghost_mode=ghosts)
@@ -92,7 +94,7 @@ def block(
         others = [math.ceil(n * 2**halvings) for n in counts]
         return block(dim, low.tolist(), high.tolist(), others, cell_type, comm)
 
-    return Domain(mesh, sides, _rescaled=rescaled)
+    return rescalable(Domain(mesh, sides), rescaled)
 
 
 def _in_blocks(counts: list[int], ranks: int) -> Callable | None:

@@ -165,6 +165,7 @@ class Method:
         require_choice("start", self.start, ["auto", "linear", "constant"])
         require_choice("estimate", self.estimate, ["auto", "always", "never"])
         if self.mesh_tolerance is not None:
-            require_tolerance("mesh.tolerance", self.mesh_tolerance)
+            tolerance = require_tolerance("mesh.tolerance", self.mesh_tolerance)
+            object.__setattr__(self, "mesh_tolerance", tolerance)
         if not isinstance(self.petsc, Mapping):
             raise InputError("petsc", f"must map option names to values, got {self.petsc!r}")

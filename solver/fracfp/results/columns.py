@@ -12,6 +12,7 @@ from fracfp.base.errors import InputError
 from fracfp.base.parallel import total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.given import require_signature
 from fracfp.coefficients.sampling import InCells, require_finite_values
 from fracfp.coefficients.separation import separate
 from fracfp.model.boundary import Coefficient
@@ -72,6 +73,7 @@ class UserColumns(dict[str, Column]):
         key, space = f"integrals.{name}", self._space
         if not callable(integrand):
             raise InputError(key, f"must be a function of (u, x, t), got {integrand!r}")
+        require_signature(key, integrand, "uxt")
         field = self._field(key, partial(integrand, self.u))
         terms, rest = separate(field.expr, self.u)
         if rest is not None or list(terms) != [self.u]:

@@ -16,6 +16,7 @@ from fracfp.base.parallel import anywhere, extremes, single_threaded
 from fracfp.model.problem import Method, Problem
 from fracfp.results.folder import Folder
 from fracfp.results.output import Output, times_within
+from fracfp.results.pickling import HoldsFunction
 from fracfp.results.recorder import CaseRecord
 from fracfp.run.preparing import prepare
 from fracfp.run.steady import SteadyRun
@@ -28,7 +29,7 @@ _METHOD, _OUTPUT = Method(), Output()
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(HoldsFunction):
     """The solution `u` at time `t`. Each state has its own function, which is yours to keep."""
 
     t: float
@@ -36,7 +37,7 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(HoldsFunction):
     """The final `u`, the columns of observables.csv, and the entries of summary.json."""
 
     u: fem.Function
@@ -126,17 +127,22 @@ def steady(
 
 
 def _guard(simulation: Simulation) -> Callable[[], None]:
-    """Return a function that refuses to go on if the user has changed a Constant or a Function.
+    """Return a function that refuses to go on if the user has changed the data or the mesh.
 
     The data are assembled only once, so such a change would otherwise be ignored in silence.
     """
     fields = [sampler.field for sampler in simulation.setup.samples.samplers.values()]
     held = [(field.key, live, live.copy()) for field in fields for live in field.ingredients()]
+    x = simulation.system.space.mesh.geometry.x
+    held.append(("domain", x, x.copy()))
 
     def require_unchanged() -> None:
         keys = [key for key, live, copy in held if live.tobytes() != copy.tobytes()]
         if anywhere(simulation.comm, keys):
             key = next(chain.from_iterable(simulation.comm.allgather(keys)))
-            raise InputError(key, "was changed during the march; give it as a function of (x, t)")
+            remedy = (
+                "a mesh must stay still" if key == "domain" else "give it as a function of (x, t)"
+            )
+            raise InputError(key, f"was changed during the march; {remedy}")
 
     return require_unchanged

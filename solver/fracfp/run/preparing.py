@@ -11,13 +11,16 @@ from fracfp.accuracy.report import ErrorReport, warn_of_unresolved
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
 from fracfp.accuracy.richardson import on_nodes_of
 from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution
-from fracfp.base.parallel import collect_garbage
+from fracfp.base.parallel import collect_garbage, require_communicators
+from fracfp.domain.given import require_valid_groups
 from fracfp.model.problem import Method, Problem
 from fracfp.results.output import Output
 from fracfp.stepping.choices import Choices
 from fracfp.stepping.setup import Setup, require_kinds
 from fracfp.stepping.warnings import review
 from fracfp.time.grids import Grid
+
+_COMMUNICATORS = 100  # enough for the meshes of a run and of its error estimates
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ def prepare(
     """
     require_kinds(problem, method)
     collect_garbage(problem.domain.comm)
+    require_communicators(problem.domain.comm, _COMMUNICATORS)
+    require_valid_groups(problem.domain.mesh, problem.domain.boundaries, problem.domain.regions)
     adapted = Adapted(problem.domain)
     if saved and saved["refinements"]:
         adapted = Adapted(

@@ -44,6 +44,8 @@ class Graded:
             isinstance(self.grading, str) or require_finite("grading", self.grading) < 1
         ):
             raise InputError("grading", f'must be "auto" or at least 1, got {self.grading!r}')
+        if self.grading != "auto":
+            object.__setattr__(self, "grading", float(self.grading))
 
     def nodes(self, alpha: float) -> np.ndarray:
         """Return the steps + 1 times, from 0 to the end."""
@@ -89,7 +91,7 @@ class Adaptive:
 
     def __post_init__(self) -> None:
         _check_times(self, self.end)
-        require_tolerance("tolerance", self.tolerance)
+        object.__setattr__(self, "tolerance", require_tolerance("tolerance", self.tolerance))
 
 
 type Grid = Graded | Nodes | Adaptive
@@ -134,6 +136,8 @@ def _check_times(grid: Grid, end: float) -> None:
     """
     if not 1e-100 <= require_positive("end", end) <= 1e100:
         raise InputError("end", f"must lie from 1e-100 to 1e100, got {end!r}; change the units")
+    if not isinstance(grid, Nodes):
+        object.__setattr__(grid, "end", float(end))
     for key in ("breakpoints", "stops"):
         times = require_increasing(key, getattr(grid, key))
         if times and times[0] < 0:
