@@ -9,11 +9,11 @@ demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
-test-long: .venv/.dev  # more ranks, kills, the manual's code, known faults, and every coefficient in every form
+test-long: .venv/.dev  # more ranks and hosts, kills, the manual's code, known faults, and every coefficient in every form
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 test-openmpi: .venv-openmpi/.dev  # the tests that use mpirun, quick and long; it needs a conda tool
-	.venv-openmpi/bin/pytest -n 2 --dist worksteal -m mpirun
+	.venv-openmpi/bin/pytest -m mpirun
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -48,7 +48,7 @@ for name in polygon polyhedron; do
     buildah run "${user[@]}" -v "$work/data:/data" "$container" \
         "${entrypoint[@]}" mpirun -n 2 fracfp "${arguments[@]}"
     test "$(stat -c %u:%g "$work/data/$name-results/observables.csv")" = $caller:$caller
-    (cd "$root" && .venv/bin/fracfp "${arguments[@]}" --out "$work/$name")
+    (cd "$root" && .venv/bin/mpirun -n 2 .venv/bin/fracfp "${arguments[@]}" --out "$work/$name")
     PYTHONPATH=$root/tests "$root/.venv/bin/python" - "$work/$name" "$work/data/$name-results" <<'END'
 import sys
 import fracfp

@@ -124,10 +124,10 @@ def test_hosts_with_caches_of_their_own_agree_with_one_rank(hosts, case):
 
 
 def test_a_lost_host_leaves_nothing_running_and_the_run_resumes(hosts, case):
-    case.write_text(kill_and_resume.CASE.replace("steps = 120", "steps = 3000"))
+    case.write_text(kill_and_resume.CASE.replace("steps = 120", "steps = 600"))
     out = hosts.root / "two"
     job = hosts.start("run", case, "--out", out)
-    kill_and_resume.wait_for_rows(job, out, 200)
+    kill_and_resume.wait_for_rows(job, out, 60)
     hosts.kill(hosts.names[1])
     deadline = time.monotonic() + 60
     while job.poll() is None or hosts.processes(hosts.names[0]):

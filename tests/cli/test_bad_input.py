@@ -1,11 +1,11 @@
 """Bad input gives exit 2 and one message, before anything is written."""
 
-import re
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from support import BASE_CASE, command, launch
+from support import BASE_CASE, BIN, command, mpirun
 
 BAD = [
     ("time.stpes=4", "time.stpes = 4: unknown key", "did you mean steps"),
@@ -120,9 +120,8 @@ def test_earlier_results_outlive_a_bad_case_and_a_second_run(case, capsys):
     ],
 )
 def test_ranks_give_one_message_and_do_not_hang(case, setting):
-    done = launch("run", case, "--set", setting, ranks=3)
-    assert done.returncode == 2
-    # Open MPI's launcher adds a notice of its own to any exit status but 0.
-    notice = r"-+\nprterun detected [^-]* non-zero status,\n(.*\n){3}   Exit code: +2\n-+\n"
-    [line] = re.sub(notice, "", done.stderr).splitlines()
+    """The ranks' stderr is kept apart from the launcher's, as Open MPI's reports any failure."""
+    rank = ["sh", "-c", 'exec "$@" 2>>stderr', "sh", BIN / "fracfp", "run", case, "--set", setting]
+    assert subprocess.run([*mpirun(3), *rank], capture_output=True, timeout=200).returncode == 2
+    [line] = Path("stderr").read_text().splitlines()
     assert setting.split("=")[0].removesuffix(".pc_type") in line
