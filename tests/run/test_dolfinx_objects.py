@@ -98,6 +98,17 @@ def test_a_where_that_holds_everywhere_is_warned_of(atol):
         assert_right(result, "mass", survival(0.1 / 4))
 
 
+@pytest.mark.parametrize(
+    ("start", "size", "warns"), [(0, 5e-8, True), (5e5, 20, True), (0, 1e-6, False), (3, 1, False)]
+)
+def test_an_isclose_that_takes_in_part_of_the_side_walls_is_warned_of(start, size, warns):
+    front = Absorbing(where=lambda x: np.isclose(x[0], start) & np.isclose(x[2], 0))
+    sheet = fracfp.rectangle([start, 0], [start + size, size], [20, 2])
+    problem = Problem(sheet, 1, kappa=size**2, boundary={"front": front} | ZERO_FLUX)
+    warnings = fracfp.solve(problem, Graded(1, 2), NEVER).stats["warnings"]
+    assert [text.startswith("boundary.front.where uses") for text in warnings] == [True] * warns
+
+
 def test_both_faces_of_a_sheet_one_cell_thick_are_not_everywhere():
     walls = {"faces": ZeroFlux(where=lambda x: (x[1] == 0) | (x[1] == 1))} | ABSORBING
     sheet = Problem(fracfp.rectangle([0, 0], [1, 1], [8, 1]), 1, boundary=walls)
@@ -149,6 +160,12 @@ def mixed(mesh):
     return w
 
 
+def real(mesh, value):
+    made = function(mesh, basix.ufl.real_element("triangle", ()))
+    made.x.array[:] = value
+    return made
+
+
 def unit_force(x):
     return [1 + 0 * x[0], 0 * x[0]]
 
@@ -161,6 +178,7 @@ def unit_force(x):
         lambda mesh: (0.5, [mixed(mesh).sub(1).sub(0), 0]),
         lambda mesh: (0.5, function(mesh, ("RT", 1), unit_force)),
         lambda mesh: (function(mesh, ("CR", 1), lambda x: 0.5 + 0 * x[0]), [1, 0]),
+        lambda mesh: (real(mesh, 0.5), [1, 0]),
         lambda mesh: (0.5, ufl.grad(function(mesh, ("P", 2), lambda x: x[0]))),
         lambda mesh: (0.5 * ufl.CellDiameter(mesh) / ufl.MaxCellEdgeLength(mesh), [1, 0]),
     ],
@@ -186,6 +204,7 @@ def test_functions_of_other_spaces_serve_as_data(make, tmp_path):
         ("no values", ufl.Constant),
         ("free indices", lambda m: ufl.SpatialCoordinate(m)[ufl.i]),
         ("another mesh", lambda m: ufl.split(mixed(unit_domain(2, 3).mesh))[0]),
+        ("cannot be compiled", lambda m: ufl.CellNormal(m)[0]),
         ("", lambda m: ufl.CellVolume(m) * ufl.dx),
     ],
 )

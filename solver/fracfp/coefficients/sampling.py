@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, compute_midpoints
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
-from fracfp.base.errors import InputError, describe_point
+from fracfp.base.errors import FracfpError, InputError, describe_point
 from fracfp.base.parallel import anywhere
 from fracfp.coefficients.compiling import compile_expression
 from fracfp.coefficients.fields import Field
@@ -54,6 +54,17 @@ class Evaluator:
         return np.broadcast_to(values, (len(cells), *self._shape))
 
 
+def _evaluator(field: Field, expr: Expr | None, points: np.ndarray, exact: bool) -> Evaluator:
+    """Each field is first compiled here, so this is where to refuse UFL that FFCx cannot take."""
+    try:
+        return Evaluator(field.mesh, field.expr if expr is None else expr, points, exact)
+    except (RuntimeError, ValueError, TypeError, AssertionError, LookupError) as error:
+        if isinstance(error, FracfpError):
+            raise
+        reason = f"cannot be compiled for evaluation at points ({error!r})"
+        raise InputError(field.key, f"{reason}; interpolate it into a Function") from error
+
+
 def chunks(cells: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
     return (cells[start : start + size] for start in range(0, len(cells), size))
 
@@ -67,7 +78,7 @@ class InCells:
         self.field, mesh = field, field.mesh
         vertices = basix.geometry(mesh.basix_cell())
         points = np.vstack([vertices.mean(axis=0), vertices])
-        self.values = Evaluator(mesh, field.expr if expr is None else expr, points, exact)
+        self.values = _evaluator(field, expr, points, exact)
 
     def everywhere(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the owned cells and their values in chunks.
@@ -124,8 +135,7 @@ class AtNodes:
         place[dofmap.ravel()] = np.arange(dofmap.size)
         cells, self._nodes = np.divmod(place[dofs], dofmap.shape[1])
         self._cells = cells.astype(np.int32)
-        expr = field.expr if expr is None else expr
-        self._values = Evaluator(V.mesh, expr, V.element.interpolation_points, exact)
+        self._values = _evaluator(field, expr, V.element.interpolation_points, exact)
 
     def sample(self, t: float) -> np.ndarray:
         """Return the values at time t. Collective."""

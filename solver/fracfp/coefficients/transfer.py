@@ -85,10 +85,7 @@ def _anew(terminal: Expr, mesh: Mesh) -> Expr:
     if isinstance(terminal, fem.Constant):
         return fem.Constant(mesh, terminal.value.copy())
     old, element = terminal.function_space, terminal.ufl_element()
-    family = (
-        "DG"
-        if element.discontinuous or not element.basix_element.interpolation_is_identity
-        else "P"
-    )
+    nodal = element.embedded_superdegree and element.basix_element.interpolation_is_identity
+    family = "P" if nodal and not element.discontinuous else "DG"
     V = fem.functionspace(mesh, (family, element.embedded_superdegree, terminal.ufl_shape))
     return Transfer(old.mesh, V)(terminal)

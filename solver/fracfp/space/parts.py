@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry
+from dolfinx.mesh import compute_midpoints, entities_to_geometry
 
 from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, shared_errors
-from fracfp.domain.domain import Domain, exterior_facets, owned_cells
+from fracfp.domain.domain import Domain, exterior_facets
 from fracfp.model.boundary import Absorbing, Condition, Influx, Periodic, Reactive, Value, ZeroFlux
 from fracfp.model.problem import Problem
 from fracfp.space.elements import Elements
@@ -99,14 +99,6 @@ def resolve_parts(problem: Problem) -> list[BoundaryPart]:
             reason = "has facets inside the domain, which can only absorb, react, or have a value"
             raise InputError(f"boundary.{part.name}", f"{reason} or an influx")
     return parts
-
-
-def holds_everywhere(mesh: Mesh, condition: Condition) -> bool:
-    """Tell whether a `where` holds at every node and in the middle of every cell. Collective."""
-    if not (where := condition.where) or anywhere(mesh.comm, not np.all(where(mesh.geometry.x.T))):
-        return False
-    middles = compute_midpoints(mesh, mesh.topology.dim, owned_cells(mesh))
-    return not anywhere(mesh.comm, not np.all(where(middles.T)))
 
 
 def owned_facets(domain: Domain, name: str) -> np.ndarray:

@@ -13,8 +13,8 @@ from fracfp.base.roundoff import size_floor
 from fracfp.model.boundary import ZeroFlux
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.landscape import doubtful_tilt, jumps
-from fracfp.space.parts import holds_everywhere
 from fracfp.space.samples import DataSamples
+from fracfp.space.where import doubt_about
 
 log = logging.getLogger("fracfp")
 
@@ -59,12 +59,8 @@ def review(warnings: WarningLog, system: Discretisation, samples: DataSamples) -
     if system.prolongation.factors is None and (doubt := doubtful_tilt(system.data, samples)):
         warnings.warn("tilt", doubt)
     for part in (wall.part for wall in system.walls):
-        if holds_everywhere(system.space.mesh, part.condition):
-            warnings.warn(
-                f"where {part.name}",
-                f"boundary.{part.name}.where holds at every point of the mesh, and so singles out "
-                "no wall; if it uses np.isclose, give that an atol below the size of a cell",
-            )
+        if (where := part.condition.where) and (fault := doubt_about(where, system.space.mesh)):
+            warnings.warn(f"where {part.name}", f"boundary.{part.name}.where {fault}")
     closed = not anywhere(system.comm, any(wall.part.facets.size for wall in system.walls))
     if closed and not all(wall.reflects for wall in system.walls):
         warnings.warn(
