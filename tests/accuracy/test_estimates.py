@@ -20,6 +20,7 @@ from fracfp.accuracy.report import with_error
 from support import ROOT, ZERO_FLUX, command, launch, run_case, unit_domain
 
 
+@pytest.mark.long
 def test_random_problems_know_their_errors():
     plain = [accuracy_trial.attempt(seed) for seed in range(20)]
     tight = [accuracy_trial.attempt(seed, 1e-3) for seed in (0, 1, 15, 231)]
