@@ -124,7 +124,8 @@ def test_hosts_with_caches_of_their_own_agree_with_one_rank(hosts, case):
 
 
 def test_a_lost_host_leaves_nothing_running_and_the_run_resumes(hosts, case):
-    case.write_text(kill_and_resume.CASE.replace("steps = 120", "steps = 600"))
+    """The mesh is small enough for direct solves, so the results agree to round-off."""
+    case.write_text(kill_and_resume.CASE.replace("120", "600").replace("[56, 56]", "[30, 30]"))
     out = hosts.root / "two"
     job = hosts.start("run", case, "--out", out)
     kill_and_resume.wait_for_rows(job, out, 60)
@@ -137,4 +138,4 @@ def test_a_lost_host_leaves_nothing_running_and_the_run_resumes(hosts, case):
 
     hosts.finish("run", case, "--out", out, "--resume")
     assert "resuming" in hosts.log.read_text()
-    assert_same_results(run_case(case), fracfp.load(out), 1e-6)
+    assert_same_results(run_case(case), fracfp.load(out), 1e-9)

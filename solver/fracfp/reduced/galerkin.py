@@ -122,7 +122,8 @@ class Galerkin:
             return 0.0
 
         stiffness = self._stiffness(S)
-        relaxation, at_most = self._relaxation(stiffness), _LEAST_REDUCTION * error
+        # The KSP leaves a smoother residual than a Galerkin solve, and diffusion damps that less.
+        relaxation, at_most = sqrt(self._relaxation(stiffness)), _LEAST_REDUCTION * error
         change = basis.include(solver.correction(S, r, W, U, load_norm, relaxation, at_most))
         self._damping = error / (stiffness * _norm(change) or np.inf)
         self.projection_error = _norm(change) / (_norm(y + change) or 1)
@@ -133,8 +134,8 @@ class Galerkin:
 
         The solver's bound assumes that the error is as large as the residual. But a Galerkin
         residual is rough, and diffusion makes its error smaller by a factor of up to the
-        stiffness. Each full-order solve measures that factor. Half of the latest one is counted
-        on, and never more than the square root of the stiffness.
+        stiffness. Each full-order solve measures that factor. The latest one is counted on, but
+        never more than the square root of the stiffness.
         """
         if not self._diffusive:
             return 1.0
