@@ -1,5 +1,6 @@
-"""Closed pipes and signals."""
+"""Signals, and outputs that are closed or limited."""
 
+import os
 import signal
 import subprocess
 
@@ -42,3 +43,10 @@ def test_a_run_under_nohup_outlives_a_hangup(case, tmp_path):
         process.send_signal(signal.SIGHUP)
         process.terminate()
         assert "stopped by a signal" in process.communicate(timeout=60)[1]
+
+
+def test_an_output_that_takes_only_ascii_does_not_stop_a_command(case):
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([BIN / "fracfp", "check", case], env=environment, **PIPES)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "P?clet" in done.stdout

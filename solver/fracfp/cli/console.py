@@ -11,6 +11,8 @@ from fracfp.base.parallel import Comm
 
 def write(stream: TextIO, text: str) -> None:
     """Print a line at once. If that fails, as on a closed pipe, discard it and all later ones."""
+    encoding = stream.encoding or "utf-8"  # a job's locale may have no ± or α
+    text = text.encode(encoding, "replace").decode(encoding)
     try:
         print(text, file=stream, flush=True)
     except OSError:
