@@ -16,6 +16,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import create_mesh
 
 from fracfp.base.parallel import MESH_COMMUNICATORS, require_communicators
+from fracfp.space.elements import with_dofmap
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,10 @@ class _FunctionArrays:
         comm, coordinates = MPI.COMM_SELF, self.geometry.element(self.x.shape[1:])
         mesh = create_mesh(comm, self.geometry.cells.astype(np.int64), coordinates, self.x)
         V = fem.functionspace(mesh, self.space.element())
-        cells = cpp.graph.AdjacencyList_int32(self.space.cells[mesh.topology.original_cell_index])
-        index_map = cpp.common.IndexMap(comm, len(self.values))
-        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, cells, 1)
-        numbered = cpp.fem.FunctionSpace_float64(mesh._cpp_object, V.element._cpp_object, dofmap)
-        u = fem.Function(fem.FunctionSpace(mesh, V.ufl_element(), numbered), name="u")
+        cells = self.space.cells[mesh.topology.original_cell_index]
+        u = fem.Function(
+            with_dofmap(V, cpp.common.IndexMap(comm, len(self.values)), cells), name="u"
+        )
         u.x.array[:] = self.values
         return u
 

@@ -6,7 +6,7 @@ import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -148,3 +148,14 @@ class Elements:
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
+
+
+def with_dofmap(
+    V: fem.FunctionSpace, index_map: cpp.common.IndexMap, cells: np.ndarray
+) -> fem.FunctionSpace:
+    """Return a scalar space like V, in which each cell has the given row of `cells` as unknowns."""
+    dofmap = cpp.fem.DofMap(
+        V.dofmap.dof_layout, index_map, 1, cpp.graph.AdjacencyList_int32(cells), 1
+    )
+    space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), space)

@@ -21,7 +21,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import AtNodes, chunks
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.model.boundary import Periodic
-from fracfp.space.elements import Elements
+from fracfp.space.elements import Elements, with_dofmap
 from fracfp.space.parts import BoundaryPart, owned_facets
 
 _MATCH = 1e-4  # how far a node may lie from its partner's image, as a fraction of the smallest cell
@@ -149,12 +149,8 @@ class Period:
         owners = np.searchsorted(comm.allgather(stop), ghosts, side="right").astype(np.int32)
         local = np.where(mine, numbers - start, stop - start + ghosts.searchsorted(numbers))
 
-        cpp = dolfinx.cpp
-        index_map = cpp.common.IndexMap(comm, stop - start, ghosts, owners, _TAG)
-        cells = cpp.graph.AdjacencyList_int32(local.astype(np.int32)[V.dofmap.list])
-        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, cells, 1)
-        joined = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
-        return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
+        index_map = dolfinx.cpp.common.IndexMap(comm, stop - start, ghosts, owners, _TAG)
+        return with_dofmap(V, index_map, local.astype(np.int32)[V.dofmap.list])
 
     def _masters(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the global numbers of the nodes on periodic walls, and the master of each.
