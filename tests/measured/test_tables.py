@@ -66,8 +66,9 @@ def test_every_form_gives_the_same_numbers(tmp_path, form, encoding):
         ("Rate,10\n5,100\n\nt,c\n10,1\n11,2\n", (1, 2), "line 4: is a header between rows"),
         ('"t" "c"\n"1" 0 5\n"2" 10 6\n', ("t", "c"), "line 2: begins with what may be the row's"),
         (",t,c\n0,0.5,5\n1,10,6\n", None, "line 2: begins with what may be the row's"),
-        ("t,c\n10:00,1\n", (1, 2), "has no row with two numbers"),
-        (b"\xd0\xcf\x11\xe0\0\0", (1, 2), "neither text nor .xlsx"),
+        ("t,c\n10:00,late\n", (1, 2), "has no row with two numbers"),
+        (b"\xd0\xcf\x11\xe0\0\0", (1, 2), "no sound .xlsx, .xls or .ods workbook"),
+        (b"\x7fELF\0\0\0\0", (1, 2), "neither text nor a workbook"),
         (b"PK\3\4 and no more", (1, 2), "no sound .xlsx"),
     ],
 )

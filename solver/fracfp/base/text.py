@@ -1,6 +1,9 @@
-"""Decoding text files in whatever encoding an editor, a spreadsheet or an instrument saved them."""
+"""Text files: decoding whatever an editor or an instrument has saved, and writing CSV."""
 
 import codecs
+import csv
+import io
+from collections.abc import Iterable
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,6 +27,15 @@ def decode(content: bytes) -> str:
         return content.decode(encoding)
     except UnicodeDecodeError:
         return content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """Return rows as lines of CSV. A cell with either kind of line break is put in quotes."""
+    lines = []
+    for row in rows:
+        csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(row)
+        lines.append(line.getvalue()[:-2] + "\n")
+    return "".join(lines)
 
 
 def plain(text: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 from fracfp.base.errors import InputError, require_finite, require_numbers
 from fracfp.base.parallel import Comm, on_root, shared_errors
+from fracfp.base.text import plain
 from fracfp.case.schema import Tables, keyword
 from fracfp.domain.domain import Domain
 from fracfp.measured import images
@@ -35,7 +36,16 @@ class Files:
     def path(self, key: str, name: object) -> Path:
         if not isinstance(name, str) or "\0" in name:
             raise InputError(key, "must be a path in quotes" if name else "is missing; give a path")
-        return self._folder / os.path.expanduser(name.strip().replace("\\", "/"))
+        # A word processor may have turned a hyphen into a dash, so both spellings are tried.
+        given, retyped = (
+            self._folder / os.path.expanduser(text.strip().replace("\\", "/"))
+            for text in (name, plain(name))
+        )
+        return (
+            retyped
+            if given != retyped and not os.path.exists(given) and os.path.exists(retyped)
+            else given
+        )
 
     def named(self, tables: Tables) -> bool:
         """Whether these tables name any file."""
@@ -71,7 +81,7 @@ class Files:
             outside = require_finite(f"{key}.outside", outside)
         pictured = self.path(f"{key}.file", entry.get("file")).suffix.lower() in images.SUFFIXES
         if wrong := sorted(
-            entry.keys() & ({"columns", "sheet"} if pictured else {"lower", "upper"})
+            entry.keys() & ({"columns", "sheet"} if pictured else {"lower", "upper", "channel"})
         ):
             kinds = ", ".join(images.SUFFIXES)
             reason = "is for tables" if pictured else f"is for images and arrays ({kinds})"
@@ -101,15 +111,20 @@ class Files:
         return field
 
     def _pixels(self, key: str, entry: dict[str, Any], outside: float | str | None) -> Pixels:
+        channel = entry.get("channel")
+        if not (channel is None or type(channel) in (int, str)):
+            raise InputError(f"{key}.channel", 'must be a number from 1, or a name such as "green"')
+
         def read(path: Path) -> tuple[Any, str]:
-            values = images.read_image(path)
+            values = images.read_image(path, channel)
             shape, span = (
                 " x ".join(map(str, values.shape)),
                 f"{values.min():g} to {values.max():g}",
             )
-            return values, f"{shape} values from {span}, with {_ORIENTATIONS[values.ndim]}"
+            of = "" if channel is None else f" of channel {channel}"
+            return values, f"{shape} values{of} from {span}, with {_ORIENTATIONS[values.ndim]}"
 
-        values = self._once(key, entry["file"], read)
+        values = self._once(key, entry["file"], read, channel)
         if "upper" not in entry:
             raise InputError(f"{key}.upper", "is missing; give the corner at which the pixels end")
         lower = require_numbers(f"{key}.lower", entry.get("lower", [0] * values.ndim))

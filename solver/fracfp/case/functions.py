@@ -71,6 +71,10 @@ OPERATORS = {
     "-": Function(2, np.subtract, operator.sub),
     "*": Function(2, np.multiply, operator.mul),
     "/": Function(2, np.divide, operator.truediv),
+    # The remainder has the sign of the divisor, as in Python. Both forms round in the same way.
+    "%": Function(
+        2, lambda a, b: a - b * np.floor(np.divide(a, b)), lambda a, b: a - b * _floor(a / b), 5
+    ),
     "^": Function(2, np.power, operator.pow),
     "negative": Function(1, np.negative, operator.neg),
     "<": _test(np.less, ufl.lt),

@@ -58,7 +58,7 @@ KEYS = {
     ],
     "fit": ["vary", "curves"],
 }
-DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper"]
+DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper", "channel"]
 CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
 _CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
@@ -78,7 +78,7 @@ def keyword(word: object, valid: Iterable[str]) -> Any:
     """
 
     def fold(text: str) -> str:
-        return re.sub(r"[-_ ]+", "_", text.strip().casefold())
+        return re.sub(r"[-_ ]+", "_", plain(text).strip().casefold())
 
     if not isinstance(word, str):
         return word
@@ -124,7 +124,8 @@ def normalise(raw: dict[str, Any]) -> Tables:
 
 def override(tables: Tables, setting: str) -> Tables:
     """Apply a setting section.key=value. It removes any keys that it excludes."""
-    path, equals, text = (part.strip() for part in plain(setting).partition("="))
+    path, equals, text = (part.strip() for part in setting.partition("="))
+    path = plain(path)
     names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\s]+)', path)]
     if not equals or len(names) < 2:
         raise InputError("--set", f"{setting!r} is not section.key=value, as in time.steps=512")

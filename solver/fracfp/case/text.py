@@ -11,10 +11,13 @@ from fracfp.base.errors import InputError
 from fracfp.base.text import decode, plain
 
 MOST_BYTES = 4_000_000
-_MOST_LEVELS = 8
+_MOST_LEVELS, _MOST_KEYS = 8, 20_000
 
 _QUOTES = str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")
-_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)"""
+# A string need not be closed, so that the search never goes back over a line.
+_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*)"""
+_TABLE = re.compile(r"^[ \t]*+\[", re.MULTILINE)
+_DOTTED_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){16}")  # whose parsing takes quadratic time
 
 
 def read_tables(path: Path) -> dict[str, Any]:
@@ -31,7 +34,15 @@ def read_tables(path: Path) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    text = plain(re.sub(r"\r\n?", "\n", text))
+    """Parse TOML. Typeset dashes and spaces count as plain ones, except within quotes."""
+    pieces = re.split(_STRING_OR_COMMENT, re.sub(r"\r\n?", "\n", text).replace("\x1a", ""))
+    pieces[::2] = map(plain, pieces[::2])
+    text = "".join(pieces)
+    code = "a".join(pieces[::2])
+    if code.count("=") + len(_TABLE.findall(code)) > _MOST_KEYS:
+        raise InputError("", f"it has more than the limit of {_MOST_KEYS:,} keys and tables")
+    if _DOTTED_KEY.search(code):
+        raise InputError("", f"a key in it nests deeper than the limit of {_MOST_LEVELS} levels")
     try:
         try:
             return _shallow(tomllib.loads(text))
@@ -91,15 +102,23 @@ def _loosened(text: str) -> str:
     def corrected(match: re.Match[str]) -> str:
         return match[1] or re.sub(r"(?<!\d)\.", "0.", re.sub(r"\.(?!\d)", ".0", match[0].lower()))
 
-    words = r"|\b(?i:true|false)\b(?!\s*=)|(?<![\w.\"'])(?:\.\d+|\d+\.(?![\w.]))"
-    return re.sub(_STRING_OR_COMMENT + words, corrected, text.translate(_QUOTES))
+    def straightened(match: re.Match[str]) -> str:
+        return (
+            match[1]
+            if match[1] and match[1].endswith(match[1][0], 1)
+            else match[0].translate(_QUOTES)
+        )
+
+    text = re.sub(_STRING_OR_COMMENT + r"|[^\"'#]++", straightened, text)
+    words = r"|\b(?i:true|false)\b(?!\s*=)|(?<![\w.\"'])(?:\.\d++|\d++\.(?![\w.]))"
+    return re.sub(_STRING_OR_COMMENT + words, corrected, text)
 
 
 def _explain(error: str, text: str) -> str:
     place = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
     code = re.sub(_STRING_OR_COMMENT, "", line)
-    if re.search(r"=\s*[-+]?\d+,\d", code):
+    if re.search(r"=\s*+[-+]?\d++,\d", code):
         remedy = "write numbers with a decimal point, not a decimal comma"
     elif "\\" in line.split("#")[0]:
         remedy = "write paths with / in place of \\"

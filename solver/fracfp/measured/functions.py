@@ -9,6 +9,7 @@ import numpy as np
 from fracfp.base.errors import InputError
 from fracfp.coefficients.intervals import Interval
 
+_CHUNK = 1_000_000  # the values that are converted to floats at a time
 _SLACK = 1e-9  # an argument beyond the range by less than this fraction of it is round-off
 
 
@@ -33,7 +34,10 @@ class Measured:
         self.lower, self.upper = np.array(lower, dtype=float), np.array(upper, dtype=float)
         self._slack = _SLACK * (self.upper - self.lower)
         settings = repr([values.shape, self.lower.tolist(), self.upper.tolist(), outside])
-        self.digest = f"{zlib.crc32(values.tobytes(), zlib.crc32(settings.encode())):08x}"
+        checksum, flat = zlib.crc32(settings.encode()), values.ravel()
+        for start in range(0, len(flat), _CHUNK):
+            checksum = zlib.crc32(flat[start : start + _CHUNK].astype(float), checksum)
+        self.digest = f"{checksum:08x}"
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         """Evaluate the function. If `outside` is None, call `require_within` first."""
@@ -77,7 +81,7 @@ class Pixels(Measured):
             0, 1
         )
         places = (shares * self.values.shape - 0.5).T
-        return map_coordinates(self.values, places, order=1, mode="nearest").reshape(
+        return map_coordinates(self.values, places, float, order=1, mode="nearest").reshape(
             points.shape[1:]
         )
 
@@ -90,7 +94,7 @@ class Polyline(Measured):
 
     def __init__(self, key: str, rows: np.ndarray, outside: float | str | None) -> None:
         super().__init__(key, rows, [rows[0, 0]], [rows[0, -1]], outside)
-        self.knots, self._y = rows
+        self.knots, self._y, self._padded = *rows, np.append(rows[1], 0)
         ends = self.knots[[0, -1]] if isinstance(outside, float) else []
         self._jumps = np.union1d(self.knots[1:][np.diff(self.knots) == 0], ends)
 
@@ -102,7 +106,8 @@ class Polyline(Measured):
             self.knots.searchsorted(high.ravel(), "right"),
         )
         order = np.argsort(first)  # so that the gaps between the ranges are read once in all
-        places, padded = np.column_stack([first, last])[order].ravel(), np.append(self._y, 0)
+        places = np.column_stack([first, last])[order].ravel()
+        padded = self._padded[: places.max(initial=0) + 1]
         result = []
         for extreme in (np.fmin, np.fmax):
             inside = np.full(low.size, np.nan)

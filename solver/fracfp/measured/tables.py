@@ -1,20 +1,29 @@
-"""The columns of a measured table, found among its titles, units and gaps. Not collective."""
+"""The chosen columns of a measured table, without its gaps, titles and totals. Not collective."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
-from fracfp.base.errors import InputError, suggest
-from fracfp.measured.numbers import Cell, decimal_marks, is_missing, is_number, value_of
-from fracfp.measured.sheets import Row, Sheet, read_sheet
+from fracfp.base.errors import InputError
+from fracfp.measured.cells import ERROR, Kind
+from fracfp.measured.columns import Cells, NumberColumn, TimeColumn, decimal_marks
+from fracfp.measured.layout import Layout, Row
+from fracfp.measured.sheets import COMMENT, Batch, Sheet, read_sheet
+from fracfp.measured.workbooks import UNCALCULATED
 
-_TITLES = 200  # the most rows before the data that are searched for the names of the columns
-_NUMBERED = re.compile(r"(?:col(?:umn)?\.?\s*)?([0-9]+)\s*[.:)=]\s*(\S.*)", re.IGNORECASE)
-_UNIT = re.compile(r"\s*(?:[\[(][^\[(]*[\])]|/\s*\S+)$")
+# The labels of the rows that sum up a table, in a few languages.
+_SUMMARY = re.compile(
+    r"(?:(?:grand |sub)?total[ei]?s?|sum(?:me|ma|a)?|somm[ae]|gesamt|mean|average|avg|median"
+    r"|mittelwert|moyenne|media|promedio|min(?:imum)?|max(?:imum)?|s\.?d\.?|st(?:d\.? ?)?dev|std"
+    r"|sem|count)\W{0,2}",
+    re.IGNORECASE,
+)
+_LAST_ROWS = 10  # the most rows at the end that may be such summaries
+_MOST_WORDS = 100_000  # the most rows that hold words in a chosen column
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,178 +45,186 @@ class Table:
 def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | None = None) -> Table:
     """Read columns by header or by number from 1, or else the first two.
 
-    Incomplete rows are skipped.
+    Incomplete rows are skipped. The first column may hold dates or times of day.
     """
     found = read_sheet(path, sheet)
-    numeric = [i for i, row in enumerate(found.rows) if _numbers(row) > 1]
-    if not numeric:
-        raise InputError("", "has no row with two numbers; a date or a time of day is none")
-    width = Counter(_width(found.rows[i]) for i in numeric).most_common(1)[0][0]
-    count = Counter(_numbers(found.rows[i]) for i in numeric).most_common(1)[0][0]
-    start = next(i for i in numeric if _numbers(found.rows[i]) >= count)
-    headers = _headers(found.rows[max(start - _TITLES, 0) : start], width)
-    _require_whole_numbers(found, start, width)
-    headers = _sure_headers(headers, [found.rows[i] for i in numeric if i >= start], columns, width)
-    places = [_place(column, headers, max(width, len(headers))) for column in columns or (1, 2)]
-
-    rows, skipped = _data_rows(found, places, start, width)
-    if not rows:
-        numbers = " and ".join(str(place + 1) for place in places)
-        raise InputError("", f"has no row with numbers in columns {numbers}")
-    values = _values(rows, places)
+    layout = Layout(found)
+    places = layout.places(columns)
+    reader = _Reader(found, layout, places)
+    for batch in found.batches():
+        reader.add(batch)
+    values, lines, remark = reader.finish()
     if (back := np.flatnonzero(np.diff(values[0]) < 0)).size:
-        (before, after), line = values[0, back[0] :][:2], rows[back[0] + 1].line
+        before, after = values[0, back[0] :][:2]
         reason = f"the first column runs backwards, from {before:.15g} to {after:.15g}"
-        raise InputError(f"line {line}", f"{reason}; sort the rows, or keep one curve in a file")
+        remedy = "sort the rows, or keep one curve in a file"
+        raise InputError(f"line {lines[back[0] + 1]}", f"{reason}; {remedy}")
 
-    names = [headers[p][0] if p < len(headers) and headers[p] else "" for p in places]
+    names = [layout.name(place) for place in places]
     listed = ", ".join(f"{p + 1}{f' ({n})' * bool(n)}" for p, n in zip(places, names, strict=True))
-    text = f"{len(rows):,} rows of columns {listed}{f' in sheet {found.name}' * bool(found.name)}"
+    text = f"{len(lines):,} rows of columns {listed}{f' in sheet {found.name}' * bool(found.name)}"
     text += f", from {values[0, 0]:.6g} to {values[0, -1]:.6g}"
-    text += f"; {skipped:,} more lack a value" * bool(skipped)
-    return Table(values, np.array([row.line for row in rows]), names, text)
+    return Table(values, lines, names, text + remark)
 
 
-def _numbers(row: Row) -> int:
-    return 0 if row.text is not None else sum(map(is_number, row.cells))
+class _Reader:
+    """Collects the whole rows, which have a value in each chosen column, and checks the others."""
 
+    def __init__(self, sheet: Sheet, layout: Layout, places: list[int]) -> None:
+        self._sheet, self._layout, self._places = sheet, layout, places
+        self._columns: list[NumberColumn | TimeColumn] = [NumberColumn() for _ in places]
+        self._sources = [[place] for place in places]
+        if (kind := layout.kind(places[0])) is not Kind.NUMBER:
+            self._sources[0] = self._with_date(places[0])
+            name = " ".join(map(layout.name, self._sources[0]))
+            self._columns[0] = TimeColumn(Kind.DATE if self._sources[0][1:] else kind, name)
+        headers = [row for row in layout.titles if self._is_header(row)]
+        self._header_line = headers[-1].line if headers else 0
+        # An instrument may repeat its titles before each segment of the data.
+        above = {row.label for row in layout.titles if row.line < self._header_line}
+        above -= {"", *(row.label for row in layout.titles if row.line >= self._header_line)}
+        self._repeated = set() if layout.is_labelled else above
+        self._lines: list[np.ndarray] = []
+        self._worded: list[Row] = []
+        self._last: list[Row] = []
+        self._lacking = 0
 
-def _width(row: Row) -> int:
-    return max((i for i, cell in enumerate(row.cells, 1) if cell != ""), default=0)
+    def add(self, batch: Batch) -> None:
+        lines, rows = np.fromiter(batch.lines, int), batch.rows
+        firsts, in_body = _texts(rows, [0]), lines > self._header_line
+        if COMMENT in "".join(firsts) or not self._repeated.isdisjoint(firsts):
+            in_body &= [first not in self._repeated and first[:1] != COMMENT for first in firsts]
+        cells = [Cells(_texts(rows, source)) for source in self._sources]
+        kinds = np.array([some.kinds for some in cells])
+        valued = kinds == np.array([column.kind for column in self._columns])[:, None]
+        blank = (kinds == Kind.EMPTY) | (kinds == Kind.MISSING)
+        whole, worded = in_body & valued.all(axis=0), in_body & ~(valued | blank).all(axis=0)
+        self._lacking += int((in_body & ~whole & ~worded & (kinds != Kind.EMPTY).any(axis=0)).sum())
 
+        if self._sheet.separator in " ," and not self._sheet.name:
+            lengths, layout = np.fromiter(map(len, rows), int, len(rows)), self._layout
+            short = (lengths > 1) & (lengths < layout.width) & (self._sheet.separator == " ")
+            for i in np.flatnonzero(in_body & (short | whole & (lengths > layout.length))).tolist():
+                self._check_width(Row.of(batch.lines[i], rows[i]))
+        self._worded += [Row.of(batch.lines[i], rows[i]) for i in np.flatnonzero(worded).tolist()]
+        if len(self._worded) > _MOST_WORDS:
+            raise self._no_number(self._worded[0])
+        chosen = np.flatnonzero(whole)
+        for column, some in zip(self._columns, cells, strict=True):
+            column.add(some, chosen, lines[chosen])
+        self._lines.append(lines[chosen].astype(np.int32))
+        last = [Row.of(batch.lines[i], rows[i]) for i in chosen[-_LAST_ROWS:].tolist()]
+        self._last = [*self._last, *last][-_LAST_ROWS:]
 
-def _headers(rows: list[Row], width: int) -> list[list[str]]:
-    """Return all the names that each column may be called by, the fullest first."""
-    names: dict[int, list[str]] = {}
-    words = [row for row in rows if _numbers(row) < 2 or not is_number(row.cells[0])]
-    for row in words:
-        if row.text and (numbered := _NUMBERED.fullmatch(row.text)):
-            names.setdefault(int(numbered[1]) - 1, []).append(numbered[2])
-    # A header and its units stand just above the data, and are about as wide.
-    heads: list[Row] = []
-    for row in reversed([] if names else words[-3:]):
-        fits = _width(row) == width or (_width(row) > 1 and row.text is None and not heads)
-        commented = row.text is not None and any(head.text is None for head in heads)
-        if not fits or commented or str(row.cells[0]).endswith(":"):
-            break
-        heads.insert(0, row)
-    for i in range(max(map(_width, heads), default=0)):
-        parts = [str(row.cells[i]) for row in heads if i < len(row.cells)]
-        parts = [part for part in parts if part.strip("-=_ ")]
-        names[i] = [" ".join(parts), *parts] if parts else []
-    return [names.get(i, []) for i in range(min(max(names, default=-1) + 1, 10 * width))]
+    def finish(self) -> tuple[np.ndarray, np.ndarray, str]:
+        """Return the values, their lines, and the end of a sentence on how they were read."""
+        lines = np.concatenate(self._lines)
+        for row in self._worded:
+            self._check_words(row, lines)
+        if not len(lines):
+            numbers = " and ".join(str(place + 1) for place in self._places)
+            raise InputError("", f"has no row with numbers in columns {numbers}")
+        marks = decimal_marks([cell for row in self._layout.data for cell in row.cells])
+        marks = marks.union(*(column.marks for column in self._columns))
+        values = np.array([column.values(marks, self._sheet.separator) for column in self._columns])
 
+        count, remark = len(lines), self._columns[0].remark
+        remark += f"; {self._lacking:,} more lack a value" * bool(self._lacking)
+        for row in reversed(self._last[1:]):
+            if not _SUMMARY.fullmatch(row.label) or row.label == self._last[0].label:
+                break
+            count, remark = count - 1, f"{remark}; line {row.line} ({row.label}) is left out"
+        last, before = self._last[count - len(lines) - 1], values[:, : count - 1]
+        if (
+            last.label
+            and count > 3
+            and np.allclose(before.sum(axis=1), values[:, count - 1], 1e-4, 0)
+        ):
+            reason = f"{last.label!r} holds the sums of the rows above, and so is no measurement"
+            raise InputError(f"line {last.line}", f"{reason}; delete it, or label it Total")
+        return values[:, :count], lines[:count], remark
 
-def _sure_headers(
-    headers: list[list[str]], rows: list[Row], columns: Sequence[int | str] | None, width: int
-) -> list[list[str]]:
-    """Refuse or drop headers that may be shifted by a column of row labels, as R and
-    pandas write.
-    """
-    counting = all(re.fullmatch(r"\d+(\.0)?", str(row.cells[0])) for row in rows)
-    short = len(headers) == width - 1 > 1
-    unnamed = len(headers) > 2 and not headers[0] and all(headers[1:3])
-    by_name = any(isinstance(column, str) for column in columns or ())
-    if counting and ((short and by_name) or ((short or unnamed) and not columns)):
-        reason = "begins with what may be the row's label, as the first column may have no name"
-        remedy = "give the columns by number, as in columns = [2, 3]"
-        raise InputError(f"line {rows[0].line}", f"{reason}; {remedy}")
-    return [] if counting and short else headers
+    def _with_date(self, place: int) -> list[int]:
+        """Return the columns that make up the time: a date and a time of day may stand apart."""
+        layout = self._layout
+        kinds = [layout.kind(p) for p in range(layout.width)]
+        dates = [p for p, kind in enumerate(kinds) if kind is Kind.DATE]
+        clocks = [p for p, kind in enumerate(kinds) if kind is Kind.CLOCK]
+        pairs = [[date, date + 1] for date in dates if date + 1 in clocks]
+        if len(dates) == len(clocks) == 1:
+            pairs = [dates + clocks]
+        for date, clock in (pair for pair in pairs if place in pair):
+            days = (row.cells[date] for row in layout.data if row.kind(date) is Kind.DATE)
+            return [place] if any(":" in day for day in days) else [date, clock]
+        return [place]
 
+    def _is_header(self, row: Row) -> bool:
+        kinds = [row.kind(place) for place in self._places[:2]]
+        return kinds == [Kind.WORDS] * 2 and not row.numbers and not self._errors(row)
 
-def _place(column: int | str, headers: list[list[str]], width: int) -> int:
-    if isinstance(column, int):
-        if column > width:
-            raise InputError("", f"has {width} columns, and no column {column}")
-        return column - 1
+    def _errors(self, row: Row) -> list[str]:
+        return [text for text in _texts_of(row, self._places) if re.fullmatch(ERROR, text)]
 
-    def fold(text: str) -> str:
-        return re.sub(r"\s+", "", text).casefold()
-
-    tests: list[Callable[[str], bool]] = [
-        lambda name: name == column,
-        lambda name: fold(name) == fold(column),
-        lambda name: fold(_UNIT.sub("", name)) == fold(column),
-        lambda name: bool(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", name, re.IGNORECASE)),
-    ]
-    for test in tests:
-        matches = [i for i, names in enumerate(headers) if any(map(test, names))]
-        if len(matches) > 1:
-            numbers = " and ".join(str(i + 1) for i in matches)
-            raise InputError("", f"columns {numbers} both answer to {column!r}; give its number")
-        if matches:
-            return matches[0]
-    known = [names[0] for names in headers if names]
-    raise InputError("", f"has no column {column!r} {suggest(column, known)}; or give its number")
-
-
-def _require_whole_numbers(sheet: Sheet, start: int, width: int) -> None:
-    """Refuse unquoted decimal commas between commas, which would pass for twice as many columns."""
-    head, row = sheet.rows[start - 1], sheet.rows[start]
-    cut = sheet.separator == "," and start and not _numbers(head) and 1 < _width(head) < width
-    if cut and not any("." in str(cell) for later in sheet.rows[start:] for cell in later.cells):
-        reason = f"has {_width(row)} numbers under {_width(head)} names, as from decimal commas"
-        raise InputError(f"line {row.line}", f"{reason}; separate the columns by semicolons")
-
-
-def _data_rows(sheet: Sheet, places: list[int], start: int, width: int) -> tuple[list[Row], int]:
-    """Return the rows with a number in each chosen column, and how many other rows lack one."""
-    top = max((i for i in range(start) if _is_header(sheet.rows[i], places)), default=0)
-    body = [row for row in sheet.rows[top:] if row.text is None]
-    whole = [i for i, row in enumerate(body) if all(map(is_number, _picked(row, places)))]
-    if not whole:
-        return [], 0
-    head = max((i for i in range(whole[0]) if not _numbers(body[i])), default=-1)
-    lacking = 0
-    for i, row in enumerate(body[head + 1 :], head + 1):
-        if sheet.separator == " " and 1 < _numbers(row) == _width(row) < width:
-            reason = f"has {_width(row)} of {width} cells, and spaces do not tell which is missing"
+    def _check_width(self, row: Row) -> None:
+        """Refuse a row whose cells may have slipped into other columns."""
+        layout = self._layout
+        if 1 < row.numbers == row.width < layout.width:
+            reason = (
+                f"has {row.width} of {layout.width} cells, and spaces do not tell which is missing"
+            )
             raise InputError(f"line {row.line}", f"{reason}; write NaN in its place")
-        cells = _picked(row, places)
-        bad = [str(cell) for cell in cells if not is_number(cell) and not is_missing(cell)]
-        if not bad:
-            lacking += any(map(is_number, cells)) and not all(map(is_number, cells))
-            continue
-        if whole[0] < i < whole[-1] and _is_header(row, places):
-            if all(row.cells != above.cells for above in body[: whole[0]]):  # as on each page
-                reason = "is a header between rows of numbers; begin those that are no data with #"
-                raise InputError(f"line {row.line}", reason)
-            continue
+        shifted = row.numbers > layout.numbers or Kind.WORDS in row.kinds[1 : max(self._places)]
+        if row.width > layout.length and shifted:
+            reason = f"has {row.width} cells, where the other rows have {layout.length}"
+            remedy = "write numbers with no thousands, and put a cell with a separator in quotes"
+            raise InputError(f"line {row.line}", f"{reason}; {remedy}")
+
+    def _check_words(self, row: Row, lines: np.ndarray) -> None:
+        """Refuse a row with words in a chosen column, unless it is a title, a header or a total."""
+        texts, kinds = _texts_of(row, self._places), [row.kind(place) for place in self._places]
+        if formula := next((text for text in texts if text.startswith(UNCALCULATED)), ""):
+            reason = f"the formula {formula} is uncalculated, as no spreadsheet has opened the file"
+            raise InputError(f"line {row.line}", f"{reason}; open it in one, and save it again")
+        if not len(lines):
+            if kinds[0] is self._columns[0].kind:
+                raise self._no_number(row)
+            return
+        among = lines[0] < row.line < lines[-1]
+        if min(kinds) > Kind.CLOCK:
+            self._lacking += bool(self._errors(row))
+            if among and self._is_header(row):
+                above = [*self._layout.titles, *(r for r in self._worded[:10] if r.line < lines[0])]
+                if all(row.cells != title.cells for title in above):  # as on each page
+                    reason = (
+                        "is a header between rows of numbers; begin those that are no data with #"
+                    )
+                    raise InputError(f"line {row.line}", reason)
+            return
         # A word before a number is a total below the data, or a title above them.
-        apart = i > whole[-1] or (head < 0 and i < whole[0])
-        labelled = (
-            apart and not is_number(cells[0]) and not re.search(r"\d|^#|^\W?inf", bad[0], re.I)
+        apart = row.line > lines[-1] or (not self._header_line and row.line < lines[0])
+        if not apart or kinds[0] is not Kind.WORDS or re.search(r"\d|^#|^\W?inf", texts[0], re.I):
+            raise self._no_number(row)
+
+    def _no_number(self, row: Row) -> InputError:
+        allowed = [(column.kind, Kind.EMPTY, Kind.MISSING) for column in self._columns]
+        pairs = zip(self._places, allowed, strict=True)
+        place = next((p for p, kinds in pairs if row.kind(p) not in kinds), self._places[0])
+        what = "no number" if self._layout.kind(place) is Kind.NUMBER else "no time like the others"
+        if place != self._places[0]:
+            what = "no number"
+        text = _texts_of(row, [place])[0][:60]
+        return InputError(
+            f"line {row.line}", f"{text!r} is {what}; correct it, or leave the cell empty"
         )
-        if any(map(is_number, cells)) and not labelled:
-            reason = f"{bad[0]!r} is no number; correct it, or leave the cell empty"
-            raise InputError(f"line {row.line}", reason)
-    return [body[i] for i in whole], lacking
 
 
-def _is_header(row: Row, places: list[int]) -> bool:
-    worded = not any(is_number(cell) or is_missing(cell) for cell in _picked(row, places[:2]))
-    return row.text is None and worded and not _numbers(row)
+def _texts(rows: list[list[str]], places: list[int]) -> list[str]:
+    """Return the cells of one column, or those of two joined by a space."""
+    if min(map(len, rows)) <= max(places):
+        rows = [row + [""] * (max(places) + 1 - len(row)) for row in rows]
+    parts = [list(map(str.strip, map(itemgetter(place), rows))) for place in places]
+    return parts[0] if len(parts) == 1 else list(map(str.strip, map("{} {}".format, *parts)))
 
 
-def _picked(row: Row, places: list[int]) -> list[Cell]:
+def _texts_of(row: Row, places: list[int]) -> list[str]:
     return [row.cells[place] if place < len(row.cells) else "" for place in places]
-
-
-def _values(rows: list[Row], places: list[int]) -> np.ndarray:
-    """Parse the numbers.
-
-    A column's own decimal mark decides, and else that of the other columns.
-    """
-    anywhere: set[str] | None = None
-    values = np.empty((len(places), len(rows)))
-    for column, place in zip(values, places, strict=True):
-        if not (marks := decimal_marks(row.cells[place] for row in rows)):
-            marks = anywhere = anywhere or decimal_marks(c for row in rows for c in row.cells)
-        for i, row in enumerate(rows):
-            if (value := value_of(cell := row.cells[place], marks)) is None:
-                reason = f"{cell} is ambiguous: its mark may stand for decimals or for thousands"
-                raise InputError(f"line {row.line}", f"{reason}; write numbers with no thousands")
-            if not np.isfinite(value):
-                raise InputError(f"line {row.line}", f"{cell} overflows")
-            column[i] = value
-    return values
