@@ -72,6 +72,8 @@ def to_arrays(contents: Contents, tags: Sequence[str] = ()) -> MeshArrays:
 
 def _dimension(contents: Contents, blocks: list[Block]) -> int:
     dim = max((block.dim for block in blocks), default=0)
+    if contents.x.ndim != 2 or not dim <= contents.x.shape[1] <= 3:
+        raise InputError("file", f"its points lack the coordinates for cells in {dim}D")
     curve = dim == 1 and _drop_constant_axes(contents.x, 1).shape[1] > 1
     if dim == 0 or curve or dim < contents.dim:
         raise InputError(

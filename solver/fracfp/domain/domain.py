@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.parallel import Comm, on_root, shared_errors
+from fracfp.base.text import plain
 from fracfp.domain.given import require_own_tags, require_supported
 from fracfp.domain.lattice import facet_vertices
 from fracfp.domain.quality import require_sound_cells, seams
@@ -117,7 +118,7 @@ class Domain:
         word = str(name).removeprefix("#")
         if (kind, word) in self._notes.numbers:
             return self._notes.numbers[kind, word]
-        matches = [known for known in groups if known.casefold() == word.casefold()]
+        matches = [known for known in groups if plain(known).casefold() == plain(word).casefold()]
         if not matches and (arrays := self._notes.arrays.get(kind)):
             reason = (
                 f"the mesh file has several arrays that may hold its groups ({', '.join(arrays)})"

@@ -8,23 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.domain.formats.abaqus_cards import Card, read_cards
-from fracfp.domain.formats.abaqus_part import Part
-from fracfp.domain.formats.contents import Block, Contents, not_understood, numbered
+from fracfp.domain.formats.abaqus_cards import FLAT, Card, read_cards
+from fracfp.domain.formats.abaqus_part import Members, Part, Placed, Surface, among, distinct
+from fracfp.domain.formats.abaqus_surfaces import COMBINATIONS, Faces
+from fracfp.domain.formats.contents import Contents, not_understood
 
-# These make or move nodes and elements. All other keywords describe an analysis, and are skipped.
-_GENERATORS = ["NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"]
-_GENERATORS += ["SYMMETRICMODELGENERATION", "PARAMETER", "PARAMETERSHAPEVARIATION"]
-_FLAT = "write the mesh out with every node and element listed"
-_FACES = {  # the corners of S1, S2, …
-    "triangle": ("interval", [[0, 1], [1, 2], [2, 0]]),
-    "quadrilateral": ("interval", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetrahedron": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": (
-        "quadrilateral",
-        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-    ),
-}
+_ANALYTICAL = ("SEGMENTS", "CYLINDER", "REVOLUTION")  # rigid surfaces, which are no part of a mesh
 
 
 def parse_abaqus(path: Path) -> Contents:
@@ -48,7 +37,7 @@ class _Model:
                 self._scope = self._parts[name.upper()] = Part()
             case "INSTANCE":
                 if (part := card.options.get("PART", "").upper()) not in self._parts:
-                    raise not_understood(f"the instance {name} of a part from elsewhere", _FLAT)
+                    raise not_understood(f"the instance {name} of a part from elsewhere", FLAT)
                 self._scope = self._instances[name] = self._parts[part].copy()
                 self._placement = card.rows()
             case "ENDPART" | "ENDINSTANCE":
@@ -61,67 +50,97 @@ class _Model:
             case "SYSTEM":
                 scope.set_frame(card)
             case "NSET" | "ELSET":
-                scope.extend(card.keyword, card.options[card.keyword], self._set(card))
-            case "SURFACE" if card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-                rows = [
-                    row for row in card.rows() if len(row) > 1 and "COMBINE" not in card.options
-                ]
-                faces = [
-                    (face.upper(), self._members("ELSET", [word], scope)) for word, face, *_ in rows
-                ]
-                scope.surfaces.setdefault(name, []).extend(faces)
-            case keyword if keyword in _GENERATORS:
-                raise not_understood(f"*{keyword}", _FLAT)
+                scope.extend(card.keyword, card.needed(card.keyword), self._set(card))
+            case "SURFACE":
+                self._add_surface(card)
 
     def contents(self) -> Contents:
         if self._scope is not self._root:
             raise InputError("file", "it is truncated: a part or an instance has no end")
         used = {"": self._root} | (self._instances or self._parts)
-        placed = _Placed(list(used.values()))
+        placed = Placed(list(used.values()))
+        contents, faces = Contents(placed.x, list(placed.blocks)), Faces(placed)
+        of_assembly = self._root.boundary_names(), self._root.sets["ELSET"].keys()
+
+        def aliases(instance: str, name: str, is_region: bool) -> list[str]:
+            """An instance's set goes by its own name unless the assembly has taken that, and by
+            INSTANCE.NAME wherever its own name may not single it out.
+            """
+            if instance and name.upper() in of_assembly[is_region]:
+                return [f"{instance}.{name}"]
+            return [name, *[f"{instance}.{name}"] * bool(instance and len(used) > 2)]
+
         for prefix, part in used.items():
             for name, members in part.sets["ELSET"].values():
-                for alias in _aliases(prefix, name, len(used)):
-                    for block, rows in placed.elements(members):
+                for block, rows in placed.elements(members):
+                    for alias in aliases(prefix, name, True):
                         block.groups[alias] = np.union1d(block.groups.get(alias, rows), rows)
-        contents = Contents(placed.x, list(placed.blocks))
-        for prefix, part in used.items():
             for name, members in part.sets["NSET"].values():
-                for alias in _aliases(prefix, name, len(used)):
-                    nodes = placed.nodes(members)
-                    contents.node_sets[alias] = np.union1d(
-                        contents.node_sets.get(alias, nodes), nodes
-                    )
-            for name, faces in part.surfaces.items():
-                for face, members in faces:
-                    for block, rows in placed.elements(members):
-                        contents.blocks += _faces(
-                            block, rows, face, _aliases(prefix, name, len(used))
-                        )
+                nodes, sets = placed.nodes(members), contents.node_sets
+                for alias in aliases(prefix, name, False):
+                    sets[alias] = np.union1d(sets.get(alias, nodes), nodes)
+            for surface in part.surfaces.values():
+                contents.blocks += faces.blocks(surface, aliases(prefix, surface.name, False))
         return contents
 
-    def _set(self, card: Card) -> list:
+    def _add_surface(self, card: Card) -> None:
+        scope, name = self._scope, card.needed("NAME")
+        kind = card.options.get("TYPE", "ELEMENT").upper()
+        if (combination := card.options.get("COMBINE", "").upper()) or "COMBINE" in card.options:
+            if combination not in COMBINATIONS:
+                raise not_understood(f"COMBINE={combination}", f"use {' or '.join(COMBINATIONS)}")
+            operands = [self._surface(word, scope) for word in card.words()]
+            scope.surfaces[name.upper()] = Surface(name, [], operands, combination)
+        elif kind == "NODE":  # a second number in a line is the node's area
+            scope.extend(
+                "NSET", name, self._members("NSET", [row[0] for row in card.rows()], scope)
+            )
+        elif kind == "ELEMENT":
+            faces = [
+                ("".join(face[:1]).upper(), self._members("ELSET", [word], scope))
+                for word, *face in card.rows()
+            ]
+            scope.surfaces.setdefault(name.upper(), Surface(name)).faces.extend(faces)
+        elif kind not in _ANALYTICAL:
+            raise not_understood(f"a surface of type {kind}", "list the faces of its elements")
+
+    def _surface(self, word: str, scope: Part) -> Surface:
+        instance, _, name = word.partition(".")
+        if word.upper() in scope.surfaces:
+            return scope.surfaces[word.upper()]
+        if name:
+            return self._surface(name, self._instance(instance))
+        raise InputError("file", f"it combines {word}, which is no earlier surface of elements")
+
+    def _set(self, card: Card) -> Members:
         scope = (
             self._instance(card.options["INSTANCE"]) if "INSTANCE" in card.options else self._scope
         )
         if "GENERATE" in card.options:
             rows = [[*map(int, row), 1] for row in card.rows()]
-            return [(scope, np.arange(first, last + 1, step)) for first, last, step, *_ in rows]
+            if any(len(row) not in (3, 4) or row[0] > row[1] or row[2] < 1 for row in rows):
+                reason = (
+                    f"the set {card.options[card.keyword]} is generated from a line that is not"
+                )
+                raise InputError("file", f"{reason} first, last, step; correct it")
+            return [(scope, range(first, last + 1, step)) for first, last, step, *_ in rows]
         if card.keyword == "NSET" and "ELSET" in card.options:
             members = self._members("ELSET", [card.options["ELSET"], *card.words()], scope)
             return [
-                (p, rows[np.isin(rows[:, 0], m), 1:].ravel())
-                for p, m in members
-                for _, rows in p.elements
+                (part, rows[among(rows[:, 0], labels), 1:].ravel())
+                for part, labels in members
+                for _, rows in part.elements
             ]
         return self._members(card.keyword, card.words(), scope)
 
-    def _members(self, kind: str, words: list[str], scope: Part) -> list:
+    def _members(self, kind: str, words: list[str], scope: Part) -> Members:
         """Resolve the words of a set's data lines.
 
         Each is a label or a set, perhaps as INSTANCE.NAME.
         """
-        members = [(scope, np.array([word for word in words if word.isdigit()], dtype=np.int64))]
-        for word in (word for word in words if not word.isdigit()):
+        labels = np.array([word for word in words if word.isdigit()], dtype=np.int64)
+        members: Members = [(scope, labels)] if len(labels) else []
+        for word in dict.fromkeys(word for word in words if not word.isdigit()):
             instance, _, name = word.partition(".")
             if word.upper() in scope.sets[kind]:
                 members += scope.sets[kind][word.upper()][1]
@@ -129,70 +148,10 @@ class _Model:
                 members += self._members(kind, [name], self._instance(instance))
             else:
                 raise InputError("file", f"it names the set {word} before it defines it")
-        return members
+        return distinct(members)
 
     def _instance(self, name: str) -> Part:
         for known, instance in self._instances.items():
             if known.upper() == name.upper():
                 return instance
         raise InputError("file", f"it names the instance {name}, and never defines it")
-
-
-class _Placed:
-    """The nodes and the elements of some parts, in one numbering."""
-
-    def __init__(self, parts: list[Part]) -> None:
-        self.x = np.concatenate([np.zeros((0, 3)), *(x for part in parts for x in part.x)])
-        self.blocks: list[Block] = []
-        self._nodes: dict[int, tuple[int, np.ndarray]] = {}
-        self._elements: dict[int, list[tuple[Block, np.ndarray]]] = {}
-        start = 0
-        for part in parts:
-            labels = np.concatenate([np.zeros(0, dtype=np.int64), *part.labels])
-            blocks = [
-                Block(kind, start + numbered(labels, rows[:, 1:])) for kind, rows in part.elements
-            ]
-            self._nodes[id(part)] = start, labels
-            self._elements[id(part)] = [
-                (b, rows[:, 0]) for b, (_, rows) in zip(blocks, part.elements, strict=True)
-            ]
-            self.blocks += blocks
-            start += len(labels)
-
-    def nodes(self, members: list) -> np.ndarray:
-        """Return the numbers of these nodes.
-
-        A generated range may include labels that no node has.
-        """
-        found = [np.zeros(0, dtype=np.int64)]
-        for part, wanted in members:
-            start, labels = self._nodes[id(part)]
-            found.append(start + np.flatnonzero(np.isin(labels, wanted)))
-        return np.concatenate(found)
-
-    def elements(self, members: list) -> list[tuple[Block, np.ndarray]]:
-        return [
-            (block, rows)
-            for part, wanted in members
-            for block, labels in self._elements[id(part)]
-            if len(rows := np.flatnonzero(np.isin(labels, wanted)))
-        ]
-
-
-def _aliases(instance: str, name: str, scopes: int) -> list[str]:
-    """Return the names of an instance's set: its own, and INSTANCE.NAME if there are several
-    instances.
-    """
-    return [name, *[f"{instance}.{name}"] * bool(instance and scopes > 2)]
-
-
-def _faces(block: Block, rows: np.ndarray, face: str, names: list[str]) -> list[Block]:
-    """Return one face of each of these elements.
-
-    SPOS and SNEG are a shell's sides, and give none.
-    """
-    if block.cell_type not in _FACES or not face[1:].isdigit():
-        return []
-    kind, corners = _FACES[block.cell_type]
-    groups: dict[str | int, np.ndarray] = dict.fromkeys(names, np.arange(len(rows)))
-    return [Block(kind, block.cells[rows][:, corners[int(face[1:]) - 1]], groups)]

@@ -9,8 +9,9 @@ from fracfp.domain.formats.abaqus import parse_abaqus
 from fracfp.domain.formats.contents import Contents, on_nodes_of
 from fracfp.domain.formats.dolfin import parse_dolfin, parse_markers
 from fracfp.domain.formats.gmsh import parse_gmsh
+from fracfp.domain.formats.med import parse_med
 from fracfp.domain.formats.medit import parse_medit
-from fracfp.domain.formats.through_meshio import parse_med, parse_meshb
+from fracfp.domain.formats.meshb import parse_meshb
 from fracfp.domain.formats.vtk_legacy import parse_vtk
 from fracfp.domain.formats.vtu import parse_pvtu, parse_vtu
 from fracfp.domain.formats.xdmf import parse_xdmf

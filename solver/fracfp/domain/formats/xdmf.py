@@ -3,8 +3,11 @@
 meshio reads only files of one grid, and DOLFINx's HDF5 may lack the gzip filter.
 """
 
+import bz2
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from math import prod
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -21,6 +24,7 @@ from fracfp.domain.formats.contents import (
     not_understood,
     unsupported,
 )
+from fracfp.domain.formats.hdf5 import array
 
 _TOPOLOGIES = {
     "polyv": ("point", 1),
@@ -35,6 +39,13 @@ _TOPOLOGIES = {
 _MIXED = {1: "polyvertex", 2: "polyline", 3: "polygon", 4: "triangle", 5: "quadrilateral"}
 _MIXED |= {6: "tetrahedron", 7: "pyramid", 8: "wedge", 9: "hexahedron", 34: "edge_3", 35: "quad_9"}
 _MIXED |= {36: "tri_6", 37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
+_NUMBERS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+_ENDIANS = {"native": "=", "little": "<", "big": ">"}
+_DECOMPRESSORS: dict[str, Callable] = {
+    "zlib": lambda: zlib.decompressobj(32 + 15),
+    "bzip2": bz2.BZ2Decompressor,
+}
+_MOST_COMPRESSION = 1100  # gzip reaches 1,032, and bzip2 no more on any real mesh
 _PLAIN = "save it as one uniform grid, or in Gmsh's format"
 
 
@@ -42,7 +53,7 @@ def parse_xdmf(path: Path) -> Contents:
     root = ElementTree.parse(path).getroot()
     _resolve(root)
     pieces: list[Contents] = []
-    for grid in _uniform_grids(root):
+    for grid in _uniform_grids(root, set()):
         topology, geometry = grid.find("Topology"), grid.find("Geometry")
         if topology is None or (geometry is None and not pieces):
             raise not_understood("a grid with no topology or no geometry", _PLAIN)
@@ -54,11 +65,15 @@ def parse_xdmf(path: Path) -> Contents:
             for attribute in grid.iterfind("Attribute")
             if attribute.get("Center", "").lower() == "cell"
         }
-        (same or pieces[-1:])[0].blocks += _blocks(path, topology, arrays)
+        piece, sets = (same or pieces[-1:])[0], _sets(path, grid)
+        piece.blocks += _blocks(path, topology, arrays, sets["cell"])
+        piece.node_sets |= sets["node"]
+    if len(pieces) > 1 and any(piece.node_sets for piece in pieces):
+        raise not_understood("sets of nodes in a mesh of several pieces", _PLAIN)
     names = [
         g.get("Name", "") for g in root.iterfind("Domain/Grid") if g.find("Geometry") is not None
     ]
-    if len(pieces) > 1 and root.find(".//Grid/Grid") is None and _several_meshes(pieces):
+    if len(pieces) > 1 and root.find("Domain/Grid/Grid") is None and _several_meshes(pieces):
         raise not_understood(f"several meshes ({', '.join(names)})", "save one to a file")
     return joined(pieces) if pieces else Contents(np.zeros((0, 3)), [])
 
@@ -82,20 +97,31 @@ def _resolve(root: Element) -> None:
             ]
         return root.findall(pointer)[:1]
 
-    for parent in list(root.iter()):
+    # All are looked up before any is replaced, since a replacement may make the tree a cycle.
+    changes = []
+    for parent in root.iter():
         for i, child in reversed(list(enumerate(parent))):
             if child.tag.endswith("}include"):
                 if child.get("href"):
                     raise not_understood(f"an inclusion of {child.get('href')}", _PLAIN)
                 pointer = child.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
-                parent[i : i + 1] = targets(pointer)
-            elif reference := child.get("Reference"):
-                parent[i] = targets(child.text or "" if reference == "XML" else reference)[0]
+            elif not (pointer := child.get("Reference", "")):
+                continue
+            found = targets(child.text or "" if pointer == "XML" else pointer)
+            if not found:
+                raise InputError("file", f"it refers to {pointer[:80]}, which is not there")
+            changes.append((parent, i, child, found))
+    replaced = {child: found for _, _, child, found in changes}
+    for parent, i, _, found in changes:
+        parent[i : i + 1] = [new for old in found for new in replaced.get(old, [old])]
 
 
-def _uniform_grids(parent: Element) -> Iterator[Element]:
-    """Yield every piece of the mesh. Of a time series, only the first state is used."""
+def _uniform_grids(parent: Element, seen: set[Element]) -> Iterator[Element]:
+    """Yield every piece of the mesh once. Of a time series, only the first state is used."""
     for grid in [*parent.iterfind("Domain/Grid"), *parent.iterfind("Grid")]:
+        if grid in seen:
+            continue
+        seen.add(grid)
         kind = grid.get("GridType", "Uniform").lower()
         if kind == "uniform":
             yield grid
@@ -104,7 +130,17 @@ def _uniform_grids(parent: Element) -> Iterator[Element]:
         else:
             if grid.get("CollectionType", "").lower() == "temporal":
                 grid[:] = grid.findall("Grid")[:1]
-            yield from _uniform_grids(grid)
+            yield from _uniform_grids(grid, seen)
+
+
+def _sets(path: Path, grid: Element) -> dict[str, dict[str, np.ndarray]]:
+    """Return the grid's sets of cells and of nodes, by name."""
+    sets: dict[str, dict[str, np.ndarray]] = {"cell": {}, "node": {}}
+    for members in grid.iterfind("Set"):
+        if (kind := _kind(members) or "node") not in sets:
+            raise not_understood(f"a set of type {kind}", "save those facets as a tagged grid")
+        sets[kind][members.get("Name", "")] = _values(path, members).astype(np.int64).ravel()
+    return sets
 
 
 def _points(path: Path, geometry: Element) -> np.ndarray:
@@ -117,7 +153,9 @@ def _points(path: Path, geometry: Element) -> np.ndarray:
     raise not_understood(f"a geometry of type {layout.upper()}", _PLAIN)
 
 
-def _blocks(path: Path, topology: Element, arrays: dict[str, np.ndarray]) -> list[Block]:
+def _blocks(
+    path: Path, topology: Element, arrays: dict[str, np.ndarray], sets: dict[str, np.ndarray]
+) -> list[Block]:
     if topology.get("Order"):
         raise not_understood("a topology with its own Order of nodes", _PLAIN)
     if (kind := _kind(topology)) != "mixed":
@@ -135,6 +173,7 @@ def _blocks(path: Path, topology: Element, arrays: dict[str, np.ndarray]) -> lis
         Block(
             name,
             cells - offset,
+            {label: np.flatnonzero(np.isin(rows, members)) for label, members in sets.items()},
             arrays={
                 n: v.reshape(count, -1)[rows]
                 for n, v in arrays.items()
@@ -154,6 +193,8 @@ def _mixed(numbers: list[int]) -> tuple[dict[tuple[str, int], tuple[np.ndarray, 
             _MIXED.get(numbers[position], str(numbers[position])), numbers[position + 1] * counted
         )
         position += 1 + counted + kind[1]
+        if kind[1] < 1 or position > len(numbers):
+            raise ends_early("a mixed topology")
         found.setdefault(kind, []).append([count, *numbers[position - kind[1] : position]])
         count += 1
     tables = {kind: np.array(rows) for kind, rows in found.items()}
@@ -174,25 +215,35 @@ def _kind(element: Element) -> str:
 
 
 def _values(path: Path, parent: Element) -> np.ndarray:
-    item = next(parent.iter("DataItem"))
-    if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
-        raise not_understood(f"a data item of type {kind}", _PLAIN)
-    text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
-    number = (item.get("NumberType") or item.get("DataType") or "Float").lower()
-    dtype = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}.get(number, "f")
-    count = int(np.prod([int(n) for n in item.get("Dimensions", "0").split()]))
-    name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-    if storage != "XML" and not (path.parent / name.strip()).is_file():
+    item = parent if parent.tag == "DataItem" else parent.find("DataItem")
+    if item is None:
+        raise InputError("file", f"a {parent.tag} in it has no data; save it again")
+
+    def choice(attribute: str, default: str, valid: Collection[str]) -> str:
+        if (word := item.get(attribute, default)).lower() not in valid:
+            raise not_understood(f'a data item with {attribute}="{word}"', _PLAIN)
+        return word.lower()
+
+    choice("ItemType", item.get("Type", "Uniform"), ["uniform"])
+    text, storage = (item.text or "").strip(), choice("Format", "XML", ["xml", "hdf", "binary"])
+    name, _, dataset = text.rpartition(":") if storage == "hdf" else (text, "", "")
+    if storage != "xml" and not (path.parent / name.strip()).is_file():
         raise InputError("file", f"its data file {name} is missing; keep the two together")
-    if storage == "HDF":
+    if storage == "hdf":
         with h5py.File(path.parent / name.strip(), "r", locking=False) as file:
-            return np.asarray(file[dataset.strip()][()])
-    if storage == "XML":
-        values = np.array(text.split(), dtype=float).astype(dtype + "8")
+            return array(file[dataset.strip()])
+    number = choice("NumberType", item.get("DataType", "Float"), _NUMBERS)
+    count = prod(int(n) for n in item.get("Dimensions", "0").split())
+    if storage == "xml":
+        values = np.array(text.split(), dtype=float).astype(_NUMBERS[number] + "8")
     else:
-        endian = ">" if item.get("Endian") == "Big" else "<"
-        dtype = endian + dtype + ("1" if "char" in number else item.get("Precision", "4"))
-        values = np.fromfile(path.parent / text, dtype, count, offset=int(item.get("Seek", 0)))
+        size = "1" if "char" in number else choice("Precision", "4", ["1", "2", "4", "8"])
+        dtype = np.dtype(_ENDIANS[choice("Endian", "Little", _ENDIANS)] + _NUMBERS[number] + size)
+        content = (path.parent / text).read_bytes()[int(item.get("Seek", 0)) :]
+        if (compression := choice("Compression", "Raw", ["raw", *_DECOMPRESSORS])) != "raw":
+            most = min(count * dtype.itemsize, _MOST_COMPRESSION * len(content))
+            content = _DECOMPRESSORS[compression]().decompress(content, max(most, 1))
+        values = np.frombuffer(content, dtype, len(content) // dtype.itemsize)[:count]
     if len(values) < count:
         raise ends_early("a data item")
     return values
