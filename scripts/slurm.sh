@@ -10,9 +10,12 @@
 
 fracfp=$(command -v "${FRACFP:-fracfp}") || { echo "error: fracfp not found; set FRACFP" >&2; exit 1; }
 PATH=$(dirname "$fracfp"):$PATH # for the mpirun that came with it
+before=$(cat "$2/summary.json" 2>/dev/null)
 mpirun -n "$SLURM_NTASKS" "$fracfp" run "$1" --out "$2" --resume --wall-time 03:55:00
 status=$?
-if [ $status = 1 ] && grep -qs '"status": "interrupted"' "$2/summary.json"; then
+after=$(cat "$2/summary.json" 2>/dev/null)
+# A job that fails may leave the summary of the job before it, so the summary must be new.
+if [ $status = 1 ] && [ "$after" != "$before" ] && [[ $after = *'"stopped_by": "the wall time"'* ]]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit $status

@@ -71,7 +71,9 @@ def test_the_memory_limit_is_the_least_above_the_process(
 @pytest.mark.parametrize(
     ("environment", "status"),
     [
-        ({"SLURM_PROCID": "0"}, 0),  # an interactive shell
+        ({"SLURM_PROCID": "0", "SLURM_PTY_PORT": "40000"}, 0),  # an interactive shell
+        ({"SLURM_PROCID": "0", "SLURM_STEP_ID": "4294967290"}, 0),  # the same, from salloc
+        ({"SLURM_PROCID": "0", "SLURM_STEP_ID": "0"}, 1),
         ({"SLURM_PROCID": "2"}, 1),
         ({"SLURM_PROCID": "2", "FRACFP_ALLOW_COPIES": "1"}, 0),
     ],
@@ -113,11 +115,19 @@ def test_a_run_stops_itself_in_time_and_the_job_script_queues_it_again(case, tmp
     (tmp_path / "scontrol").chmod(0o755)
     path = f"{tmp_path}:{BIN}:{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "SLURM_NTASKS": "2", "SLURM_JOB_ID": "7"}
-    done = subprocess.run(
-        ["bash", "-c", script, "job", case, "out"], env=environment, capture_output=True, text=True
-    )
-    assert "stopped by the wall time" in done.stderr
-    assert (tmp_path / "asked").read_text() == "requeue 7\n"
+
+    def job():
+        (tmp_path / "asked").write_text("")
+        words = ["bash", "-c", script, "job", case, "out"]
+        done = subprocess.run(words, env=environment, capture_output=True, text=True)
+        return done.returncode, done.stderr, (tmp_path / "asked").read_text()
+
+    for steps in (1, 2):
+        status, errors, asked = job()
+        assert (status, asked) == (1, "requeue 7\n") and "stopped by the wall time" in errors
+        assert fracfp.load("out").summary["steps"] == steps
+    environment["CC"] = "no-such-compiler"  # this job fails, and leaves the last one's summary
+    assert job()[::2] == (1, "")
     assert command("run", case, "--out", "out", "--resume", "--wall-time", "1h") == 0
     assert_same_results(run_case(case, out="unbroken"), fracfp.load("out"), 1e-10)
 

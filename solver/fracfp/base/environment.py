@@ -13,6 +13,7 @@ from pathlib import Path
 _INSTALL = "get it from conda-forge (fenics-dolfinx=0.11), or as a wheel with fracfp[binary]"
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE"
 _LAUNCHED = (_OPEN_MPI, "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_INTERACTIVE = "4294967290"  # the number of the step in which salloc starts a shell
 _OVERRIDE = "FRACFP_ALLOW_COPIES"
 _PROGRAMS = Path(sysconfig.get_path("scripts"))  # the bin folder of this Python's environment
 
@@ -89,9 +90,8 @@ def _start_mpi() -> None:
 def _copies() -> str | None:
     """Return the environment variable that shows that a launcher started several processes, if any.
 
-    An interactive Slurm shell is task 0 of a job step, and inherits the step's size. So under Slurm
-    only the later tasks can tell that they are one of several. Their failure then fails the whole
-    step.
+    An interactive Slurm shell is task 0 of a job step, and inherits the step's size. It is told
+    from a real task by the terminal that srun has given it, or by the number of its step.
     """
     launched = next((name for name in _LAUNCHED if name in os.environ), None)
     if (
@@ -100,10 +100,9 @@ def _copies() -> str | None:
         or os.environ.get(_OVERRIDE, "0") not in ("", "0")
     ):
         return None
-    in_slurm = launched == "SLURM_STEP_NUM_TASKS" or (
-        launched == "PMI_SIZE" and "SLURM_PTY_PORT" in os.environ
-    )
-    return None if in_slurm and os.environ.get("SLURM_PROCID", "0") == "0" else launched
+    interactive = "SLURM_PTY_PORT" in os.environ or os.environ.get("SLURM_STEP_ID") == _INTERACTIVE
+    shell = interactive and os.environ.get("SLURM_PROCID", "0") == "0"
+    return None if shell and launched in ("SLURM_STEP_NUM_TASKS", "PMI_SIZE") else launched
 
 
 def _foreign_launcher(variable: str) -> ImportError:
