@@ -27,6 +27,11 @@ def draw(seed):
         steps if rng.random() < 0.6 else {"tolerance": 10.0 ** -int(rng.integers(2, 5))}
     )
     tables["equation"]["alpha"] = alpha
+    if rng.random() < 0.4:  # a row that the user asks for, at 3% to 50% of the operational time
+        stop = tables["time"]["end"] * 10 ** (rng.uniform(-1.5, -0.3) / alpha)
+        tables["time"]["stops"] = [stop]
+    if tables["boundary"].get("xmax", "zero-flux") != "zero-flux" and "probes" in tables["output"]:
+        tables["output"]["fluxes"] = ["xmax"]
     return Trial(family.__name__, tables, truth)
 
 
@@ -95,12 +100,13 @@ def escape(rng, alpha, layer=None):
     }
 
     def truth(t):
-        u, (left, right) = line.solve(alpha, masses, t, value)
+        u, (left, right, flux) = line.solve(alpha, masses, t, value)
         mass, first, second = (line.volumes * x**k @ u for k in range(3))
         found = {"mass": mass, "mean_x": first / mass, "var_x": second / mass - (first / mass) ** 2}
         found |= {"probe_a": line.point(probe) @ u}
         found |= {"integral_left": line.integrals(lambda x: 1.0 * (x < edge)) @ u}
         found = _own(found | {"outflow_xmin": left} | ({"outflow_xmax": right} if ends[1] else {}))
+        found |= _own({"flux_xmax": flux} if "fluxes" in tables["output"] else {})
         if value:  # this outflow may change sign
             found["outflow_xmin"] = left, max(abs(left), 0.1 * mass)
         return found

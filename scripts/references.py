@@ -49,7 +49,10 @@ class Line:
         )
 
     def solve(self, alpha, masses, t, value=0.0):
-        """u and the two outflows at t, by Talbot's contour; an absorbing left end has `value`."""
+        """u at t, the two outflows and the right flux, by Talbot's contour.
+
+        An absorbing left end has `value`.
+        """
         n, result = 24, 0
         for theta in (np.arange(n // 2) + 0.5) * 2 * np.pi / n:
             cot = 1 / np.tan(0.6407 * theta)
@@ -62,9 +65,9 @@ class Line:
             w = solve_banded((1, 1), np.array([*bands, np.append(-self.right, 0)]), load)
             right = self.rates[1] * w[-1]
             left = masses.sum() - z**alpha * self.volumes @ w - right
-            transform = np.append(z ** (alpha - 1) * w, [left / z, right / z])
+            transform = np.append(z ** (alpha - 1) * w, [left / z, right / z, right])
             result = result + 2 / n * (np.exp(z * t) * dz * transform).imag
-        return result[:-2], result[-2:]
+        return result[:-3], result[-3:]
 
     def modes(self, count):
         """The slowest rates, and matrices from masses to amplitudes and from those to values."""

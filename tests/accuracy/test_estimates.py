@@ -28,6 +28,8 @@ def test_random_problems_know_their_errors():
     silent, wrong = figures["over 3% wrong with no warning"]
     close, errors = figures["estimates within a factor 3"]
     assert (silent, wrong > 2) == (0, True)
+    silent, wrong = figures["the same at a stop or a peak"]
+    assert (silent, wrong > 0) == (0, True)
     assert close > 0.9 * errors > 45
     assert figures["within 3e-3 at tolerances of 1e-3"] == (4, 4)
 

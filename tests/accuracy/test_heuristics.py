@@ -1,7 +1,6 @@
 """The rules behind the error estimates, each on input whose right answer is known."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,11 +10,10 @@ import fracfp
 from fracfp.accuracy import richardson
 from fracfp.accuracy.budget import MORE, Check, plans
 from fracfp.accuracy.marking import Goal, mark
-from fracfp.accuracy.relative import below_roundoff, representative
+from fracfp.accuracy.relative import below_roundoff, representative, sizes
 from fracfp.accuracy.resolution import find_unresolved
 from fracfp.accuracy.solutions import DiscreteProblem, Solution
 from fracfp.domain.domain import cell_numbers
-from fracfp.stepping.observed import column_sizes, largest_ahead
 from fracfp.stepping.setup import Setup
 from support import ZERO_FLUX, unit_domain
 
@@ -37,20 +35,41 @@ def of_mass(discrete, rows):
     return rows[..., discrete.observables.index["mass"]]
 
 
-def test_the_size_of_a_tail_a_rise_a_swing_and_a_zero():
-    table = np.array([[1, 0, 0, 0], [0.1, 1, 2, 0], [1e-4, 3, -1, 0]])
-    observed = SimpleNamespace(signed=np.array([0, 0, 1, 1], bool), floors=np.full(4, 1e-6))
-    found = column_sizes(observed, largest_ahead(abs(table)), table.min(0), table.max(0), 5.0)
-    expected = [[1, 3, 3, 5e-6], [0.1, 3, 3, 5e-6], [1e-4, 3, 3, 5e-6]]
-    np.testing.assert_allclose(found, expected)
+@pytest.mark.parametrize(
+    ("column", "stops", "expected"),
+    [
+        ([1, 0.1, 1e-4, 1e-5], [], [1, 0.1, 1e-4, 1e-5]),  # a tail
+        ([0, 1, 2, 3], [], [3, 3, 3, 3]),  # a rise
+        ([0, 1, 2, 3], [1], [1, 1, 3, 3]),  # the same, with a row that was asked for
+        ([4, 2, 1, 3], [], [4, 2, 1, 3]),  # a trough
+        ([0, 2, 1, 3], [], [3, 3, 3, 3]),  # a dip that is not the lowest value
+        ([0, 0, 0, 0], [], [5e-6] * 4),
+    ],
+)
+def test_the_size_of_a_column(column, stops, expected):
+    run = made_up(discretised(initial=1.0), np.arange(4.0), column)
+    run.discrete.observables.asked = np.array(stops)
+    found = sizes(run, 0 * run.table, 5 + 0 * run.table)
+    np.testing.assert_allclose(of_mass(run.discrete, found), expected)
 
 
-def test_a_short_peak_of_error_does_not_stand_for_a_run_but_a_long_one_and_the_end_do():
-    run = made_up(discretised(), t := np.linspace(0, 1, 101), 1)
-    relative = np.column_stack([abs(t - 0.5) < 0.1, abs(t - 0.5) < 0.3, t == 1]) * 0.2
-    errors, nodes = representative(run, relative, 1 / 3)
-    assert errors.tolist() == [0, 0.2, 0.2]
-    assert abs(t[nodes[1]] - 0.5) < 0.3 and nodes[2] == 100
+def test_a_column_that_changes_sign_has_its_range_as_its_size():
+    run = made_up(discretised(initial=-1.0), np.arange(3.0), [0, 2, -1])
+    assert of_mass(run.discrete, sizes(run, 0 * run.table, 5 + 0 * run.table)).tolist() == [3] * 3
+
+
+def test_a_brief_error_does_not_stand_for_a_run_but_a_long_one_the_end_and_a_peak_do():
+    t = np.linspace(0, 1, 101)
+    for mass, erring, counts in [
+        (1, abs(t - 0.5) < 0.1, False),
+        (1, abs(t - 0.5) < 0.3, True),
+        (1, t == 1, True),
+        (t * (1 - t), t == 0.5, True),
+    ]:
+        run = made_up(discretised(), t, mass)
+        errors, nodes = representative(run, 0.2 * erring[:, None] + 0 * run.table, 1 / 3)
+        assert of_mass(run.discrete, errors) == 0.2 * counts
+        assert erring[of_mass(run.discrete, nodes)] == counts
 
 
 def test_round_off_is_reached_after_twelve_decades_of_decay():

@@ -30,7 +30,8 @@ def field(text, dim=2, cells=5):
 def test_values_are_the_compiled_ones_and_bounds_hold_them(text):
     f, rng = field(text), np.random.default_rng(0)
     formula = NumpyExpression.of(f.expr, f.time)
-    [(cells, compiled)] = InCells(f).everywhere(0.37)
+    with InCells(f).everywhere(0.37) as chunks:
+        [(cells, compiled)] = chunks
     centres = f.mesh.geometry.x[f.mesh.geometry.dofmaps[0][cells]].mean(axis=1)
     np.testing.assert_allclose(formula.values(centres.T, 0.37), compiled[:, 0, 0], 1e-10, 1e-12)
 

@@ -134,7 +134,7 @@ def test_damage_and_a_newer_format_are_refused_and_nothing_is_touched(case, caps
         ("checkpoint.bin", lambda c: b"", "damaged"),
         ("checkpoint.bin", lambda c: flip(c, 5000), "fails its checksum"),
         ("checkpoint.bin", lambda c: flip(c, len(c) - 200), "fails its checksum"),
-        ("checkpoint.bin", lambda c: c.replace(b"checkpoint 2", b"checkpoint 3"), "newer format 3"),
+        ("checkpoint.bin", lambda c: c.replace(b"checkpoint 3", b"checkpoint 4"), "newer format 4"),
         ("observables.csv", lambda c: c[:-300], "observables.csv is damaged"),
         ("fields.vtkhdf", lambda c: c[:-300], "fields.vtkhdf is damaged"),
     ]:

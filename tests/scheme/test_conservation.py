@@ -71,7 +71,8 @@ def test_the_summary_adds_up_what_the_correction_has_restored(monkeypatch):
     assert imbalance(corrected.observables) < 1e-13 < 1e-7 < strayed
     assert plain.stats["solver"]["mass_correction"] == pytest.approx(strayed, rel=1e-3)
     assert corrected.stats["solver"]["mass_correction"] == pytest.approx(strayed, rel=0.5)
-    assert corrected.stats["warnings"] == []  # the loose tolerance explains it all
+    [warning] = corrected.stats["warnings"]  # the loose tolerance explains it all
+    assert warning.startswith("the linear solves may be too loose")
 
 
 @pytest.mark.leaks

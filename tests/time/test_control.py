@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fracfp.time.control import Controller, constant_steps
+from fracfp.time.control import Controller, SmoothController, constant_steps
 from fracfp.time.nodes import crowding, graded, interpolated, resampled
 from fracfp.time.predictor import Predictor
 
@@ -88,3 +88,11 @@ def test_resampled_nodes_keep_their_grading_and_interpolation_is_of_fourth_order
         found = interpolated(nodes, np.exp(-3 * nodes**0.5)[:, None], ends, 0.5, others)
         errors.append(abs(found[:, 0] - np.exp(-3 * others**0.5)).max())
     assert 3.6 < np.log2(errors[0] / errors[1]) < 4.4 and errors[1] < 1e-6
+
+
+@pytest.mark.parametrize("left", [1, 2, 3.1, 7])
+def test_a_step_that_is_rejected_before_a_stop_is_not_tried_again(left):
+    control = SmoothController(1.0, 0.1, previous=0.1, change=0.05)
+    first = control.propose(5.0, stop := 5 + 0.1 * left)
+    assert not control.judge(first - 5, 1.01)
+    assert control.propose(5.0, stop) - 5 < 0.9 * (first - 5)

@@ -42,6 +42,6 @@ def test_weights_match_mpmath_at_every_scale(alpha):
 @pytest.mark.parametrize("alpha", [0.1, 0.7, 1.0])
 @pytest.mark.parametrize(("t0", "t1"), [(0, 1e-40), (0, 0.3), (1e-30, 1e-22), (0.5, 0.52)])
 def test_step_rule_integrates_singular_and_smooth_powers(alpha, t0, t1):
-    t, w = step_rule(alpha, t0, t1, 3)
+    t, w = step_rule(alpha, np.array([t0, t1]), 3)
     for p in (alpha, 2 * alpha, 1, 3):
         assert w @ t ** (p - 1) == pytest.approx((t1**p - t0**p) / p, rel=1e-10, abs=0)

@@ -39,7 +39,8 @@ _TIME_TOLERANCE = 2e-2  # of the solutions in each round; the error in space har
 # The tolerance of their linear solves over the mesh's tolerance. The second is for a point mass,
 # whose L2 norm is far larger than its mass.
 _SOLVE_TOLERANCE, _POINT_SOLVE_TOLERANCE = 1e-3, 1e-5
-_FRACTION_OF_RUN = 0.1  # an observable may exceed the tolerance for this long, but not at the end
+# An observable may exceed the tolerance for this long, but not at its extremes or the asked times.
+_FRACTION_OF_RUN = 0.1
 _AIM = 0.85  # a round aims at this fraction of the tolerance, so that it seldom falls just short
 _THETA = (0.15, 0.8)  # the range of Dörfler's θ; a lower one gives leaner meshes in more rounds
 _SUSPECT = 0.1  # data missed by this fraction of the tolerance are refined along with the errors
@@ -157,7 +158,11 @@ def _solve_twice(
     if steady:
         base = solve_steady(discrete)
     else:
-        grid = Adaptive(setup.grid.end, _TIME_TOLERANCE, breakpoints=setup.grid.breakpoints)
+        marks = {
+            "breakpoints": setup.grid.breakpoints,
+            "stops": discrete.observables.asked.tolist(),
+        }
+        grid = Adaptive(setup.grid.end, _TIME_TOLERANCE, **marks)
         stepper = AdaptiveStepper(setup, grid, discrete.observables, for_solves)
         base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
         del stepper

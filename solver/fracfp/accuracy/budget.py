@@ -57,6 +57,16 @@ class Plan(NamedTuple):
     rounds: int
 
 
+def is_repeatable(run: Solution) -> bool:
+    """Tell whether a check with the run's own steps and mesh would give the run's result.
+
+    A check has tight linear solves, and one mass matrix throughout. If the run had not, it is
+    repeated, and the other checks are compared with the repetition.
+    """
+    setup = run.discrete.setup
+    return not (run.steps and (setup.user_rtol or setup.choices.lumped_late))
+
+
 def plans(run: Solution, always: bool) -> list[Plan]:
     """List the plans that the run can afford, from the best to the worst.
 
@@ -95,7 +105,8 @@ def _plan_work(run: Solution, time: Check | None, space: Check | None) -> float:
     checks |= {space, Check(0, space.ratio)} if space else set()
     # The check in time on the run's own mesh may inherit the run's reduced basis.
     heir = time if run.discrete.setup.reusable and time and not time.halvings else None
-    work = sum(_stepping_work(run, check, check == heir) for check in checks - {RUN})
+    checks = checks - {RUN} if is_repeatable(run) else checks | {RUN}
+    work = sum(_stepping_work(run, check, check == heir) for check in checks)
     return work + sum(_set_up_work(run, h) for h in {check.halvings for check in checks} - {0})
 
 

@@ -14,10 +14,10 @@ from dolfinx.mesh import Mesh
 
 from fracfp.coefficients.interpolants import cell_lookup, has_numpy_function
 from fracfp.coefficients.numpy_expression import Bounds, NumpyExpression
+from fracfp.space.where import holds
 
 # In kT, the height of a barrier that counts as a wall, and the height that is ignored.
 _HIGHEST_BARRIER, _LOWEST_BARRIER = 30, 0.1
-_SAMPLES = 200_000  # the samples over all pieces that stand in for the bounds of a NumPy function
 
 
 class Density:
@@ -31,9 +31,13 @@ class Density:
         values = np.broadcast_to(self._function(x.reshape(3, -1)), x[0].size)
         return values.reshape(x.shape[1:]) * 1.0
 
-    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
-        """Bound the function over each piece. `corners` has shape (3, corners, pieces)."""
-        count = int(np.clip(_SAMPLES / max(len(roots), 1), 4, 200))
+    def bounds(
+        self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray, count: int
+    ) -> Bounds:
+        """Bound the function over each piece, by `count` samples if there is no better way.
+
+        `corners` has shape (3, corners, pieces).
+        """
         weights = np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count)
         first = corners[:, :1]
         values = self.values((first + weights @ (corners - first)).swapaxes(1, 2), roots, cells)
@@ -57,10 +61,12 @@ class ExpressionDensity(Density):
         values = self._expression.values(x, self._t, cell_lookup(cells[:, None], x, self._t))
         return np.broadcast_to(values, x.shape[1:])
 
-    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
+    def bounds(
+        self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray, count: int
+    ) -> Bounds:
         expression, t = self._expression, self._t
         if has_numpy_function(expression):
-            return Density.bounds(ExpressionDensity(expression, t), corners, roots, cells)
+            return Density.bounds(ExpressionDensity(expression, t), corners, roots, cells, count)
         box = corners.min(axis=1), corners.max(axis=1)
         return expression.bounds(box, (t, t), cell_lookup(cells, box[0], t))
 
@@ -96,8 +102,10 @@ class Barrier(ExpressionDensity):
         V, (least, most) = super().values(x, roots, cells), self._range(roots, cells)
         return self._factor(np.maximum(V - most[:, None], least[:, None] - V))
 
-    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
-        V, (least, most) = super().bounds(corners, roots, cells), self._range(roots, cells)
+    def bounds(
+        self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray, count: int
+    ) -> Bounds:
+        V, (least, most) = super().bounds(corners, roots, cells, count), self._range(roots, cells)
         nearest = np.maximum(V.low - most, least - V.high)
         furthest = np.maximum(V.high - most, least - V.low)
         return Bounds(self._factor(nearest), self._factor(furthest), V.may_jump)
@@ -117,18 +125,24 @@ class Patch(Density):
     The solver applies the condition to whole facets: those that are marked in `taken`.
     """
 
-    def __init__(self, mesh: Mesh, where: Callable, taken: np.ndarray) -> None:
+    def __init__(self, key: str, mesh: Mesh, where: Callable, taken: np.ndarray) -> None:
         # The `where` of a case file also has a UFL form, which gives true bounds.
         symbolic, self._taken = getattr(where, "symbolic", None), taken
         x = ufl.SpatialCoordinate(mesh)
         expression = symbolic and NumpyExpression.of(ufl.as_ufl(symbolic(x)), None)
-        self._test = ExpressionDensity(expression, 0) if expression else Density(where)
+        self._test = (
+            ExpressionDensity(expression, 0)
+            if expression
+            else Density(lambda x: holds(key, where, x.T))
+        )
 
     def values(self, x: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return 1.0 * (self._test.values(x, roots, cells) != 0)
 
-    def bounds(self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray) -> Bounds:
-        least, most, _ = self._test.bounds(corners, roots, cells)
+    def bounds(
+        self, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray, count: int
+    ) -> Bounds:
+        least, most, _ = self._test.bounds(corners, roots, cells, count)
         surely, perhaps = (least > 0) | (most < 0), (least != 0) | (most != 0)
         return Bounds(1.0 * surely, 1.0 * perhaps, surely != perhaps)
 

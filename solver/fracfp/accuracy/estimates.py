@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from fracfp.accuracy import richardson
-from fracfp.accuracy.budget import RUN, Check, plans
+from fracfp.accuracy.budget import RUN, Check, is_repeatable, plans
 from fracfp.accuracy.marking import data_goals, mark, refines_uniformly
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
 from fracfp.accuracy.richardson import Errors
@@ -33,11 +33,16 @@ _MORE_CELLS = 1.2, 400  # and it may multiply the number of cells by the first, 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A run's errors in time and in space. If either is missing, `unmeasured` says why."""
+    """A run's errors in time and in space. If either is missing, `unmeasured` says why.
+
+    If the user has set the tolerance of the linear solves, `solves` is the error that they leave.
+    It is part of the error in time.
+    """
 
     time: Errors | None = None
     space: Errors | None = None
     unmeasured: str = ""
+    solves: Errors | None = None
 
 
 def estimate(
@@ -54,7 +59,7 @@ def estimate(
     reason = 'that would cost more than the run; set solver.estimate = "always"'
     if always:
         reason = "a finer mesh would not fit in memory"
-    checks, time = _Checks(run, unresolved, poll), None
+    checks, time, departure = _Checks(run, unresolved, poll), None, None
     for plan in plans(run, always):
         checks.rounds = plan.rounds
         try:
@@ -62,6 +67,7 @@ def estimate(
                 checks.discrete(plan.space.halvings)  # this may fail, so do it before any steps
             if plan.time and not time:
                 time = checks.in_time(plan.time)
+            departure = departure or checks.departure()
             setup.reusable = None  # frees the run's reduced basis
             collect_garbage(setup.comm)
             if plan.space and not space:
@@ -75,6 +81,11 @@ def estimate(
     del checks
     collect_garbage(setup.comm)
 
+    solves = departure if setup.user_rtol else None
+    if departure and solves:
+        time = time and _sum(time, departure)
+    elif departure:
+        space = space and _sum(space, departure)
     if not run.steps and space:  # a steady state has no error in time
         time = replace(space, columns=0 * space.columns, u=0.0)
     parts = {"time": time or not run.steps, "space": space}
@@ -82,7 +93,11 @@ def estimate(
     unmeasured = f"the error in {lacking} was not measured: {reason}" if lacking else ""
     if not lacking and (lost := [datum.key for datum in unresolved if _is_hopeless(datum)]):
         unmeasured = f"the error in space is not known, as the mesh misses most of {lost[0]}"
-    return Estimate(time, space and _with_data_errors(space, run, unresolved), unmeasured)
+    return Estimate(time, space and _with_data_errors(space, run, unresolved), unmeasured, solves)
+
+
+def _sum(a: Errors, b: Errors) -> Errors:
+    return replace(a, columns=a.columns + b.columns, u=a.u + b.u)
 
 
 def _is_hopeless(datum: Unresolved) -> bool:
@@ -133,10 +148,17 @@ class _Checks:
     def __init__(self, run: Solution, unresolved: list[Unresolved], poll: Poll) -> None:
         self._run, self._poll, self.unresolved, self.rounds = run, poll, unresolved, 0
         self._missed_by_run = {datum.key: datum.fraction for datum in unresolved}
-        self._results: dict[object, object] = {0: run.discrete, RUN: run}
+        self._results: dict[object, object] = {0: run.discrete}
+        if is_repeatable(run):
+            self._results[RUN] = run
 
     def discrete(self, halvings: int) -> DiscreteProblem:
         return self._cached(halvings, partial(self._discretise, halvings))
+
+    def departure(self) -> Errors | None:
+        """Return how far the run is from its own repetition, unless that is known to be nothing."""
+        again = self._solution(RUN)
+        return None if again is self._run else richardson.distance(self._run, again)
 
     def in_time(self, check: Check) -> Errors:
         base = self._solution(Check(check.halvings, ratio=1))
@@ -155,6 +177,8 @@ class _Checks:
     def _solution(self, check: Check) -> Solution:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
+            if check == RUN:
+                return replay(discrete, run, self._poll)
             if check.ratio == 1 or check.halvings > 0:
                 # A check in space repeats the steps of the solution on the run's mesh.
                 return replay(discrete, self._solution(replace(check, halvings=0)), self._poll)

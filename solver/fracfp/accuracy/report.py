@@ -17,7 +17,7 @@ from fracfp.stepping.warnings import (
     warn_of_roundoff,
 )
 
-_FRACTION_OF_RUN = 1 / 3  # an error counts if it lasts this long, or is there at the end
+_FRACTION_OF_RUN = 1 / 3  # an error counts at any time if it lasts this long
 _BLAMED = 1 / 3  # the steps, or the cells, are named if they cause this fraction of an error
 # A run warns if its error in time exceeds this many time tolerances; or, where it has both
 # tolerances, if its whole error exceeds this many times their sum.
@@ -25,6 +25,8 @@ _MISSED_TIME, _MISSED_BOTH = 2.5, 1.3
 # A run warns if its mesh misses this fraction of a datum. A barrier has a lower limit, since a
 # thin one can control the flux through the whole domain.
 _DATA_ALARM, _BARRIER_ALARM = 0.02, 4e-3
+_LOOSE = 1e-4  # a ksp_rtol above this is warned of, unless its effect has been measured
+_TIGHTEN = "lower solver.petsc.ksp_rtol, or leave it out"
 _NAMED = 4  # the most columns that a warning names
 
 
@@ -44,6 +46,11 @@ class ErrorReport:
         self._measured = estimate.space or estimate.time
         if self._measured:
             self._warn(run.discrete.setup.warnings, self._measured.scales)
+        if run.steps and not estimate.time and (run.discrete.setup.user_rtol or 0) > _LOOSE:
+            text = (
+                f"the linear solves may be too loose, and their error was not measured; {_TIGHTEN}"
+            )
+            run.discrete.setup.warnings.warn("solves", text)
 
     def stats(self) -> dict[str, Any]:
         """Return the summary's entries: the absolute errors at the end, or None where unknown."""
@@ -93,48 +100,59 @@ class ErrorReport:
         return {part: errors[-1, self._index[name]] for part, errors in self._errors.items()}
 
     def _warn(self, warnings: WarningLog, scales: np.ndarray) -> None:
-        """Find the columns whose error is too large, and blame the steps or the cells, or both."""
+        """Find the columns whose error is too large, and blame the solves, steps or cells."""
         run, setup = self._run, self._run.discrete.setup
         if (decayed := below_roundoff(run, scales)).any():
             warn_of_roundoff(warnings, run.t[decayed.argmax()])
         time, space = (np.nan_to_num(self._errors[part]) for part in ("time", "space"))
+        solves = np.nan_to_num(self._estimate.solves.columns) if self._estimate.solves else 0 * time
+        parts = {"solves": solves, "steps": np.maximum(time - solves, 0), "cells": space}
         size = sizes(run, time + space, scales)
         whole, nodes = representative(run, (time + space) / size, _FRACTION_OF_RUN)
-        in_time, in_space = (
-            representative(run, e / size, _FRACTION_OF_RUN)[0] for e in (time, space)
-        )
 
         time_tolerance = getattr(setup.grid, "tolerance", None)
         mesh_tolerance, limit = setup.method.mesh_tolerance, ALARM
         if time_tolerance and mesh_tolerance:
             limit = min(ALARM, _MISSED_BOTH * (time_tolerance + mesh_tolerance))
-        at = nodes, np.arange(len(nodes))
-        steps, cells = (
-            (whole > limit) & (e[at] >= _BLAMED * (time + space)[at]) for e in (time, space)
-        )
+        missed = np.inf
         if time_tolerance and "roundoff" not in warnings.given:
             mass = scales[:, self._index["mass"]]
             allowance = tail_allowance(mass.max() / mass[-1] if mass[-1] else 1)
-            steps |= in_time > _MISSED_TIME * time_tolerance * allowance
+            missed = _MISSED_TIME * time_tolerance * allowance
 
-        for cause, fault, blamed, errors, key, tolerance, usual in (
-            ("steps", "long", steps, in_time, "time", time_tolerance, TIME_TOLERANCE),
-            ("cells", "large", cells, in_space, "mesh", mesh_tolerance, MESH_TOLERANCE),
-        ):
+        at = nodes, np.arange(len(nodes))
+        for cause, part in parts.items():
+            if not part.any():
+                continue
+            errors, rows = representative(run, part / size, _FRACTION_OF_RUN)
+            blamed = (whole > limit) & (part[at] >= _BLAMED * (time + space)[at])
+            blamed |= (errors > missed) & (cause != "cells")
             worst = {name: i for name, i in self._index.items() if blamed[i]}
             if not (names := sorted(worst, key=lambda name: -errors[worst[name]])):
                 continue
-            first, advised = worst[names[0]], usual
-            if tolerance:  # it has been missed, so lower it by as much as the error must fall
-                advised = max(tolerance * min(0.3, min(tolerance, usual) / errors[first]), 1e-9)
-            remedy = f"set {key}.tolerance = {advised:.1g}"
+            first = worst[names[0]]
+            fault, remedy = self._advice(cause, errors[first])
             listed = ", ".join(f"{_percent(errors[worst[n]])} in {n}" for n in names[:_NAMED])
             listed += f", and less in {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-            when = "" if nodes[first] == run.steps else f" (near t = {run.t[nodes[first]]:.3g})"
-            text = f"the {cause} are too {fault}: they cause an estimated error of {listed}{when}"
-            warnings.warn(cause, f"{text}; {remedy}")
+            when = "" if rows[first] == run.steps else f" (near t = {run.t[rows[first]]:.3g})"
+            warnings.warn(
+                cause, f"{fault}: they cause an estimated error of {listed}{when}; {remedy}"
+            )
             for name in names:
                 self._remedies.setdefault(name, []).append(f"{cause}: {remedy}")
+
+    def _advice(self, cause: str, error: float) -> tuple[str, str]:
+        """Return the fault in words, and the remedy for a relative error that has this cause."""
+        setup = self._run.discrete.setup
+        if cause == "solves":
+            return "the linear solves are too loose", _TIGHTEN
+        fault, key, tolerance, advised = {
+            "steps": ("long", "time", getattr(setup.grid, "tolerance", None), TIME_TOLERANCE),
+            "cells": ("large", "mesh", setup.method.mesh_tolerance, MESH_TOLERANCE),
+        }[cause]
+        if tolerance:  # it has been missed, so lower it by as much as the error must fall
+            advised = max(tolerance * min(0.3, min(tolerance, advised) / error), 1e-9)
+        return f"the {cause} are too {fault}", f"set {key}.tolerance = {advised:.1g}"
 
 
 def warn_of_unresolved(

@@ -17,7 +17,8 @@ from ufl.classes import Expr
 from fracfp.accuracy.densities import Barrier, Density, ExpressionDensity, Patch, Resistance
 from fracfp.accuracy.solutions import DiscreteProblem
 from fracfp.accuracy.subdivision import Pieces, missed_integral
-from fracfp.base.parallel import anywhere, shared_errors, total
+from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import has_numpy_function
 from fracfp.coefficients.jumps_in_space import is_rough
@@ -28,9 +29,13 @@ from fracfp.domain.lattice import facet_vertices
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.parts import BoundaryPart
 from fracfp.space.samples import DataSamples
+from fracfp.space.where import holds
 
 _FACET_TYPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 _INSULATING = 1e-12  # in the resistance 1/κ, this fraction of the largest κ stands in for zero
+# κ or a rate is refused below minus this fraction of its largest value. Less may come from straight
+# cells that cut across a curved wall, on which it vanishes.
+_NEGATIVE = 0.05
 _PARALLEL = 0.9  # two facets belong to the same side if the cosine of their angle is above this
 
 
@@ -71,9 +76,7 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
 
     def measure(of: Field | str, density: Density, pieces: Pieces, degree: int) -> None:
         key = of if isinstance(of, str) else of.key
-        with shared_errors(mesh.comm):
-            missed, whole, uncertainty = missed_integral(density, pieces, degree)
-        missed, whole = total(mesh.comm, [missed, whole])
+        missed, whole, uncertainty = missed_integral(mesh.comm, density, pieces, degree)
         fraction = float(abs(missed) / max(whole, whole - missed, np.finfo(float).tiny))
         if key not in found or fraction > found[key].fraction:
             moves = isinstance(of, Field) and of.varies and of.separated()[1] is not None
@@ -85,8 +88,20 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
             if formula := _spatial(part, field):
                 measure(field, ExpressionDensity(formula, t), pieces, degree)
 
+    def require_sign(field: Field, expr: Expr, pieces: Pieces) -> None:
+        """Refuse negative values that lie between the points at which the field was sampled."""
+        slack = _NEGATIVE * samples.ranges[field.key][1]
+        if formula := _spatial(ufl.max_value(-expr - slack, 0), field):
+            for t in _times(field, samples):
+                if missed_integral(mesh.comm, ExpressionDensity(formula, t), pieces, order + 2)[1]:
+                    reason = "is negative in a place that is smaller than a cell"
+                    raise InputError(field.key, f"{reason}; it must be at least 0 everywhere")
+
     kappa = data.kappa
+    if data.sink:
+        require_sign(data.sink, data.sink.expr, cells)
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
+        require_sign(kappa, entry, cells)
         measure_all(kappa, entry, cells, order + 2)
         # Where κ vanishes smoothly, ∫1/κ is infinite and no mesh could resolve it. If the zeros lie
         # at vertices, a finer mesh shows the error they cause, so the resistance is not measured.
@@ -110,12 +125,15 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
     for field in filter(None, (data.initial, *integrands.values())):
         measure_all(field, field.expr, cells, order + 3)
     for wall in data.walls if mesh.topology.dim > 1 else ():
+        if wall.field and wall.field in data.coefficients:
+            require_sign(wall.field, wall.field.expr, _pieces(mesh, wall.part.facets))
         for field in filter(None, (wall.field, wall.outside)):
             measure_all(field, field.expr, _pieces(mesh, wall.part.facets), order + 2)
         if wall.part.condition.where and not wall.part.inside:
             facets, taken = _near_patch(system, wall.part)
-            density = Patch(mesh, wall.part.condition.where, taken)
-            measure(f"boundary.{wall.part.name}.where", density, _pieces(mesh, facets), order + 2)
+            key = f"boundary.{wall.part.name}.where"
+            density = Patch(key, mesh, wall.part.condition.where, taken)
+            measure(key, density, _pieces(mesh, facets), order + 2)
     return list(found.values())
 
 
@@ -174,8 +192,8 @@ def _near_patch(system: Discretisation, part: BoundaryPart) -> tuple[np.ndarray,
     pieces, taken = _pieces(mesh, facets), np.isin(facets, part.facets)
     corners = pieces.x[pieces.nodes]
     points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
-    inside = np.broadcast_to(where(points.reshape(-1, 3).T), points.size // 3)
-    inside = inside.reshape(points.shape[:2]).astype(bool)
+    with shared_errors(mesh.comm):
+        inside = holds(f"boundary.{part.name}.where", where, points)
 
     axis = corners[:, 1] - corners[:, 0]  # a segment's direction; in 3D, the normal
     if corners.shape[1] > 2:

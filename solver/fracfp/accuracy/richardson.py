@@ -47,7 +47,7 @@ def in_time(run: Solution, base: Solution, other: Solution) -> Errors:
     factor = 1 / abs(1 - (base.steps / other.steps) ** 2)
     assert other.scales is not None
     columns = np.fmax(factor * abs(other.at(run.t) - base.table), _oscillation(run))
-    columns[0] = 0
+    columns[0] = 0 * run.table[0]  # which keeps a NaN
     u = factor * base.norm(base.difference(other))
     return Errors(run.t, columns, u, _interpolate(run.t, other.t, other.scales))
 
@@ -76,6 +76,12 @@ def from_coarser(base: Solution, coarser: Solution, coarsest: Solution | None) -
     assert coarser.scales is not None
     u = base.norm(base.difference(coarser)) / (_REDUCTION[degree] - 1)
     return Errors(base.t, change / (q - 1), u, coarser.scales)
+
+
+def distance(run: Solution, again: Solution) -> Errors:
+    """Return the difference of two solutions that have the same steps and the same mesh."""
+    assert again.scales is not None
+    return Errors(run.t, _distance(run, again), run.norm(run.difference(again)), again.scales)
 
 
 def on_nodes_of(run: Solution, errors: Errors, base: Solution) -> Errors:
@@ -122,4 +128,6 @@ def _interpolate(t: np.ndarray, nodes: np.ndarray, rows: np.ndarray) -> np.ndarr
     if np.array_equal(t, nodes):
         return rows
     with np.errstate(invalid="ignore"):
+        # A column that has no value in the first row is continued from the second.
+        rows = np.vstack([np.where(np.isnan(rows[0]), rows[1], rows[0]), rows[1:]])
         return np.column_stack([np.interp(t, nodes, column) for column in rows.T])

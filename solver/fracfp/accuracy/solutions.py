@@ -35,7 +35,9 @@ class DiscreteProblem:
 
     @classmethod
     def of(cls, setup: Setup, output: Output) -> "DiscreteProblem":
-        return cls(setup, output, Observables(setup.system, setup.samples, output))
+        return cls(
+            setup, output, Observables(setup.system, setup.samples, output, setup.grid.stops)
+        )
 
     @property
     def system(self) -> Discretisation:
@@ -86,8 +88,11 @@ class Solution:
         """Interpolate the table to the times t."""
         if np.array_equal(t, self.t):
             return self.table
-        exponent = self.discrete.system.kernel.exponent
-        return interpolated(self.t, self.table, self.breakpoints, exponent, t)
+        table, rates = self.table.copy(), self.discrete.observables.rates
+        table[0, rates] = table[1, rates]  # the first row has no flux
+        rows = interpolated(self.t, table, self.breakpoints, self.discrete.system.exponent, t)
+        rows[t == 0] = self.table[0]
+        return rows
 
     def function(self) -> fem.Function:
         return self.discrete.system.prolongation.function(self.U)

@@ -8,21 +8,24 @@ sampled values, or if the samples are far from linear.
 Uncertain pieces are bisected level by level, and the changes of the integral are added up. If there
 are too many, only a random subset goes on, with weights that keep the sum unbiased (importance
 sampling). So a thin layer is reached at a bounded cost, though the sampling error grows with each
-level: in 2D, a layer a million times thinner than a cell may be misjudged by a factor of 2. Nothing
-here is collective.
+level: in 2D, a layer a million times thinner than a cell may be misjudged by a factor of 2. The
+random numbers come from the pieces' coordinates, so any number of ranks chooses the same pieces.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
 
 from fracfp.accuracy.densities import Density
+from fracfp.base.parallel import Comm, shared_errors, total
 from fracfp.coefficients.sampling import chunks
-from fracfp.coefficients.sequences import scatter
 from fracfp.domain.lattice import children, inner_order, lagrange
 
-_MOST_PIECES = 4000  # at each level, which leaves a sampling error of a few percent
+# A level keeps enough pieces for a sampling error of this fraction of the integral, within limits.
+_SAMPLING_ERROR, _PIECES = 1e-3, (1000, 20_000)
+_SAMPLES = 200_000  # the samples over all pieces that stand in for the bounds of a NumPy function
 _MOST_LEVELS = 40  # which reach 1e-12 of a cell
 _CERTAIN = 2e-5  # the search ends when the uncertainty is below this fraction of the integral
 _INSIDE = 1e-9  # pieces shrink by this fraction, so that a jump on the edge of one lies outside it
@@ -53,19 +56,21 @@ class Pieces:
 
 
 def missed_integral(
-    density: Density, pieces: Pieces, degree: int
+    comm: Comm, density: Density, pieces: Pieces, degree: int
 ) -> tuple[float, float, np.ndarray]:
     """Integrate |density| over the pieces, and compare that with the rule of this degree.
 
     Return the true integral minus the one that the solver finds, the true integral, and the
-    uncertainty of each piece before any bisection.
+    uncertainty of each of this rank's pieces before any bisection. Collective.
     """
     count = len(pieces.nodes)
     sizes, means, uncertainty = np.zeros((3, count))
-    for some in chunks(np.arange(count)):
-        corners = pieces.x[pieces.nodes[some]]
-        sizes[some] = _measures(pieces.shape, corners)
-        means[some], uncertainty[some], _ = _examine(density, corners, some, pieces.cells[some])
+    each = _samples_each(comm, count)
+    with shared_errors(comm):
+        for some in chunks(np.arange(count)):
+            corners, cells = pieces.x[pieces.nodes[some]], pieces.cells[some]
+            sizes[some] = _measures(pieces.shape, corners)
+            means[some], uncertainty[some], _ = _examine(density, corners, some, cells, each)
     uncertainty *= sizes
 
     linear = lagrange(pieces.shape, 1)
@@ -75,19 +80,20 @@ def missed_integral(
     halves = children(pieces.shape, 2)
     to_children = linear.tabulate(0, halves.reshape(-1, halves.shape[2]))[0, :, :, 0]
 
-    most = _MOST_PIECES // len(halves)
-
     def at_points(corners: np.ndarray, roots: np.ndarray) -> np.ndarray:
         x = np.moveaxis(_within(to_points, corners), 2, 0)
-        return np.nan_to_num(abs(density.values(x, roots, pieces.cells[roots])), posinf=0)
+        with shared_errors(comm):
+            return np.nan_to_num(abs(density.values(x, roots, pieces.cells[roots])), posinf=0)
 
-    roots, weight = _sample(uncertainty, most)
-    corners, size = pieces.x[pieces.nodes[roots]], sizes[roots] * weight
+    roots = np.flatnonzero(uncertainty)
+    corners = pieces.x[pieces.nodes[roots]]
+    kept, weight, left = _sample(comm, corners, uncertainty[roots], total(comm, means @ sizes))
+    corners, roots, size = corners[kept], roots[kept], sizes[roots[kept]] * weight
     values = at_points(corners, roots)
     rule = values @ weights
     missed = size @ (rule - density.as_assembled(values, weights, roots))
-    whole = max(means @ sizes + size @ (rule - means[roots]), 0.0)
-    left = uncertainty.sum()
+    missed, whole = total(comm, [missed, means @ sizes + size @ (rule - means[roots])])
+    whole = max(whole, 0.0)
     for _ in range(_MOST_LEVELS):
         if left <= _CERTAIN * whole:
             break
@@ -96,18 +102,23 @@ def missed_integral(
         size = np.repeat(size, len(halves)) / len(halves)
         rule = (values := at_points(corners, roots)) @ weights
         change = (size * rule).reshape(-1, len(halves)).sum(axis=1) - before
-        missed, whole = missed + change.sum(), whole + change.sum()
-        _, width, sampled_range = _examine(density, corners, roots, pieces.cells[roots])
+        missed, whole = np.add([missed, whole], total(comm, change.sum()))
+        each = _samples_each(comm, len(roots))
+        with shared_errors(comm):
+            _, width, sampled_range = _examine(density, corners, roots, pieces.cells[roots], each)
         # If the rule has seen all that the samples have, its last change bounds what is left.
         remaining = np.where(
             np.ptp(values, axis=1) >= _GLIMPSE * sampled_range,
             np.minimum(size * width, np.repeat(abs(change), len(halves)) / len(halves)),
             size * width,
         )
-        kept, weight = _sample(remaining, most)
+        kept, weight, left = _sample(comm, corners, remaining, whole)
         corners, roots, rule, size = corners[kept], roots[kept], rule[kept], size[kept] * weight
-        left = remaining.sum()
     return float(missed), float(whole), uncertainty
+
+
+def _samples_each(comm: Comm, count: int) -> int:
+    return int(np.clip(_SAMPLES / max(float(total(comm, count)), 1), 4, 200))
 
 
 def _within(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -116,7 +127,7 @@ def _within(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 
 def _examine(
-    density: Density, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray
+    density: Density, corners: np.ndarray, roots: np.ndarray, cells: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sample and bound the density on each piece, and return three arrays.
 
@@ -129,7 +140,7 @@ def _examine(
     values = np.nan_to_num(density.values(x.swapaxes(1, 2), roots, cells).T, posinf=0)
     least, most = values.min(axis=0), values.max(axis=0)
     size = np.maximum(most, -least)
-    low, high, may_jump = density.bounds(x[:, 1:], roots, cells)
+    low, high, may_jump = density.bounds(x[:, 1:], roots, cells, count)
     width = np.where(np.isfinite(high - low), high - low, _UNBOUNDED * (size + (size == 0)))
     hidden = np.maximum(high - most, least - low) > _HIDDEN * (most - least)
     bent = abs(values[0] - values[1:].mean(axis=0)) > _BENT * (most - least)
@@ -137,16 +148,33 @@ def _examine(
     return abs(values[0]), np.where(may_jump | hidden | bent, width, 0), sampled_range
 
 
-def _sample(uncertainty: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Choose about `most` pieces, each with a probability in proportion to its uncertainty.
+def _sample(
+    comm: Comm, corners: np.ndarray, uncertainty: np.ndarray, integral: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Choose pieces to bisect, each with a probability in proportion to its uncertainty.
 
-    Return their indices and their weights, which are the inverse probabilities.
+    Return their indices, their weights, which are the inverse probabilities, and the sum of the
+    uncertainties. Collective.
     """
     chance = np.sign(uncertainty)
-    if np.count_nonzero(uncertainty) > most:
-        chance = np.minimum(1, most * (uncertainty / uncertainty.sum()))
-    kept = np.flatnonzero(scatter(np.arange(1, len(uncertainty) + 1) ** 2 % 10**9) < chance)
-    return kept, 1 / chance[kept]
+    count, whole = total(comm, [chance.sum(), uncertainty.sum()])
+    wanted = (whole / max(_SAMPLING_ERROR * integral, whole / _PIECES[1], 1e-300)) ** 2
+    if count > (most := np.clip(wanted, *_PIECES) / corners.shape[1]):
+        chance = np.minimum(1, most * (uncertainty / whole))
+    kept = np.flatnonzero(_random(corners) < chance)
+    return kept, 1 / chance[kept], float(whole)
+
+
+def _random(corners: np.ndarray) -> np.ndarray:
+    """Hash each piece's corners to a number in [0, 1), by the mixing function of SplitMix64."""
+
+    def mixed(z: np.ndarray) -> np.ndarray:
+        z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+        return z ^ (z >> 31)
+
+    x, y, z = np.moveaxis((corners + 0.0).view(np.uint64), 2, 0)  # adding 0 turns −0 into 0
+    return mixed(mixed(mixed(mixed(x) + y) + z).sum(axis=1)) / 2.0**64
 
 
 def _measures(shape: str, corners: np.ndarray) -> np.ndarray:

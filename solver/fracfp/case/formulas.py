@@ -92,6 +92,13 @@ class Formulas:
 
         return OfPoints(numpy, None if _words(tree) & self._data.keys() else symbolic)
 
+    def names(self, text: str) -> set[str]:
+        """Return the names that a formula reads. A text that is no formula reads none."""
+        try:
+            return _words(self._tree("", text, _VARIABLES))
+        except InputError:
+            return set()
+
     def evaluate(self, key: str, value: object, variables: Mapping[str, np.ndarray]) -> np.ndarray:
         """Evaluate a formula whose variables are the given arrays."""
         return self._numpy(self._tree(key, value, tuple(variables)), variables, checked=True)
@@ -145,7 +152,7 @@ class Formulas:
         with shared_errors(time.mesh.comm):
             for t in np.linspace(0, self.end, _TRIED_TIMES if "t" in words else 1).tolist():
                 values(time.mesh.geometry.x.T, t, checked=True)
-        return Interpolant(time.mesh, values, time.degree, positive=False, timed="t" in words)
+        return Interpolant(key, time.mesh, values, time.degree, timed="t" in words)
 
     def _ufl(self, key: str, tree: Node, x: Any, t: Any, u: Any) -> Any:
         calls: dict[Node, Any] = {}

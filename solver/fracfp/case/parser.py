@@ -1,7 +1,7 @@
 """Formulas as trees. The text is only ever read, never run.
 
-From loosest to tightest: or, and, not, comparisons, + and −, * and /, signs, then ^ or **, which
-groups from the right. So -x^2 is −(x²), and 2^-x is 2^(−x).
+From loosest to tightest: or, and, not, comparisons, + and −, *, / and %, signs, then ^ or **,
+which groups from the right. So -x^2 is −(x²), and 2^-x is 2^(−x).
 """
 
 import re
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from fracfp.base.errors import InputError, suggest
+from fracfp.base.text import plain
 from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
 
 MOST_CHARACTERS = 4000
@@ -52,7 +53,7 @@ class _Parser:
     def __init__(self, key: str, text: str, own: Mapping[str, int]) -> None:
         self._key, self._nesting, self._last = key, 0, ""
         self._arities = {name: function.arity for name, function in FUNCTIONS.items()} | dict(own)
-        tokens = _TOKEN.findall(text.translate(_SPELLINGS))
+        tokens = _TOKEN.findall(plain(text).translate(_SPELLINGS))
         self._tokens = [
             t.lower() if t.lower() in WORDS else "^" if t == "**" else t for t in tokens
         ]
@@ -94,8 +95,15 @@ class _Parser:
     def _product(self) -> Node:
         factors = [self._signed()]
         divisors: list[Node] = []
-        while sign := self._take("*", "/"):
-            (factors if sign == "*" else divisors).append(self._signed())
+        while sign := self._take("*", "/", "%"):
+            if sign == "%":  # it acts on all of the product so far
+                factors = [self._node("%", self._quotient(factors, divisors), self._signed())]
+                divisors = []
+            else:
+                (factors if sign == "*" else divisors).append(self._signed())
+        return self._quotient(factors, divisors)
+
+    def _quotient(self, factors: list[Node], divisors: list[Node]) -> Node:
         node = self._balanced("*", factors)
         for divisor in divisors:
             node = self._node("/", node, divisor)

@@ -1,6 +1,5 @@
 """`fracfp converge` and `fracfp paper`."""
 
-import csv
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError, SolverError, require_whole
 from fracfp.base.parallel import Comm, on_root, shared_errors
+from fracfp.base.text import csv_text
 from fracfp.case.case import open_case
 from fracfp.cli.console import speaker
 from fracfp.plots.errors import draw_error_histories, draw_rates
@@ -100,8 +100,7 @@ def _study(comm: Comm, out: Path, name: str, overwrite: bool) -> Iterator[tuple[
 
 
 def _write_csv(path: Path, rows: Iterable[Sequence]) -> None:
-    with path.open("w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
+    path.write_bytes(csv_text(rows).encode())
 
 
 def _cell(name: str, value: float) -> str:

@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes
+from fracfp.coefficients.calls import refusing_calls
 from fracfp.coefficients.given import require_signature, standardised
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.numpy_expression import NumpyExpression
@@ -47,8 +48,13 @@ class Field:
         degree: int,
         *shapes: tuple[int, ...],
         within: "Field | None" = None,
+        interpolated: bool = False,
     ) -> None:
-        """A field `within` another shares that one's t, so the two can appear in one expression."""
+        """A field `within` another shares that one's t, so the two can appear in one expression.
+
+        `interpolated` tells that the caller will read NumPy functions through their interpolants.
+        """
+        self._interpolated = interpolated
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._shapes = shapes or ((),)
         self.time: TimeSymbol = within.time if within else TimeSymbol(self.mesh, degree + 1)
@@ -152,6 +158,10 @@ class Field:
             return ufl.as_tensor(entries)
         if not callable(data):
             raise InputError(self.key, f"must be a number, UFL or a function, got {data!r}")
+        with refusing_calls():
+            return self._from_function(data)
+
+    def _from_function(self, data: Callable) -> Expr:
         require_signature(self.key, data)
         timed = takes_time(data)
         both = data if timed else lambda x, t: data(x)
@@ -159,15 +169,19 @@ class Field:
             expr, ufl_error = self._convert(both(ufl.SpatialCoordinate(self.mesh), self.time)), None
             if not differs_on_arrays(self.mesh, both, expr, self.time):
                 return expr
-        except InputError:
-            raise
+        except InputError as error:
+            raise InputError(error.key or self.key, error.reason) from None
         except Exception as error:
             ufl_error = error
         try:
-            interpolant = Interpolant(self.mesh, both, self.time.degree, self.key == "kappa", timed)
+            interpolant = Interpolant(self.key, self.mesh, both, self.time.degree, timed)
+            # A random κ is read through its interpolant alone, which must then stay positive.
+            if self.key == "kappa" and (self._interpolated or not interpolant.repeatable):
+                interpolant.take_logarithm()
         except Exception as error:
-            reason = f"fails with UFL symbols ({ufl_error!r}) and with NumPy arrays ({error!r})"
-            raise InputError(self.key, reason) from error
+            cause = error.__cause__ or error
+            reason = f"fails with UFL symbols ({ufl_error!r}) and with NumPy arrays ({cause!r})"
+            raise InputError(self.key, reason) from cause
         if interpolant.repeatable:
             require_pointwise(self.key, self.mesh, both)
         return interpolant.expr

@@ -17,6 +17,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.coefficients.numpy_expression import Lookup, NumpyExpression
 from fracfp.domain.domain import owned_cells
@@ -39,13 +40,8 @@ class Interpolant(fem.Function):
             does not, and is then only ever read through this interpolant.
     """
 
-    def __init__(
-        self, mesh: Mesh, data: Callable, degree: int, positive: bool, timed: bool
-    ) -> None:
-        """With `positive`, a positive scalar is interpolated in its logarithm, so that it stays
-        positive.
-        """
-        self.timed = timed
+    def __init__(self, key: str, mesh: Mesh, data: Callable, degree: int, timed: bool) -> None:
+        self._key, self.timed = key, timed
         with shared_errors(mesh.comm):
             at_nodes, again = (evaluate(data, mesh.geometry.x.T, 0.0) for _ in range(2))
         super().__init__(fem.functionspace(mesh, ("P", degree, at_nodes.shape[:-1])))
@@ -53,8 +49,11 @@ class Interpolant(fem.Function):
         self._data, self._degree, self._logarithmic = data, degree, False
         self._copies: dict[object, tuple[fem.Function, np.ndarray, np.ndarray]] = {}
         self.update(0.0)
-        values = self.x.array
-        if positive and at_nodes.ndim == 1 and not anywhere(mesh.comm, not (values > 0).all()):
+
+    def take_logarithm(self) -> None:
+        """If the function is a positive scalar, interpolate its logarithm, so that it stays so."""
+        values, comm = self.x.array, self.function_space.mesh.comm
+        if not self.ufl_shape and not anywhere(comm, not (values > 0).all()):
             self._logarithmic = True
             np.log(values, out=values)
 
@@ -65,7 +64,13 @@ class Interpolant(fem.Function):
 
     def at_points(self, x: np.ndarray, t: float) -> np.ndarray:
         """Evaluate the function (or its logarithm) itself. The points run along the last axis."""
-        values = evaluate(self._data, x, t)
+        try:
+            values = evaluate(self._data, x, t)
+        except InputError:
+            raise
+        except Exception as error:
+            reason = f"must have a value at every point of the mesh, but at t = {t:.6g} it raised"
+            raise InputError(self._key, f"{reason} {error!r}") from error
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0)) if self._logarithmic else values
 

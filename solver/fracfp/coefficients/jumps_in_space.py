@@ -8,7 +8,7 @@ field is smooth and 8-fold at a kink, but at a jump it stays as it is.
 import numpy as np
 from ufl.algorithms import extract_coefficients
 
-from fracfp.base.parallel import anywhere, extremes, largest
+from fracfp.base.parallel import anywhere, extremes, largest, shared_errors
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import cell_lookup, replaceable
 from fracfp.coefficients.numpy_expression import NumpyExpression
@@ -63,13 +63,13 @@ def _survey(cells: InCells, t: float) -> tuple[np.ndarray, np.ndarray, float]:
     extremes on this rank, and its largest change within one cell.
     """
     deviations, ends, change = [np.zeros(0)], [], 0.0
-    for _, values in cells.everywhere(t):
-        values = np.nan_to_num(np.ascontiguousarray(values[..., 0].T))
-        deviations.append(
-            abs(values[0] - values[1:].mean(axis=0))
-        )  # the centre against the vertices
-        ends += [values.min(), values.max()]
-        change = max(change, np.ptp(values, axis=0).max())
+    with cells.everywhere(t) as by_chunk:
+        for _, values in by_chunk:
+            values = np.nan_to_num(np.ascontiguousarray(values[..., 0].T))
+            centre, vertices = values[0], values[1:]
+            deviations.append(abs(centre - vertices.mean(axis=0)))
+            ends += [values.min(), values.max()]
+            change = max(change, np.ptp(values, axis=0).max())
     return np.concatenate(deviations), np.array(ends), change
 
 
@@ -83,18 +83,19 @@ def _bisect(
 ) -> bool:
     """Tell whether any second difference stays above the threshold through all the zooms."""
     mesh, count, found = field.mesh, field.mesh.ufl_cell().num_vertices, False
-    for cells in chunks(owned_cells(mesh)[deviations > threshold / 2], 2000):
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :count]]
-        start, end = corners.mean(axis=1).repeat(count, axis=0).T, corners.reshape(-1, 3).T
-        cells = cells.repeat(count)
-        for _ in range(zooms):
-            if not len(cells):
-                break
-            x = start[..., None] * (1 - _ALONG_LINE) + end[..., None] * _ALONG_LINE
-            values = expression.values(x, t, cell_lookup(cells[:, None], x, t))
-            second = abs(np.nan_to_num(np.diff(np.broadcast_to(values, x.shape[1:]), 2)))
-            lines = np.flatnonzero(second.max(axis=1) > threshold)
-            at = second[lines].argmax(axis=1)
-            cells, start, end = cells[lines], x[:, lines, at], x[:, lines, at + 2]
-        found |= bool(len(cells))
+    with shared_errors(mesh.comm):
+        for cells in chunks(owned_cells(mesh)[deviations > threshold / 2], 2000):
+            corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :count]]
+            start, end = corners.mean(axis=1).repeat(count, axis=0).T, corners.reshape(-1, 3).T
+            cells = cells.repeat(count)
+            for _ in range(zooms):
+                if not len(cells):
+                    break
+                x = start[..., None] * (1 - _ALONG_LINE) + end[..., None] * _ALONG_LINE
+                values = expression.values(x, t, cell_lookup(cells[:, None], x, t))
+                second = abs(np.nan_to_num(np.diff(np.broadcast_to(values, x.shape[1:]), 2)))
+                lines = np.flatnonzero(second.max(axis=1) > threshold)
+                at = second[lines].argmax(axis=1)
+                cells, start, end = cells[lines], x[:, lines, at], x[:, lines, at + 2]
+            found |= bool(len(cells))
     return anywhere(mesh.comm, found)

@@ -67,3 +67,9 @@ def distinct(times: np.ndarray, known: Iterable[float] = ()) -> np.ndarray:
     times = times[np.diff(times, prepend=0) > BESIDE * times]
     after = fixed.searchsorted(times)
     return times[np.minimum(fixed[after] - times, times - fixed[after - 1]) > BESIDE / 2 * times]
+
+
+def onto(times: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Move each time that is within round-off of one of the `nodes` onto that node."""
+    met = np.setdiff1d(nodes, distinct(nodes, times))
+    return np.union1d(distinct(times, met), met)

@@ -1,6 +1,7 @@
 """Evaluating a field at points of the mesh."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 
 import basix
@@ -12,7 +13,7 @@ from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from fracfp.base.errors import FracfpError, InputError, describe_point
-from fracfp.base.parallel import anywhere
+from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.coefficients.compiling import compile_expression
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import replaceable
@@ -41,6 +42,10 @@ class Evaluator:
             expr += fem.Constant(mesh, np.zeros(expr.ufl_shape))
         if not isinstance(self._expr, fem.Constant):
             self._compiled = compile_expression(mesh, expr, points)
+
+    def sharing_errors(self) -> AbstractContextManager:
+        """Return a context for calls, in which an error of a NumPy function reaches every rank."""
+        return shared_errors(self._mesh.comm) if self._copies else nullcontext()
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
         """Return the values in these cells, with the shape (cells, points, components)."""
@@ -80,13 +85,16 @@ class InCells:
         points = np.vstack([vertices.mean(axis=0), vertices])
         self.values = _evaluator(field, expr, points, exact)
 
-    def everywhere(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the owned cells and their values in chunks.
+    @contextmanager
+    def everywhere(self, t: float) -> Iterator[Iterator[tuple[np.ndarray, np.ndarray]]]:
+        """Give the block the owned cells and their values, in chunks.
 
-        The call is collective, but the loop is not.
+        This is collective, and an error in the block reaches every rank. The block itself must not
+        communicate.
         """
         self.field.at(t)
-        return ((cells, self.values(cells)) for cells in chunks(owned_cells(self.field.mesh)))
+        with shared_errors(self.field.mesh.comm):
+            yield ((cells, self.values(cells)) for cells in chunks(owned_cells(self.field.mesh)))
 
     def sample(self, t: float) -> np.ndarray:
         """Return the values at the midpoints of a few hundred cells, spread over the mesh.
@@ -94,7 +102,8 @@ class InCells:
         Collective.
         """
         self.field.at(t)
-        return self.values(self._few)[:, 0]
+        with self.values.sharing_errors():
+            return self.values(self._few)[:, 0]
 
     def points(self) -> np.ndarray:
         """Return a few points of the domain, which are the same on every rank. Collective."""
@@ -140,7 +149,8 @@ class AtNodes:
     def sample(self, t: float) -> np.ndarray:
         """Return the values at time t. Collective."""
         self.field.at(t)
-        return self._values(self._cells)[np.arange(len(self.dofs)), self._nodes, 0]
+        with self._values.sharing_errors():
+            return self._values(self._cells)[np.arange(len(self.dofs)), self._nodes, 0]
 
     def points(self) -> np.ndarray:
         """Return the positions of a few of the nodes, which are the same on every rank.

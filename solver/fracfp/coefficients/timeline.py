@@ -11,11 +11,13 @@ import numpy as np
 
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.jumps_in_time import NARROWEST, confirmed, distinct, suspected
+from fracfp.coefficients.onset import Onset
 from fracfp.coefficients.sampling import AtNodes, InCells
 from fracfp.coefficients.sequences import GOLDEN
-from fracfp.coefficients.signals import Signal, parts_in_time, signals
+from fracfp.coefficients.signals import Envelope, Signal, parts_in_time, signals
 from fracfp.coefficients.time_symbol import Tabulated
 from fracfp.time.grids import BESIDE
+from fracfp.time.nodes import SHORTEST_STEP
 
 # The panels to start from, with and without interval bounds. Without them, a pulse shorter than a
 # panel can be missed.
@@ -37,6 +39,7 @@ class Trace:
         steep: The times at which bisection went down to round-off. These may be jumps.
         complete: Whether the bisection ended within its limit of work.
         bulk: The integral of the signal's magnitude up to each time.
+        onset: How the signal behaves before the first of the times.
     """
 
     def __init__(self, signal: Signal, end: float, jumps: np.ndarray) -> None:
@@ -76,6 +79,7 @@ class Trace:
         self._height = height = abs(self.values).max(axis=1, initial=0)
         self.bulk = np.append(0, np.cumsum(np.diff(self.t) * (height[1:] + height[:-1]) / 2))
         self._sizes = np.maximum(self.bulk / self.t, max(late, self.bulk[-1] / end, 1e-300))
+        self.onset = Onset(signal, self.t, height)
 
     def deviation(self, t0: float, t1: float) -> float:
         """Return how far the signal is from linear over a step, relative to its size.
@@ -111,13 +115,27 @@ class Trace:
 
         A pulse is a stretch far outside the range of the values at the two ends of its step.
         """
-        step = (nodes.searchsorted(self.t) - 1).clip(0, len(nodes) - 2)
-        v0, v1 = self.at(nodes[step] * (1 + BESIDE)), self.at(nodes[step + 1] * (1 - BESIDE))
+        _, v0, v1 = self._ends_of_steps(nodes)
         away = abs(self.values - self.values.clip(np.minimum(v0, v1), np.maximum(v0, v1)))
         away = away.max(axis=1, initial=0)
         pulses = np.where(away > np.maximum(self._height, self._sizes) / 3, away, 0)
         share = np.trapezoid(pulses, self.t) / max(self.bulk[-1], np.finfo(float).tiny)
         return float(share), float(self.t[pulses.argmax()])
+
+    def bent(self, nodes: np.ndarray, deviation: float) -> np.ndarray:
+        """Return the steps over which the signal is further than this from linear, by number."""
+        step, v0, v1 = self._ends_of_steps(nodes)
+        share = ((self.t - nodes[step]) / (nodes[step + 1] - nodes[step]))[:, None]
+        away = abs(self.values - v0 - share * (v1 - v0)).max(axis=1, initial=0)
+        bent = (away > deviation * np.maximum(self._height, self._sizes)) & ~np.isin(self.t, nodes)
+        if abs(self.onset.first - self.values[0]).max(initial=0) > deviation * self._sizes[0]:
+            return np.union1d(step[bent], [0, step[0]])
+        return step[bent]
+
+    def _ends_of_steps(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each of the times, return the step that holds it, and the values at its ends."""
+        step = (nodes.searchsorted(self.t) - 1).clip(0, len(nodes) - 2)
+        return step, self.at(nodes[step] * (1 + BESIDE)), self.at(nodes[step + 1] * (1 - BESIDE))
 
     def frequency(self, jumps: np.ndarray) -> np.ndarray:
         """Return, for each panel, the angular frequency of a sine wave that would vary as fast."""
@@ -138,11 +156,14 @@ class Timeline:
     Attributes:
         knots: Times that cut the run into panels on which Gauss's rule integrates the field
             accurately.
+        onsets: Those of the signals that are values of the field, and not bounds on them.
+        power: The β with which the field grows like t^−β towards t = 0, or 0.
     """
 
     def __init__(self, sampler: InCells | AtNodes, end: float) -> None:
         key, found = sampler.field.key, signals(sampler)
         edges = _first_edges(end, _PANELS)
+        edges = np.append(np.geomspace(SHORTEST_STEP, edges[0], _PANELS)[1:-1], edges)
         suspects = [suspected(part, edges) for part in parts_in_time(sampler.field)]
         self.jumps = confirmed(key, np.concatenate([edges[:0], *suspects]), found, end)
         with np.errstate(all="ignore"):
@@ -155,6 +176,9 @@ class Timeline:
         rows = [_rows(sampler.field, constant, end) for constant in sampler.field.tabulated]
         knots = [self.jumps, *rows, *(trace.knots for trace in self.traces)]
         self.knots = distinct(np.concatenate(knots))
+        pairs = zip(found, self.traces, strict=True)
+        self.onsets = [trace.onset for signal, trace in pairs if not isinstance(signal, Envelope)]
+        self.power = max((onset.power for onset in self.onsets), default=0.0)
 
 
 def frequencies(timelines: Sequence[Timeline]) -> tuple[np.ndarray, np.ndarray]:

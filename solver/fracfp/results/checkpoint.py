@@ -1,6 +1,6 @@
 """Reading and writing checkpoint.bin.
 
-The file begins with a line of 32 bytes, "fracfp checkpoint 2". The vectors follow as little-endian
+The file begins with a line of 32 bytes, "fracfp checkpoint 3". The vectors follow as little-endian
 doubles, in the order of `unknown_ordering`. Then comes the index, which is a JSON object, and last
 the index's length and its CRC-32, in 8 bytes each.
 """
@@ -18,10 +18,10 @@ import numpy as np
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.results.disk import replacing, write_at, write_slabs, writing
-from fracfp.results.migration import from_format_1
+from fracfp.results.migration import from_format_1, from_format_2
 from fracfp.results.ordering import Ordering
 
-FORMAT = 2
+FORMAT = 3
 _LINE = 32
 _TRAILER = struct.Struct("<QQ")
 
@@ -97,4 +97,7 @@ def _numbers(path: Path) -> dict[str, Any]:
         raise InputError("resume", f"cannot read {path}: {error.strerror}") from None
     if zlib.crc32(text) != crc:
         raise damaged(path, "its index fails its checksum")
-    return from_format_1(json.loads(text)) if version == 1 else json.loads(text)
+    numbers = json.loads(text)
+    for migrate in (from_format_1, from_format_2)[max(version - 1, 0) :]:
+        numbers = migrate(numbers)
+    return numbers

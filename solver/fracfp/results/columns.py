@@ -15,6 +15,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.given import require_signature
 from fracfp.coefficients.sampling import InCells, require_finite_values
 from fracfp.coefficients.separation import separate
+from fracfp.coefficients.sequences import scatter
 from fracfp.model.boundary import Coefficient
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
@@ -23,6 +24,7 @@ from fracfp.space.terms import VectorTerm
 
 # The value of u on which an integrand is tried out; it is unlikely to be special.
 TRIAL_VALUE = 0.37
+_HEIGHTS = (1e-3, 0.4, 3, 1e3)  # the sizes of u at which a column enters its digest
 _NO_WEIGHT = 1e-10  # ∫w counts as zero if it is below this fraction of ∫|w|
 
 
@@ -63,6 +65,21 @@ class UserColumns(dict[str, Column]):
             self["error_l2"] = Column(self._assembled(field, (self.u - field.expr) ** 2))
         self.update({f"average_{n}": self._average(n, w) for n, w in output.averages.items()})
 
+    def digests(self, end: float) -> dict[str, list[float]]:
+        """Return each column's values for some made-up u and t, each followed by its scale."""
+        if not (names := [name for name in self if not name.startswith("probe_")]):
+            return {}
+        space, values = self._space, []
+        x = space.V.tabulate_dof_coordinates()[: space.size]
+        phase = x @ np.sqrt([2, 3, 5]) / self._system.width
+        for k, height in enumerate(_HEIGHTS):
+            t = end * float(scatter(np.array([k + 1]))[0])
+            shapes = [height * (1.1 + np.sin((k + 1) * phase + shift)) for shift in range(2)]
+            values += [[[self[name].local(t, u) for name in names] for u in shapes]]
+        found = np.nan_to_num(total(space.comm, values), posinf=0, neginf=0)
+        pairs = np.stack([found[:, 0], abs(found).sum(axis=1)], axis=1)
+        return {name: pairs[..., i].ravel().tolist() for i, name in enumerate(names)}
+
     def _probe(self, name: str, point: Sequence[float]) -> Column:
         phi = basis_at(self._space, point, f"probes.{name}")
         near = np.flatnonzero(phi)
@@ -85,8 +102,8 @@ class UserColumns(dict[str, Column]):
             space, field, lambda w: space.integral(w * space.v, extra=3), terms[self.u]
         )
         if field.varies:
-            return Column(lambda t, U: term.mean(t, t) @ U, lambda t: term.mean(t, t), field)
-        weights = term.mean(0, 0)
+            return Column(lambda t, U: term.at(t) @ U, term.at, field)
+        weights = term.at(0)
         return Column(lambda t, U: weights @ U, lambda t: weights, field)
 
     def _average(self, name: str, weight: Coefficient) -> Column:
@@ -95,7 +112,7 @@ class UserColumns(dict[str, Column]):
 
         @lru_cache(maxsize=1)
         def at(t: float) -> np.ndarray:
-            w = term.mean(t, t)
+            w = term.at(t)
             net, gross = total(space.comm, [w.sum(), abs(w).sum()])
             if abs(net) > _NO_WEIGHT * gross:
                 return w / net

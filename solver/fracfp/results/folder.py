@@ -1,9 +1,7 @@
 """A run's result folder: its files, its lock, and the protection of earlier results."""
 
 import contextlib
-import csv
 import fcntl
-import io
 import json
 import os
 import tempfile
@@ -15,6 +13,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root
+from fracfp.base.text import csv_text
 from fracfp.results.disk import draft_of, write_bytes, writing
 
 FORMAT = 2
@@ -72,10 +71,8 @@ class Folder:
         write_bytes(self.comm, self.path / SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
 
     def write_table(self, name: str, columns: dict[str, np.ndarray]) -> None:
-        text = io.StringIO()
         rows = np.column_stack(list(columns.values())).tolist()
-        csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-        write_bytes(self.comm, self.path / name, text.getvalue().encode())
+        write_bytes(self.comm, self.path / name, csv_text([list(columns), *rows]).encode())
 
     def write_case(self, text: str) -> None:
         """Save the case as case.toml, or under another name if the user's own file has that one."""

@@ -9,7 +9,6 @@ Cells of degree 2 and 3 are stored as straight sub-cells on the same nodes.
 
 from pathlib import Path
 
-import basix
 import dolfinx
 import h5py
 import numpy as np
@@ -22,6 +21,13 @@ from fracfp.results.disk import replacing, sync, write_slabs, writing
 from fracfp.results.loading import CHECKSUMS, verified_checksums
 from fracfp.results.ordering import Ordering, cell_ordering
 from fracfp.space.elements import Elements
+
+# For each solid cell in VTK's order: the neighbours of vertex 0, whose edges must be right-handed,
+# and the permutation that turns the cell inside out.
+_HANDEDNESS = {
+    "tetrahedron": ([1, 2, 3], [1, 0, 2, 3]),
+    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
+}
 
 
 class Frames:
@@ -136,14 +142,15 @@ class Frames:
         pattern = child_nodes(mesh.topology.cell_name(), self._space.degree, 1)
         order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, pattern.shape[1]))
         cells = V.dofmap.list[owned_cells(mesh)][:, pattern[:, order]]
-        if mesh.basix_cell() == basix.CellType.tetrahedron:
-            x, flat = V.tabulate_dof_coordinates(), cells.reshape(-1, 4)
-            for start in range(0, len(flat), 100_000):
-                part = flat[start : start + 100_000]
-                inverted = np.linalg.det(x[part[:, 1:]] - x[part[:, :1]]) < 0
-                part[inverted, :2] = part[inverted, 1::-1]
-            return flat.reshape(cells.shape)
-        return cells
+        if mesh.topology.dim < 3:
+            return cells
+        (along, mirror), x = _HANDEDNESS[mesh.topology.cell_name()], V.tabulate_dof_coordinates()
+        flat = cells.reshape(-1, len(mirror))
+        for start in range(0, len(flat), 100_000):
+            part = flat[start : start + 100_000]
+            inverted = np.linalg.det(x[part[:, along]] - x[part[:, :1]]) < 0
+            part[inverted] = part[inverted][:, mirror]
+        return flat.reshape(cells.shape)
 
     def _skeleton(self, path: Path, points: int, cells: int, width: int) -> dict[str, int]:
         """Create the HDF5 structure, and return the offset in the file of each large data set."""

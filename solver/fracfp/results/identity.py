@@ -2,7 +2,7 @@
 resume it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,10 +66,15 @@ def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:
         if (old := then["settings"].get(key)) != value:  # None if an earlier release lacked it
             raise changed(key, f" ({value}, was {old})")
     for key in now["digests"] | then["digests"]:
-        new, old = (np.array(identity["digests"].get(key, [])) for identity in (now, then))
-        # Each digest is a sum and then the sum of the magnitudes, which sets its scale.
-        if new.shape != old.shape or (abs(new - old) > _ROUNDOFF * np.repeat(old[1::2], 2)).any():
+        if differs(*(identity["digests"].get(key, []) for identity in (now, then))):
             raise changed(key)
+
+
+def differs(new: Sequence[float], old: Sequence[float]) -> bool:
+    """Compare two digests. Each lists pairs of a sum and of the scale of that sum's round-off."""
+    if len(new) != len(old):
+        return True
+    return bool((abs(np.subtract(new, old)) > _ROUNDOFF * np.repeat(old[1::2], 2)).any())
 
 
 def changed(key: str, detail: str = "") -> InputError:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 
 def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
-    """Convert from format 1, whose vectors need no change.
+    """Convert from format 1 to format 2, whose vectors need no change.
 
     That format stores no `Choices`, so the run goes on with those of release 1.0.
     """
@@ -31,6 +33,19 @@ def from_format_1(numbers: dict[str, Any]) -> dict[str, Any]:
         "warnings": state["advice"],
     }
     return numbers | {"state": state, "choices": {}, "refinements": []}
+
+
+def from_format_2(numbers: dict[str, Any]) -> dict[str, Any]:
+    """Convert from format 2, whose vectors need no change.
+
+    That format stores one divided difference of the flows, where there are now two. It also lacks
+    some `Choices`, whose defaults are what it did, and the digests of the user's columns.
+    """
+    state = numbers["state"]
+    for scheme in filter(None, [state["scheme"], state["stepper"].get("coarse")]):
+        length, slopes = scheme["rates"]
+        scheme["rates"] = [0.0, [length], [slopes]] if np.any(length) else [0.0, [], []]
+    return numbers | {"column_digests": {}}
 
 
 def _scheme(numbers: dict[str, Any], constant: list[int]) -> dict[str, Any]:

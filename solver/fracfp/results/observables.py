@@ -5,7 +5,7 @@ product each, and in a reduced basis no work on the mesh at all. The others come
 flows, or are assembled at each node.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from fracfp.base.algebra import Functionals
-from fracfp.base.errors import InputError
+from fracfp.base.errors import InputError, require_numbers
 from fracfp.base.parallel import extremes, total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
@@ -24,6 +24,7 @@ from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.samples import DataSamples
+from fracfp.time.grids import BESIDE
 
 UNCONTROLLED = ("t", "min", "max", "error_l2")  # no tolerance or warning applies to these columns
 
@@ -43,7 +44,13 @@ class Observables:
         names: The names of the columns, in the order of observables.csv.
     """
 
-    def __init__(self, system: Discretisation, samples: DataSamples, output: Output) -> None:
+    def __init__(
+        self, system: Discretisation, samples: DataSamples, output: Output, stops: Sequence[float]
+    ) -> None:
+        times = np.union1d(
+            stops, require_numbers("times", () if output.times is None else output.times)
+        )
+        self.asked = times[(times > 0) & (times < samples.end * (1 - BESIDE))]
         self._system, self._prolongation = system, system.prolongation
         mesh, data = system.space.mesh, system.data
         d = mesh.geometry.dim
@@ -125,7 +132,8 @@ class Observables:
         table[:, at["covariances"]] = second - first[:, i] * first[:, j]
         table[:, at["totals"]] = flows[:, 0, self._total_flows]
         if self._rate_flows:
-            table[:, at["fluxes"]] = flows[:, 1, self._rate_flows]
+            # Only a step tells a flux. At t = 0 it is often infinite.
+            table[:, at["fluxes"]] = np.where(t[:, None] > 0, flows[:, 1, self._rate_flows], np.nan)
         if self._system.data.axes:
             table[:, at["displacements"]] /= mass
         if self._assembled:
@@ -192,6 +200,10 @@ class Observables:
         """Return the integrands of the user's integrals and averages, with u set to a constant."""
         self._user.u.x.array[:] = TRIAL_VALUE
         return {name: column.integrand for name, column in self._user.items() if column.integrand}
+
+    def digests(self, end: float) -> dict[str, list[float]]:
+        """Return a fingerprint of each of the user's columns, up to the time `end`."""
+        return self._user.digests(end)
 
     def _absolute_integrals(self, t: np.ndarray, U: np.ndarray) -> np.ndarray:
         """Return this rank's part of ∫|u|, and of ∫|w u| for each weight w that has both signs."""

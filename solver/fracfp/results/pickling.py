@@ -16,6 +16,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import create_mesh
 
 from fracfp.base.parallel import MESH_COMMUNICATORS, require_communicators
+from fracfp.coefficients.calls import SolutionFunction
 from fracfp.space.elements import with_dofmap
 
 
@@ -64,7 +65,7 @@ class _FunctionArrays:
         mesh = create_mesh(comm, self.geometry.cells.astype(np.int64), coordinates, self.x)
         V = fem.functionspace(mesh, self.space.element())
         cells = self.space.cells[mesh.topology.original_cell_index]
-        u = fem.Function(
+        u = SolutionFunction(
             with_dofmap(V, cpp.common.IndexMap(comm, len(self.values)), cells), name="u"
         )
         u.x.array[:] = self.values

@@ -10,6 +10,7 @@ from fracfp.results import checkpoint, identity
 from fracfp.results.disk import writing
 from fracfp.results.folder import CHECKPOINT, ERRORS, FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
+from fracfp.results.observables import Observables
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output
 from fracfp.results.table import Table, rows_up_to
@@ -48,24 +49,26 @@ class Recorder:
         folder: Folder,
         simulation: Simulation,
         output: Output,
-        names: list[str],
+        observables: Observables,
         case: CaseRecord,
         refinements: list[str],
         saved: dict[str, Any] | None,
     ) -> None:
         self._folder, self._simulation, self._case = folder, simulation, case
-        self._names, self._refinements, space = names, refinements, simulation.system.space
+        self._observables, self._names = observables, observables.names
+        self._refinements, space = refinements, simulation.system.space
         self._comm, self._prolongation = simulation.comm, simulation.system.prolongation
         self._ordering = unknown_ordering(space)
         self._probes = {name: list(point) for name, point in output.probes.items()}
         self._table: Table | None = None
-        self._mark, self.earlier_rows = (0, 0), np.zeros((0, len(names)))
+        self._mark, self.earlier_rows = (0, 0), np.zeros((0, len(self._names)))
 
         times, written = output.frame_times(simulation.grid.end), []
         if saved:
             written = self._restore(saved)
             times = written + [t for t in times if t > simulation.scheme.t]
         self._identity = identity.identify(simulation, simulation.grid.end)
+        self._column_digests = observables.digests(simulation.grid.end)
         target = self._prolongation.target
         ordering = self._ordering if target is space else unknown_ordering(target)
         self._frames = Frames(folder.path / FIELDS, target, ordering, times, len(written))
@@ -111,6 +114,7 @@ class Recorder:
             "identity": self._identity,
             "formulas": self._case.formulas,
             "columns": self._names,
+            "column_digests": self._column_digests,
             "probes": self._probes,
             "table": self._table and self._table.mark,
             "frames": self._frames.times[: self._frames.count],
@@ -137,6 +141,9 @@ class Recorder:
                 raise identity.changed(key)
         if saved["columns"] != self._names or saved["probes"] != self._probes:
             raise identity.changed("output", f" (its columns were {', '.join(saved['columns'])})")
+        for name, digest in self._observables.digests(then["end"]).items():
+            if identity.differs(digest, saved["column_digests"].get(name, digest)):
+                raise identity.changed("output", f" (in the column {name})")
         vectors = simulation.restore(saved["state"])
         checkpoint.read_vectors(comm, folder / CHECKPOINT, self._ordering, saved, vectors)
         self._mark = mark = saved["table"][0], saved["table"][1]

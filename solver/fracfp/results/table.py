@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fracfp.base.text import csv_text
 from fracfp.results.checkpoint import damaged
 
 
@@ -26,9 +27,7 @@ class Table:
         self._file.truncate(mark[0])
 
     def name(self, names: Iterable[str]) -> None:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(names)
-        self._write(text.getvalue().encode())
+        self._write(csv_text([names]).encode())
 
     def append(self, rows: np.ndarray) -> None:
         self._write("".join([",".join(map(repr, row)) + "\n" for row in rows.tolist()]).encode())

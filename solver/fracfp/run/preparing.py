@@ -62,7 +62,8 @@ def prepare(
             repeat_refinements(problem.domain, saved["refinements"]), saved["refinements"]
         )
         problem = replace(problem, domain=adapted.domain)
-    setup = Setup(problem, grid, method, (saved and Choices(**saved["choices"])) or None)
+    resumed = (Choices(**saved["choices"]), saved["identity"]["end"]) if saved else None
+    setup = Setup(problem, grid, method, resumed)
     discrete = DiscreteProblem.of(setup, output)
     if method.mesh_tolerance and not saved:
         adapted = adapt(discrete, steady, poll)

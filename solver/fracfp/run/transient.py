@@ -88,9 +88,8 @@ class TransientRun:
                 raise Interrupted
             report = self._measure_errors()
         except Interrupted:
-            folder.write_summary("interrupted", self.stats())
-            t = self.observables()["t"][-1]
-            cause = self._stop.cause(folder.comm)
+            t, cause = self.observables()["t"][-1], self._stop.cause(folder.comm)
+            folder.write_summary("interrupted", self.stats() | {"stopped_by": cause})
             reason = f"stopped by {cause} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
         with self._timed("report"):
@@ -141,10 +140,10 @@ class TransientRun:
             raise Interrupted(f"stopped by {cause} while the mesh was refined")
 
     def _record(self, folder: Folder, case: CaseRecord, progress: Progress) -> None:
-        names, refinements = self.discrete.observables.names, self.refinements
+        columns, refinements = self.discrete.observables, self.refinements
         with self._timed("setup"):
             recorder = Recorder(
-                folder, self.simulation, self._output, names, case, refinements, self._saved
+                folder, self.simulation, self._output, columns, case, refinements, self._saved
             )
         collect_garbage(folder.comm)
         self._rows = [recorder.earlier_rows] if self._saved else []
@@ -160,7 +159,7 @@ class TransientRun:
                 raise
 
     def _record_steps(self, recorder: Recorder, progress: Progress) -> None:
-        simulation, buffer = self.simulation, self._buffer
+        simulation, buffer, first = self.simulation, self._buffer, self.simulation.scheme.n
         saved = written = time.monotonic()
         if not self._saved:
             buffer.add(simulation.scheme)
@@ -171,9 +170,9 @@ class TransientRun:
             progress(simulation)
             now = time.monotonic()
             flags = now - written > _LATEST, now - saved >= self._output.checkpoint_seconds
-            late, due, stop = anywhere_each(
-                simulation.comm, *flags, self._stop.due() or simulation.finished
-            )
+            # The wall time leaves each job one step, so that a chain of jobs must come to an end.
+            wanted = self._stop.due() and (simulation.scheme.n > first or bool(self._stop.signals))
+            late, due, stop = anywhere_each(simulation.comm, *flags, wanted or simulation.finished)
             if buffer.tables or late or due or stop:
                 self._take_rows(recorder)
                 written = now

@@ -111,7 +111,7 @@ class InitialData:
         """Return the Ritz projection. With no Dirichlet rows, its constant is set by the mass."""
         system, space = self._system, self._system.space
         field.at(0)
-        system.data.kappa.at(0)
+        system.data.kappa.at(self._samples.earliest)
         flux = system.data.kappa.expr * gradient(field)
         form = space.integral(dot(flux, grad(space.v)), extra=3)
         load = np.zeros(space.size) if form.empty() else space.vector(form)

@@ -66,7 +66,7 @@ def _solve(
     weight = limit or 1.0  # if K(∞) = 0, all the terms share the same vanishing factor
     inflows = {}
     for wall in system.data.baths:
-        inflows[wall] = wall.inflow(data.start, data.end, weight * wall.outside_values(1))
+        inflows[wall] = wall.inflow(data.rule, weight * wall.outside_values(1))
     f = sum(inflows.values(), data.f)
     flows = np.zeros((2, len(system.flows)))
     flows[0] = np.where(

@@ -26,7 +26,7 @@ import numpy as np
 
 from fracfp.reduced.manager import BasisManager
 from fracfp.scheme.conservation import ConservationCheck, Defect
-from fracfp.scheme.rates import FlowRates
+from fracfp.scheme.rates import Differences, FlowRates, taken_at_once
 from fracfp.scheme.state import State
 from fracfp.scheme.terms import Interval, Passive, TermIncrement, terms_of
 from fracfp.space.discretisation import Discretisation
@@ -43,6 +43,7 @@ class Step(NamedTuple):
     terms: list[TermIncrement]
     defect: Defect
     constant: bool
+    differences: Differences | None
 
 
 class Scheme:
@@ -71,9 +72,9 @@ class Scheme:
         self.system, self.manager, self.with_rates = system, manager, with_rates
         self.n, self.t, self.tau = 0, 0.0, 0.0
         self.state, self.terms = State(U0, np.zeros(len(U0)), history), terms_of(system, history)
-        self.flows, self._rates = np.zeros((2, len(system.flows))), FlowRates(system, with_rates)
+        self.flows, self._rates = np.zeros((2, len(system.flows))), FlowRates(system)
         self.conservation = ConservationCheck(manager.solver, system.balance)
-        self._predictor = Predictor(system.kernel.exponent, manager.solver.norm)
+        self._predictor = Predictor(system.exponent, manager.solver.norm)
         self.constant_steps: list[int] = []
         history.append(U0, 0.0, 0.0)
         manager.owners.append(self.state)
@@ -101,8 +102,15 @@ class Scheme:
         ]
         for term_increment in terms:
             amounts = np.append(amounts, term_increment.flows)
-        flows = self._rates.increment(self.t, t, amounts, self.flows, self.t in system.jumps)
-        return Step(t, W, flows, terms, defect, constant)
+        flows, differences = np.zeros(self.flows.shape), None
+        flows[0] = amounts
+        if self.with_rates:
+            switched = constant and (self.t == 0 or system.boundary_jumps(self.t, t))
+            if switched and system.data.constrained:
+                amounts = amounts - taken_at_once(system, self.nodal(), system.within(self.t, t)[0])
+            differences = self._rates.after(self.t, t, amounts, constant, switched)
+            flows[1] = differences.rates - self.flows[1]
+        return Step(t, W, flows, terms, defect, constant, differences)
 
     def accept(self, step: Step) -> None:
         """Advance to the end of the step that was attempted last, or of an equivalent one."""
@@ -110,7 +118,8 @@ class Scheme:
         state.history.append(step.W, *changing)
         for term, term_increment in zip(self.terms, step.terms, strict=True):
             term.accept(term_increment, *changing)
-        self._rates.accept(self.t, step.t, step.flows[0], step.constant)
+        if step.differences:
+            self._rates.latest = step.differences
         self.conservation.accept(step.defect)
         if self.manager.needs_guess:
             self._predictor.accept(self.t, step.t, step.W)
@@ -132,7 +141,7 @@ class Scheme:
         other = copy(self)
         other.state, other.terms = self.state.copy(), [Passive(term) for term in self.terms]
         other.flows, other.constant_steps = self.flows[:, : self.system.balance.count - 1], []
-        other._rates, other.conservation = FlowRates(self.system, False), copy(self.conservation)
+        other.with_rates, other.conservation = False, copy(self.conservation)
         other._predictor = copy(self._predictor)
         self.manager.owners.append(other.state)
         try:

@@ -134,7 +134,7 @@ class Bath(ExtraTerm):
         integral = self.history.memory(interval.t0, interval.t1)
         if self._varies:
             integral += interval.weight * self._change(data)
-        return data._replace(f=data.f + self._wall.inflow(data.start, data.end, integral))
+        return data._replace(f=data.f + self._wall.inflow(data.rule, integral))
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
@@ -162,7 +162,7 @@ class Displacement(ExtraTerm):
         if not system.data.conserves:
             self._start(np.zeros(system.space.size), like.like())
             self._solver = LinearSolver(system.mass, system.fixed, system.space.dim, {})
-            self._predictor = Predictor(system.kernel.exponent, self._solver.norm)
+            self._predictor = Predictor(system.exponent, self._solver.norm)
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates

@@ -126,6 +126,12 @@ class Data:
         return [field for field in fields if field]
 
     @property
+    def coefficients(self) -> list[Field]:
+        """The fields that multiply Du, and so enter the matrix G."""
+        rates = [wall.field for wall in self.walls if isinstance(wall, ExchangeWall)]
+        return [field for field in (self.kappa, self.drive, self.sink, *rates) if field]
+
+    @property
     def conserves(self) -> bool:
         """Whether no mass can enter or leave."""
         changes = self.sources or self.weak_source or self.sink or self.problem.decay

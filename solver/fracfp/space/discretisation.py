@@ -6,10 +6,12 @@ For step n, from tₙ₋₁ to tₙ, they are
     Gⁿ = ⟨κ̄ ∇u − F̄ u, ∇v⟩ + the terms of the Robin walls and the sink
     fⁿ = the integral over the step of ⟨f, v⟩ + the terms of the Neumann walls
 
-A bar is the mean of the values at the two ends of the step.
+A bar is a mean over the step. It is that of the values at the two ends, as in the paper, wherever
+those stand for the step. Elsewhere it is found by quadrature, under the weight t^(α−1) that Du has
+near t = 0.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,31 +24,34 @@ from fracfp.base.algebra import Load, Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
 from fracfp.coefficients.fields import Field
-from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.measures import volume
 from fracfp.linear.balance import MASS, SOURCE, MassBalance
 from fracfp.space.data import Data
 from fracfp.space.points import basis_at
 from fracfp.space.prolongation import Prolongation
 from fracfp.space.removal import LumpedSink, Removal
+from fracfp.space.samples import DataSamples
 from fracfp.space.scharfetter_gummel import ScharfetterGummel
-from fracfp.space.terms import Assembly, MatrixTerm, PointTerm, VectorTerm
+from fracfp.space.terms import ASSEMBLED_POINTS, POINTS, Assembly, MatrixTerm, PointTerm, VectorTerm
 from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
+from fracfp.time.quadrature import Mean, edges_of, step_rule
 
 # A smaller relative change of the boundary values may be a steep slope, and no jump.
 _LEAST_JUMP = 1e-6
 _RATE_OVER_DIAGONAL = 4  # the eigenvalues of M⁻¹G are at most about this × max diag(G) / diag(M)
+# The most panels in a step's quadrature of G; there are fewer if each point costs an assembly.
+_PANELS, _ASSEMBLED_PANELS = 50_000, 8
 
 
 class StepData(NamedTuple):
     """The system of one step.
 
-    `start` and `end` are the ends of the step, each moved just inside it if the data jump there.
-    `boundary_values` are the Dirichlet values at its end.
+    `rule` gives the means of the coefficients. `end` is the end of the step, moved just inside it
+    if the data jump there, and `boundary_values` are the Dirichlet values at that time.
     """
 
-    start: float
+    rule: Mean
     end: float
     M: Operator
     G: Operator
@@ -66,6 +71,9 @@ class Discretisation:
             each outlet, and the displacement along each periodic axis.
         fixed: The owned unknowns that have Dirichlet values.
         jumps: The times at which the data may jump, and the end of the run.
+        averaged: The first and the last time between which the means of the coefficients are found
+            by quadrature. It is empty if the ends of each step serve.
+        exponent: U may change like t^exponent at the start.
     """
 
     def __init__(
@@ -75,17 +83,15 @@ class Discretisation:
         drift: str,
         lump: bool,
         jumps: Collection[float],
-        timelines: Mapping[str, Timeline],
+        samples: DataSamples,
         horizon: float,
     ) -> None:
         """Up to the time `horizon`, matrices may be interpolated in t (see `reassembly.py`)."""
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
-        self.prolongation, self.fixed, self.jumps, self._timelines = (
-            prolongation,
-            data.fixed,
-            set(jumps),
-            timelines,
-        )
+        self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, set(jumps)
+        self._samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
+        self.averaged: Sequence[float] = ()
+        self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
         space, self.comm = data.space, data.space.comm
 
         mass = space.matrix(space.integral(space.u * space.v))
@@ -99,7 +105,9 @@ class Discretisation:
                 prolongation.target.vector(prolongation.target.integral(prolongation.target.v))
             )
         if drift == "fitted" or prolongation.factors is not None:
-            self.scharfetter_gummel = ScharfetterGummel(space, data, mass, prolongation.factors)
+            self.scharfetter_gummel = ScharfetterGummel(
+                space, data, mass, prolongation.factors, samples.earliest
+            )
         self.lumped = bool(self.scharfetter_gummel) or lump
         if self.lumped:
             mass.set_diagonal(self.masses)
@@ -134,13 +142,24 @@ class Discretisation:
         self._loads += [self._source(*source) for source in data.sources.items()]
 
     def step(self, t0: float, t1: float) -> StepData:
-        (start, end), f = self.within(t0, t1), Load([], [])
+        rule, end, f = self.rule(t0, t1), self.within(t0, t1)[1], Load([], [])
         for term in self._loads:
             f += self._integral(term, t0, t1)
         if self.data.weak_source:
             f += Load.of(self.data.weak_source.load(t0, t1), SOURCE)
-        G, values = self.G(start, end), self.data.boundary_values(end)
-        return StepData(start, end, self.M, G, f, values)
+        return StepData(rule, end, self.M, self.G(rule), f, self.data.boundary_values(end))
+
+    def rule(self, t0: float, t1: float) -> Mean:
+        """Return the rule for the means of the coefficients over a step."""
+        (start, end), window = self.within(t0, t1), self.averaged
+        if not window or t1 <= window[0] or t0 >= window[1] or start == end:
+            return Mean.of_ends(start, end)
+        edges, points, most = edges_of(start if t0 else 0.0, end, self._knots), POINTS, _PANELS
+        if self.scharfetter_gummel or any(term.until < np.inf for term in self._terms):
+            points, most = ASSEMBLED_POINTS, _ASSEMBLED_PANELS
+        edges = np.append(edges[: -1 : 1 + len(edges) // most], end)
+        alpha = self.kernel.first_exponent
+        return Mean.weighted(*step_rule(alpha - self._samples.power, edges, points), alpha)
 
     def precompute(self, nodes: np.ndarray) -> None:
         """Evaluate the factors of t at these nodes in one call, which is quicker than
@@ -156,20 +175,18 @@ class Discretisation:
         jump = min(time for time in self.jumps if time > t)
         return max(t, min([jump, *(term.until for term in (*self._terms, *self._loads))]))
 
-    def G(self, t0: float, t1: float) -> Operator:
-        """Return the mean of G at two times."""
+    def G(self, rule: Mean) -> Operator:
+        """Return a mean of G over time."""
         G = self._steady
         for term in self._terms:
-            G += term.mean(t0, t1)
-        return (
-            G + Operator([(1.0, self.scharfetter_gummel.mean(t0, t1))])
-            if self.scharfetter_gummel
-            else G
-        )
+            G += term.mean(rule)
+        if self.scharfetter_gummel:
+            G += Operator([(1.0, self.scharfetter_gummel.mean(rule))])
+        return G
 
     def stiffness(self) -> Operator:
-        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at t = 0."""
-        self.data.kappa.at(0)
+        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start."""
+        self.data.kappa.at(self._samples.earliest)
         form = self._diffusion(self.data.kappa.expr)
         return Operator([(1.0, self.space.matrix(form, like=self.mass))])
 
@@ -200,8 +217,9 @@ class Discretisation:
         """An estimate of the largest eigenvalue of M⁻¹G, at the start and, if κ varies,
         at the end.
         """
-        times = [JUST_AFTER_ZERO, *[max(self.jumps)] * self.data.kappa.varies]
-        ratio = max(abs(self.G(t, t).diagonal() / self.M.diagonal()).max(initial=0) for t in times)
+        times = [self._earliest, *[max(self.jumps)] * self.data.kappa.varies]
+        ratios = (self.G(Mean.at(t)).diagonal() / self.M.diagonal() for t in times)
+        ratio = max(abs(values).max(initial=0) for values in ratios)
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
 
     def _summed(self, terms: Sequence[MatrixTerm | LumpedSink]) -> Operator:
@@ -227,8 +245,14 @@ class Discretisation:
         return PointTerm(space, field, basis, self.volume, SOURCE)
 
     def _integral(self, load: VectorTerm, t0: float, t1: float) -> Load:
-        line = self._timelines.get(load.field.key)
-        return load.integral(self.kernel.exponent, t0, t1, line.knots if line else np.zeros(0))
+        line = self._samples.timelines.get(load.field.key)
+        exponent = min(self.kernel.exponent, 1 - line.power) if line else 1
+        return load.integral(exponent, t0, t1, line.knots if line else np.zeros(0))
+
+    @cached_property
+    def _knots(self) -> np.ndarray:
+        """The times between which all the coefficients are smooth."""
+        return np.unique(np.concatenate([[], *(line.knots for line in self._samples.of_G)]))
 
     def _diffusion(self, kappa: ufl.classes.Expr) -> ufl.Form:
         space = self.space
@@ -238,7 +262,7 @@ class Discretisation:
         return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=0)
 
     def _require_finite_drift(self) -> None:
-        diagonal = self.G(JUST_AFTER_ZERO, JUST_AFTER_ZERO).diagonal()
+        diagonal = self.G(Mean.at(self._earliest)).diagonal()
         if (drive := self.data.drive) and anywhere(self.comm, not np.isfinite(diagonal).all()):
             what = "has a gradient that overflows" if self.data.landscape else "is not finite"
             raise InputError(drive.key, f"{what} within some cell; write steep steps with tanh")

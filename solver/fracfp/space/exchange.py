@@ -16,6 +16,7 @@ from fracfp.space.elements import Elements
 from fracfp.space.parts import BoundaryPart
 from fracfp.space.terms import Assembly, Linear, MatrixTerm
 from fracfp.space.walls import Wall
+from fracfp.time.quadrature import Mean
 
 
 class ExchangeWall(Wall, conditions=()):
@@ -28,7 +29,7 @@ class ExchangeWall(Wall, conditions=()):
     _inflow: MatrixTerm | None = None
 
     def absorbs(self, t: float) -> bool:
-        return any(np.any(term.whole(t, t).diagonal() > 0) for term in self.matrices)
+        return any(np.any(term.whole(Mean.at(t)).diagonal() > 0) for term in self.matrices)
 
     def outside_values(self, t: float) -> np.ndarray:
         """Return a nodal vector that is g on the wall, and 0 elsewhere."""
@@ -36,11 +37,9 @@ class ExchangeWall(Wall, conditions=()):
         g[self.dofs] = self._outside_nodes.finite(t)
         return g
 
-    def inflow(self, t0: float, t1: float, x: np.ndarray) -> Load:
-        """Return the load ⟨b x, v⟩, with the mean of b at two times."""
-        return (
-            Load.of(self._inflow.whole(t0, t1) @ x, self.origin) if self._inflow else Load([], [])
-        )
+    def inflow(self, rule: Mean, x: np.ndarray) -> Load:
+        """Return the load ⟨b x, v⟩, with the mean of b over a step."""
+        return Load.of(self._inflow.whole(rule) @ x, self.origin) if self._inflow else Load([], [])
 
     @cached_property
     def _outside_nodes(self) -> AtNodes:

@@ -82,8 +82,9 @@ def doubtful_tilt(data: Data, samples: DataSamples) -> str:
     if not (field and period):
         return ""
     t, domain, slope = samples.end / 2, data.problem.domain, gradient(field)
-    sizes = InCells(field, slope).everywhere(t)
-    size = largest(domain.comm, max((np.nan_to_num(abs(v)).max() for _, v in sizes), default=0))
+    with InCells(field, slope).everywhere(t) as chunks:
+        size = max((np.nan_to_num(abs(values)).max() for _, values in chunks), default=0)
+    size = largest(domain.comm, size)
     for i, (pair, step) in enumerate(zip(period.pairs, period.across(field, t), strict=True)):
         along = ufl.as_vector(pair.shift[: len(slope)] / np.linalg.norm(pair.shift))
         kink = period.across(field, t, ufl.dot(slope, along))[i] if size else np.zeros(1)
@@ -137,4 +138,5 @@ def _times(field: Field, samples: DataSamples) -> list[float]:
         trace.t[abs(trace.values).reshape(len(trace.t), -1).max(axis=1).argmax()]
         for trace in traces
     ]
-    return np.union1d(samples.end * np.linspace(0, 1, _TIMES) ** 1.5, peaks).tolist()
+    times = np.append(samples.end * np.linspace(0, 1, _TIMES) ** 1.5, peaks)
+    return np.unique(times.clip(samples.earliest)).tolist()

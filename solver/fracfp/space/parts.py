@@ -14,6 +14,7 @@ from fracfp.model.boundary import Absorbing, Condition, Influx, Periodic, Reacti
 from fracfp.model.problem import Problem
 from fracfp.space.elements import Elements
 from fracfp.space.symmetry import on_axis
+from fracfp.space.where import holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,8 +142,8 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
         mine = np.union1d(mine, owned_facets(domain, partner))
     if condition.where:
         outer = np.intersect1d(mine, exterior)
-        holds = _holds(domain, key, condition, outer)
-        outer = outer[holds[:, 0] | holds[:, 1:].all(axis=1)]
+        inside = _holds(domain, key, condition, outer)
+        outer = outer[inside[:, 0] | inside[:, 1:].all(axis=1)]
         if anywhere(domain.comm, outer.size) or name == "default":
             return outer
         mine = _within(domain, key, condition, mine if named else None)
@@ -161,7 +162,8 @@ def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | 
     if among is None:
         among = np.arange(mesh.topology.index_map(dim - 1).size_local, dtype=np.int32)
         assert condition.where
-        nodes = np.broadcast_to(condition.where(mesh.geometry.x.T), len(mesh.geometry.x)) != 0
+        with shared_errors(mesh.comm):
+            nodes = holds(f"{key}.where", condition.where, mesh.geometry.x)
         filled = anywhere(mesh.comm, nodes[mesh.geometry.dofmaps[0]].all(axis=1).any())
         if filled and not isinstance(condition, Absorbing | Value):
             reason = (
@@ -178,13 +180,7 @@ def _holds(domain: Domain, key: str, condition: Condition, facets: np.ndarray) -
     points = np.concatenate([points.mean(axis=1, keepdims=True), points], axis=1)
     assert condition.where
     with shared_errors(mesh.comm):
-        try:
-            inside = np.broadcast_to(condition.where(points.reshape(-1, 3).T), points.size // 3)
-            inside = inside.reshape(points.shape[:2]).astype(bool)
-        except Exception as error:
-            reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
-            raise InputError(f"{key}.where", reason) from error
-    return inside
+        return holds(f"{key}.where", condition.where, points)
 
 
 def _uncovered(domain: Domain, facets: np.ndarray) -> InputError:

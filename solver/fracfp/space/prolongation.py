@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.classes import Expr
 
+from fracfp.coefficients.calls import SolutionFunction
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import Evaluator, chunks
 from fracfp.domain.domain import owned_cells
@@ -50,7 +51,7 @@ class Prolongation:
 
     def function(self, U: np.ndarray) -> fem.Function:
         """Return u as a dolfinx Function."""
-        return self.target.function(self.values(U))
+        return self.target.function(self.values(U), SolutionFunction(self.target.V, name="u"))
 
 
 class CellwiseProlongation(Prolongation):
@@ -100,7 +101,8 @@ def boltzmann_factors(energy: Field, linear: Elements, t: float) -> np.ndarray:
     cells, beside = owned_cells(linear.mesh), beside_vertices(energy)
     dofs = linear.V.dofmap.list[cells]
     energy.at(t)
-    parts = [FROM_INSIDE @ beside(some).reshape(len(some), 2, -1) for some in chunks(cells)]
+    with beside.sharing_errors():
+        parts = [FROM_INSIDE @ beside(some).reshape(len(some), 2, -1) for some in chunks(cells)]
     E = np.concatenate([np.zeros((0, dofs.shape[1])), *parts])
 
     def around(values: np.ndarray | float) -> np.ndarray:

@@ -19,7 +19,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import SolverError
-from fracfp.base.parallel import anywhere, broadcast, largest, shared_errors, total
+from fracfp.base.parallel import anywhere, broadcast, collect_garbage, largest, shared_errors, total
 from fracfp.base.sketch import Sketch
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
@@ -29,6 +29,7 @@ from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import GOLDEN, scatter
 from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
 from fracfp.space.elements import Elements
+from fracfp.time.quadrature import Mean
 
 # The relative error of the interpolated coefficient that is accepted at a time node, and that the
 # choice of the snapshots aims for.
@@ -68,17 +69,19 @@ class Reassembled:
         self._form = compile_form(
             field.mesh, form, cffi_extra_compile_args=["-O3", "-g0", "-fno-math-errno"]
         )
-        self._entries: dict[float, np.ndarray] = {}
+        self._latest: dict[float, np.ndarray] = {}
 
-    def mean(self, t0: float, t1: float) -> Operator:
-        """Return the mean of the matrix at the two ends of a step."""
-        if t0 == t1:  # this is no step, so leave the work space as it is
-            return Operator([(1.0, self.into(self.like.like(), t0))])
-        matrix = self._work[0]
-        self._entries = {
-            t: self._entries[t] if t in self._entries else self._at(t) for t in (t0, t1)
-        }
-        matrix.mat.setValuesCOO((self._entries[t0] + self._entries[t1]) / 2, addv=False)
+    def mean(self, rule: Mean) -> Operator:
+        if len(rule.times) == 1:  # this is no step, so leave the work space as it is
+            return Operator([(1.0, self.into(self.like.like(), rule.times[0]))])
+        matrix, known, entries = self._work[0], self._latest, np.zeros(self._work[2])
+        self._latest = {}
+        for t, weight in zip(*rule, strict=True):
+            values = known[t] if t in known else self._at(t)
+            entries += weight * values
+            if t in (rule.times[0], rule.times[-1]):  # the next step will need one of these
+                self._latest[t] = values
+        matrix.mat.setValuesCOO(entries, addv=False)
         matrix.changed()
         return Operator([(1.0, matrix)])
 
@@ -146,16 +149,15 @@ class Interpolated:
         self._length, self._unconfirmed, self.until = horizon, 0, 0.0
         self._waiting, self._patience, self._served = 0.0, 1, 0
 
-    def mean(self, t0: float, t1: float) -> Operator:
-        """Return the mean of the matrix at the two ends of a step."""
+    def mean(self, rule: Mean) -> Operator:
         self._waiting -= 1
-        operator = self._interpolate(t0, t1)
+        operator, t0, t1 = self._interpolate(rule), rule.times[0], rule.times[-1]
         if operator is None and t0 < t1:
             if self._served < _STEPS_EACH * len(self._samples):
                 self._give_up()
             elif self._waiting < 0:
                 self._patience = 1 if len(self._samples) else self._patience
-                operator = self._interpolate(t0, t1) if self._start_window(t0, t1) else None
+                operator = self._interpolate(rule) if self._start_window(t0, t1) else None
                 if operator is None:
                     self._give_up()
         self._served += 1
@@ -167,18 +169,18 @@ class Interpolated:
                     'earlier steps may be inaccurate; set solver.history = "full"'
                 )
             operator = None if mismatch > _CONFIRMED else operator
-        return operator or self._exact.mean(t0, t1)
+        return operator or self._exact.mean(rule)
 
     def _give_up(self) -> None:
         """Assemble each node for a number of steps, which doubles with each failure in a row."""
         self._samples, self._patience, self.until = np.zeros((0, 0)), 2 * self._patience, 0.0
         self._waiting = max(self._waiting, self._patience)
 
-    def _interpolate(self, t0: float, t1: float) -> Operator | None:
+    def _interpolate(self, rule: Mean) -> Operator | None:
         """Return the combination of snapshots for a step, or None if none is accurate enough."""
         if not len(self._samples):
             return None
-        wanted = (self._sample(t0) + self._sample(t1)) / 2
+        wanted = np.array(rule.weights) @ [self._sample(t) for t in rule.times]
         c = broadcast(self._comm, np.linalg.solve(self._triangle, self._orthonormal @ wanted))
         fits = np.linalg.norm(wanted - c @ self._samples) <= _TOLERANCE * np.linalg.norm(wanted)
         if anywhere(self._comm, not fits):
@@ -219,11 +221,12 @@ class Interpolated:
         difference.
         """
         self._unconfirmed = 0
-        if (operator := self._interpolate(t, t)) is None:
+        if (operator := self._interpolate(Mean.at(t))) is None:
             return 0.0
         like, space = self._exact.like, self._exact.space
         x = np.random.default_rng(self._comm.rank).standard_normal(space.size)
         true = self._exact.into(like.like(), t) @ x
+        collect_garbage(self._comm)  # on several ranks, PETSc frees that matrix only when asked
         # The rows of a drift matrix scale as h^(dim − 1), so this makes them all alike.
         weights = like.diagonal() ** (1 / space.dim - 1)
         found = [abs(weights * v).max(initial=0) for v in (operator @ x - true, true)]

@@ -8,6 +8,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.domain.lattice import inner_order
 from fracfp.space.elements import Elements
 from fracfp.space.terms import Assembly, MatrixTerm, VectorTerm
+from fracfp.time.quadrature import Mean
 
 
 class Removal:
@@ -63,7 +64,7 @@ class LumpedSink:
     def precompute(self, times: np.ndarray) -> None:
         pass
 
-    def mean(self, t0: float, t1: float) -> Operator:
+    def mean(self, rule: Mean) -> Operator:
         if self._matrix.reassembled or not self._matrix.version:
-            self._matrix.set_diagonal(self._prolongation.transpose(self._rates.mean(t0, t1)))
+            self._matrix.set_diagonal(self._prolongation.transpose(self._rates.mean(rule)))
         return Operator([(1.0, self._matrix)])

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere, extremes, largest, shared_errors, total
+from fracfp.base.parallel import anywhere, extremes, largest, total
+from fracfp.coefficients.fields import Field
+from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.jumps_in_space import has_discontinuous_element
+from fracfp.coefficients.onset import MARGIN
 from fracfp.coefficients.sampling import (
     FINITE_REMEDY,
     AtNodes,
@@ -21,16 +24,13 @@ from fracfp.domain.domain import cell_numbers, owned_cells
 from fracfp.space.data import Data
 
 _SCAN = 64  # the times at which a sample of each field that varies is checked
+_EARLY = np.logspace(-1, -30, 6)  # fractions of the first of those times, for a singular field
 _KAPPA_TIMES = 5  # the times at which a κ that varies is checked in every cell
 _SMOOTHED_CELLS = 2  # rough data count as smoothed once they have spread over this many cells
 _DIGEST_TIMES = 32  # the times at which a field that varies enters its digest
 _ROUNDOFF = 1e-12  # a negative value below this fraction of a field's size counts as zero
 _VANISHING = 1e-15  # κ counts as zero below this fraction of its largest value, as sin(π) must
 _SKEW = 1e-10  # a matrix κ counts as symmetric up to this relative asymmetry
-# A load f is integrable from t = 0 if t f(t) falls by the factor `_POLE_FALL` between these
-# fractions of the run.
-_POLE_TIMES = (1e-30, 1e-60)
-_POLE_FALL = 0.9
 
 
 class DataSamples:
@@ -39,6 +39,11 @@ class DataSamples:
     Attributes:
         cells, nodes, samplers: By key, the samplers of the fields in the domain, of those on walls,
             and of both.
+        timelines: By key, the jumps and the variation in time of each field that varies.
+        power, steepness: The β with which G grows like t^−β towards t = 0, and the β for which to
+            grade the steps (see `coefficients/onset.py`). Both are 0 for a bounded G.
+        earliest: The first time at which the coefficients of G are sampled. It is 0, unless one of
+            them is singular there, and would then say nothing of the rest of the run.
         ranges: By key, the smallest and the largest sampled value of each field.
         kappa: For each owned cell, the smallest positive eigenvalue of κ, maximised over time.
         zeros: For each owned cell, whether κ vanishes in some direction at its midpoint and at each
@@ -47,7 +52,10 @@ class DataSamples:
         kT: The thermal energy, in the unit of the potential or the energy.
     """
 
-    def __init__(self, data: Data, end: float) -> None:
+    def __init__(
+        self, data: Data, end: float, timelines: dict[str, Timeline] | None = None
+    ) -> None:
+        """The `timelines` may be taken from the same problem on another mesh."""
         space = data.space
         self._data, self._space, self._comm, self.end = data, space, space.comm, end
         inside = (data.kappa, data.drive, *data.sources, data.sink, data.initial)
@@ -63,6 +71,8 @@ class DataSamples:
             # Read each table at both ends of the run, so that one that is too short is refused now.
             for constant in field.tabulated:
                 field.factor(constant, np.array([0, end]))
+        self.timelines = timelines or {k: Timeline(s, end) for k, s in self.varying.items()}
+        self.power, self.steepness, self.earliest = self._singularity()
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
         self.kappa, self.zeros = self._least_kappa()
         self.degenerate = anywhere(self._comm, self.zeros.any())
@@ -80,10 +90,10 @@ class DataSamples:
         """The samplers of the fields that change during the run."""
         return {k: s for k, s in self.samplers.items() if s.field.varies and k != "initial"}
 
-    @cached_property
-    def timelines(self) -> dict[str, Timeline]:
-        """The jumps and the variation in time of each of those fields."""
-        return {key: Timeline(sampler, self.end) for key, sampler in self.varying.items()}
+    @property
+    def of_G(self) -> list[Timeline]:
+        """The timelines of the coefficients of G."""
+        return [self.timelines[f.key] for f in self._data.coefficients if f.key in self.timelines]
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -99,14 +109,16 @@ class DataSamples:
             return 0.0
         mesh, worst = self._space.mesh, 0.0
         force = InCells(drive, self._data.force) if self._data.landscape else self.cells["force"]
-        when = 0.0
+        when = self.earliest
         if drive.varies:
-            scan = np.append(0, self._times(_SCAN))
+            scan = np.append(when, self._times(_SCAN))
             sizes = largest(self._comm, [abs(force.sample(t)).max(initial=0) for t in scan])
             when = scan[sizes.argmax()]
-        for cells, F in force.everywhere(when):
-            speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
-            worst = max(worst, (speed * mesh.h(mesh.topology.dim, cells) / self.kappa[cells]).max())
+        with force.everywhere(when) as chunks:
+            for cells, F in chunks:
+                speed = np.nan_to_num(np.linalg.norm(F[:, 0], axis=1))
+                h = mesh.h(mesh.topology.dim, cells)
+                worst = max(worst, (speed * h / self.kappa[cells]).max())
         return float(largest(self._comm, worst)) / (2 * self._space.degree)
 
     def deviation(self, t0: float, t1: float) -> float:
@@ -136,11 +148,14 @@ class DataSamples:
             for key, s in self.nodes.items()
         }
         for key, exact in self.cells.items():
-            samplers[key] = inside = InCells(exact.field, exact=False)
-            values = inside.everywhere(0 if key == "initial" else end * GOLDEN)
-            prints[key] = [
-                sum((digest(v[:, 0], weights[cells]) for cells, v in values), np.zeros(2))
-            ]
+            field = exact.field
+            if key == "kappa" and replaceable(field.expr):
+                given = self._data.problem.kappa, field.domain, self._space.degree
+                field = Field(key, *given, (), field.expr.ufl_shape, interpolated=True)
+            samplers[key] = inside = InCells(field, exact=False)
+            with inside.everywhere(0 if key == "initial" else end * GOLDEN) as chunks:
+                parts = (digest(values[:, 0], weights[cells]) for cells, values in chunks)
+                prints[key] = [sum(parts, np.zeros(2))]
         for key, sampler in samplers.items():
             if key in self.varying or key in self.nodes:
                 times = end * scatter(
@@ -155,9 +170,10 @@ class DataSamples:
     def _range(self, sampler: InCells | AtNodes) -> tuple[float, float]:
         """Return the extremes of a field's samples, and refuse values that are not finite."""
         field, load = sampler.field, sampler.field in self._data.loads
-        whole, scan = [0.0], []
+        first = self.earliest if field in self._data.coefficients else 0.0
+        whole, scan = [first], []
         if field.key in self.varying:
-            whole, scan = [self.end] if load else [0.0, self.end], self._times(_SCAN).tolist()
+            whole, scan = [self.end] if load else [first, self.end], self._times(_SCAN).tolist()
         seen = [np.zeros(0)]
         if isinstance(sampler, InCells):
             seen += [self._finite_everywhere(sampler, t) for t in whole]
@@ -165,8 +181,10 @@ class DataSamples:
             scan += whole
         for t in scan:
             seen.append(require_finite_values(field, sampler.sample(t), t).ravel())
-        if load and field.varies:
-            self._require_integrable(sampler)
+        # Before the first time only the sign counts, since the size may have no bound there.
+        for t in first * _EARLY if first and field.varies else ():
+            values = require_finite_values(field, sampler.sample(t), t)
+            seen.append(values[values < 0])
         return extremes(self._comm, np.concatenate(seen))
 
     def _finite_everywhere(self, sampler: InCells, t: float) -> np.ndarray:
@@ -174,9 +192,9 @@ class DataSamples:
 
         0/0 at a vertex, as in x/|x|, does no harm and is accepted.
         """
-        ends, values_by_chunk = [], sampler.everywhere(t)
-        with shared_errors(self._comm):
-            for cells, values in values_by_chunk:
+        ends = []
+        with sampler.everywhere(t) as chunks:
+            for cells, values in chunks:
                 low, high = values.min(), values.max()
                 if not np.isfinite([low, high]).all():
                     bad = np.isinf(values).any(axis=(1, 2)) | np.isnan(values[:, 0]).any(axis=1)
@@ -186,23 +204,43 @@ class DataSamples:
                 ends += [low, high]
         return np.array(ends)
 
-    def _require_integrable(self, sampler: InCells | AtNodes) -> None:
-        times = [share * self.end for share in _POLE_TIMES]
-        sizes = [t * abs(sampler.sample(t)).max(initial=0) for t in times]
-        near, nearer = largest(self._comm, sizes)
-        if nearer > _POLE_FALL * near > 0:
-            reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
-            raise InputError(sampler.field.key, reason)
+    def _singularity(self) -> tuple[float, float, float]:
+        """Return `power`, `steepness` and `earliest`, and refuse data that grow too fast."""
+        data, alpha = self._data, self._data.kernel.first_exponent
+        for field in data.loads:
+            if field.key in self.timelines and self.timelines[field.key].power > 1 - MARGIN:
+                reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
+                raise InputError(field.key, reason)
+        lines = {f.key: self.timelines[f.key] for f in data.coefficients if f.key in self.timelines}
+        found = {
+            key: np.array([line.power, max((o.steepness(alpha) for o in line.onsets), default=0)])
+            for key, line in lines.items()
+        }
+        if "energy" in found and "kappa" in found:  # the force is their product
+            found["energy"] += found["kappa"]
+        for key, (power, _) in found.items():
+            if power > alpha - MARGIN:
+                growth = f"like t^-{power:.3g}" if power < 1 + MARGIN else "faster than 1/t"
+                raise InputError(
+                    key,
+                    f"grows {growth} towards t = 0, so the equation has no solution; it must grow "
+                    f"more slowly than t^-alpha, which is t^-{alpha:.3g}: shift it, as in "
+                    "(t + t0)^-beta",
+                )
+        power, steepness = np.max([np.zeros(2), *found.values()], axis=0).tolist()
+        defined = all(onset.defined for line in self.of_G for onset in line.onsets)
+        earliest = 0.0 if defined and not steepness else self.end / _SCAN
+        return power, min(steepness, alpha - MARGIN), earliest
 
     def _least_kappa(self) -> tuple[np.ndarray, np.ndarray]:
         """Compute the attributes `kappa` and `zeros`, and refuse a κ that is negative anywhere."""
         sampler, (_, size) = self.cells["kappa"], self.ranges["kappa"]
         least = np.zeros(len(owned_cells(self._space.mesh)))
         zeros = np.zeros((len(least), 1 + self._space.mesh.ufl_cell().num_vertices), dtype=bool)
-        for t in np.linspace(0, self.end, _KAPPA_TIMES if sampler.field.varies else 1).tolist():
-            values_by_chunk = sampler.everywhere(t)
-            with shared_errors(self._comm):
-                for cells, values in values_by_chunk:
+        count = _KAPPA_TIMES if sampler.field.varies else 1
+        for t in np.linspace(self.earliest, self.end, count).tolist():
+            with sampler.everywhere(t) as chunks:
+                for cells, values in chunks:
                     values = self._eigenvalues(cells, values, t)
                     positive = values > _VANISHING * size
                     zeros[cells] |= ~(positive | np.isnan(values)).all(axis=2)

@@ -26,15 +26,16 @@ from fracfp.domain.domain import owned_cells
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
 from fracfp.space.prolongation import FROM_INSIDE, beside_vertices
+from fracfp.time.quadrature import Mean
 
 
 class ScharfetterGummel:
     """Assembles the matrix of diffusion and drift together. All methods are collective."""
 
     def __init__(
-        self, space: Elements, data: Data, like: Matrix, factors: np.ndarray | None
+        self, space: Elements, data: Data, like: Matrix, factors: np.ndarray | None, t: float
     ) -> None:
-        """`factors` are those of the prolongation, if the energy jumps.
+        """`factors` are those of the prolongation, if the energy jumps. κ must be finite at t.
 
         The conductances and δ are each a weighted sum of some expression's values at points of the
         cell. So each is stored as an `Evaluator` with its weights.
@@ -78,18 +79,19 @@ class ScharfetterGummel:
         elif data.force is not None:
             pull = J.T * ((ufl.inv(kappa) if kappa.ufl_shape else 1 / kappa) * data.force)
             self._pull = Evaluator(mesh, pull, points), np.einsum("pe,ea->pae", mean, along)
-        self._read_kappa(0.0)
+        self._read_kappa(t)
         self._held: tuple[float, np.ndarray] | None = None
 
-    def mean(self, t0: float, t1: float) -> Matrix:
-        """Return the matrix for the mean of κ, and of the force, at two times."""
+    def mean(self, rule: Mean) -> Matrix:
+        """Return the matrix for the mean of κ and the mean of the force."""
         if self._matrix.version == 0 or self._varies:
-            first, c0 = self.delta(t0), self._conductance
-            second, c1 = self.delta(t1), self._conductance
-            c, delta = c0, (first + second) / 2
+            c, delta, pull = np.zeros((3, *self._conductance.shape))
+            for t, weight in zip(*rule, strict=True):
+                share = weight * self.delta(t)
+                c, delta = c + weight * self._conductance, delta + share
+                pull += self._conductance * share
             if self._kappa.varies:
-                c = (c0 + c1) / 2
-                delta = np.divide(c0 * first + c1 * second, 2 * c, out=delta, where=c != 0)
+                delta = np.divide(pull, c, out=delta, where=c != 0)
             flux = c * _bernoulli(-delta), c * _bernoulli(delta)
             self._assemble(self._matrix, *flux, self._factors)
         return self._matrix
@@ -145,7 +147,8 @@ class ScharfetterGummel:
 
     def _by_edge(self, values: Evaluator, weights: np.ndarray) -> np.ndarray:
         weights = weights.reshape(-1, len(self._i))
-        parts = [values(cells).reshape(len(cells), -1) @ weights for cells in chunks(self._cells)]
+        with values.sharing_errors():
+            parts = [values(some).reshape(len(some), -1) @ weights for some in chunks(self._cells)]
         return np.concatenate([weights[:0], *parts])
 
     def _assemble(

@@ -7,7 +7,6 @@ numbers gₖ(t). Any other coefficient has to be assembled again as time goes on
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import ufl
@@ -23,13 +22,13 @@ from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
 from fracfp.space.prolongation import Prolongation
 from fracfp.space.reassembly import Interpolated, Reassembled
-from fracfp.time.grids import BESIDE
-from fracfp.time.quadrature import step_rule
+from fracfp.time.quadrature import Mean, edges_of, step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
 
 # The Gauss points in a step; there are fewer if each costs an assembly.
-_POINTS, _ASSEMBLED_POINTS = 6, 3
+POINTS, ASSEMBLED_POINTS = 6, 3
+_PIECES = 50_000  # of a step, that are integrated at a time; a long table may give it millions
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,11 @@ class VectorTerm:
         self._rest = None if rest is None else compile_form(space.mesh, form(rest))
         self.until = np.inf if rest is None else 0.0  # the time up to which it needs no assembly
 
-    def mean(self, t0: float, t1: float) -> np.ndarray:
-        """Return the mean of the vector at two times."""
-        return self._sum(np.array([t0, t1]), np.array([0.5, 0.5])).nodal(self._space.size)
+    def at(self, t: float) -> np.ndarray:
+        return self.mean(Mean.at(t))
+
+    def mean(self, rule: Mean) -> np.ndarray:
+        return self._sum(*np.array(rule)).nodal(self._space.size)
 
     def integral(self, exponent: float, t0: float, t1: float, knots: np.ndarray) -> Load:
         """Integrate the vector over a step, by Gauss's rule on the panels between the `knots`.
@@ -83,10 +84,11 @@ class VectorTerm:
         """
         if not self.field.varies:
             return Load([(t1 - t0, vector) for vector in self._vectors.values()], [])
-        points = _POINTS if self._rest is None else _ASSEMBLED_POINTS
-        inside = knots[slice(*knots.searchsorted([t0 * (1 + BESIDE), t1 * (1 - BESIDE)]))]
-        rules = [step_rule(exponent, a, b, points) for a, b in pairwise([t0, *inside, t1])]
-        return self._sum(*np.hstack(rules))
+        points = POINTS if self._rest is None else ASSEMBLED_POINTS
+        edges, load = edges_of(t0, t1, knots), Load([], [])
+        for start in range(0, len(edges) - 1, _PIECES):
+            load += self._sum(*step_rule(exponent, edges[start : start + _PIECES + 1], points))
+        return load
 
     def _sum(self, times: np.ndarray, weights: np.ndarray) -> Load:
         field = self.field
@@ -168,19 +170,22 @@ class MatrixTerm:
         finite = np.isfinite(rows).all(axis=1)
         self._factors = dict(zip(times[finite].tolist(), rows[finite].tolist(), strict=True))
 
-    def mean(self, t0: float, t1: float) -> Operator:
-        """Return the mean at two times of the part that depends on t. Collective."""
-        first, second = self._factors.get(t0), self._factors.get(t1)
-        if first is None or second is None:
-            values = [self._field.factor(g, np.array([t0, t1])) for g in self._matrices]
-            first, second = np.reshape(values, (-1, 2)).T.tolist()
-        ends = zip(first, second, self._matrices.values(), strict=True)
-        separated = Operator([((a + b) / 2, A) for a, b, A in ends])
-        return separated + self._rest.mean(t0, t1) if self._rest else separated
+    def mean(self, rule: Mean) -> Operator:
+        """Return the mean of the part that depends on t. Collective."""
+        times, weights = rule
+        first, last = self._factors.get(times[0]), self._factors.get(times[-1])
+        if len(times) == 2 and first is not None and last is not None:
+            means = [weights[0] * a + weights[1] * b for a, b in zip(first, last, strict=True)]
+        else:
+            means = [
+                float(self._field.factor(g, np.array(times)) @ weights) for g in self._matrices
+            ]
+        separated = Operator(zip(means, self._matrices.values(), strict=True))
+        return separated + self._rest.mean(rule) if self._rest else separated
 
-    def whole(self, t0: float, t1: float) -> Operator:
-        """Return the mean at two times of the whole matrix. Collective."""
-        return self._steady + self.mean(t0, t1)
+    def whole(self, rule: Mean) -> Operator:
+        """Return the mean of the whole matrix. Collective."""
+        return self._steady + self.mean(rule)
 
     @cached_property
     def _steady(self) -> Operator:

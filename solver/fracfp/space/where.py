@@ -1,4 +1,4 @@
-"""Noticing a boundary condition's `where` that covers far more than was meant.
+"""Evaluating a boundary condition's `where`, and noticing one that covers more than was meant.
 
 DOLFINx users pick a wall by `np.isclose(x[0], a)`. Its default tolerance is 1e-8 + 1e-5 |a|. On a
 mesh of nanometres, or far from the origin, that spans whole cells, and so takes in other walls.
@@ -10,8 +10,19 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh, compute_midpoints
 
+from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere
 from fracfp.domain.domain import owned_cells
+
+
+def holds(key: str, where: Callable, points: np.ndarray) -> np.ndarray:
+    """Evaluate the test at points whose last axis has their three coordinates. Not collective."""
+    try:
+        inside = np.broadcast_to(where(points.reshape(-1, 3).T), points.size // 3)
+        return inside.reshape(points.shape[:-1]).astype(bool)
+    except Exception as error:
+        reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
+        raise InputError(key, reason) from error
 
 
 def doubt_about(where: Callable, mesh: Mesh) -> str | None:

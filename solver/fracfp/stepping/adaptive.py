@@ -13,34 +13,33 @@ is crossed by a constant step, in which U is piecewise constant in t (see `schem
 """
 
 from bisect import bisect_right
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, SolverError
-from fracfp.coefficients.jumps_in_time import distinct
+from fracfp.coefficients.jumps_in_time import distinct, onto
 from fracfp.scheme.step import Scheme, Step
-from fracfp.stepping.choices import undeclared_jumps
+from fracfp.stepping.choices import MOST_DEVIATION, undeclared_jumps
 from fracfp.stepping.error_norm import ErrorNorm
 from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
 from fracfp.stepping.warnings import WarningLog, warn_of_roundoff
 from fracfp.time.compressed import CompressedHistory
-from fracfp.time.control import Controller, shortest_step
+from fracfp.time.control import Controller, SmoothController, shortest_step
 from fracfp.time.grids import MOST_STEPS, Adaptive
-from fracfp.time.kernel import mean_exponent
 
 _FIRST_STEP = 1e-3  # the first step to try, as a fraction of the run
 _SOLVE_TOLERANCE = 1e-4  # of a linear solve, over the time tolerance; thousands of them may add up
 _NEGLIGIBLE = 0.1  # an error below this fraction of the tolerance needs no control
 _LONGEST_JUMP_STEP = 1e-6  # the longest step across a jump, as a fraction of the next stop's time
-_MOST_DEVIATION = 0.03  # how far the data may be from linear over a step, relative to their size
 # A column's local error is divided by this. It is the error in mid-step, and columns are reported
 # only at the nodes, where it is smaller.
 _COLUMN_SLACK = 1.2
+_GRADUAL = 1.5  # with fluxes, the step length changes by at most this × √tolerance at a time
 _OFTEN_DAMPED = 0.2  # from this fraction of constant steps on, they cause most of the global error
 _RINGING = 30  # a mode x is stiff if the step's weight × xᵀG x / xᵀM x is above this
 _ALARM = 1.8  # the estimated global error of u, in tolerances, from which the run warns
@@ -78,7 +77,11 @@ class AdaptiveStepper:
         self._coarse = self._second_solution()
         self._lookahead = LookAhead(self.scheme, setup.samples)
         self.companions = [self._coarse]
-        self._control = Controller(mean_exponent(system.kernel, grid.end), _FIRST_STEP * grid.end)
+        self._slope, exponent = setup.choices.slope, setup.choices.exponent(system.kernel, grid.end)
+        self._control = Controller(exponent, _FIRST_STEP * grid.end)
+        if self.scheme.with_rates:
+            change = _GRADUAL * grid.tolerance**0.5
+            self._control = SmoothController(exponent, _FIRST_STEP * grid.end, change=change)
         oscillating = any(
             t.oscillates for line in setup.samples.timelines.values() for t in line.traces
         )
@@ -102,8 +105,11 @@ class AdaptiveStepper:
             control.previous = 0.0  # the step before a jump tells nothing of U″ after it
         jump = self.constant if t == 0 else self._system.boundary_jumps(t, stop)
         if jump:
-            step = self._jump_step(stop)
+            control.tau = self._short_step(stop)
+            step = scheme.attempt(control.propose(t, stop), constant=True)
         else:
+            if scheme.with_rates and not control.previous:  # this step's flux is only a chord
+                control.tau = min(control.tau, self._short_step(stop))
             step = self._controlled_step(stop)
             control.previous = step.t - t
         scheme.accept(step)
@@ -140,7 +146,13 @@ class AdaptiveStepper:
         declared = np.array([time for time in self._grid.breakpoints if time < t])
         if len(distinct(saved, self._system.jumps)) or len(distinct(declared, saved)):
             raise InputError("breakpoints", "differ from the checkpoint's; restore them")
-        self._control = Controller(**numbers["control"])
+        # The jumps in formulas are found only to round-off, and must keep to the nodes so far.
+        jumps = self._system.jumps
+        moved = onto(np.array(sorted(jumps - {self._grid.end})), np.append(saved, t)).tolist()
+        jumps.intersection_update({self._grid.end})
+        jumps.update(moved)
+        self._stops = sorted({*jumps, *onto(np.array(self._grid.stops), np.array([t])).tolist()})
+        self._control = replace(self._control, **numbers["control"])
         self._norm.restore(numbers["gauge"])
         self._coarse_lag, self._global_error, self._rejected, self._unresolved = numbers["progress"]
         return [self.scheme.state.W, *self._coarse.restore(numbers["coarse"])]
@@ -156,15 +168,19 @@ class AdaptiveStepper:
             if (
                 can_shrink
                 and tau > _NEGLIGIBLE * tolerance * scheme.t
-                and self._samples.deviation(*self._system.within(scheme.t, t)) > _MOST_DEVIATION
+                and self._samples.deviation(*self._system.within(scheme.t, t)) > MOST_DEVIATION
             ):
                 control.tau = 0.7 * tau  # which halves a deviation of second order
                 continue
             step, state = scheme.attempt(t), scheme.state
             local_error = control.local_error(tau, step.W, state.W)
-            of_u, columns = self._norm(t, state.U + step.W, scheme.flows + step.flows, local_error)
+            flows, flow_errors = scheme.flows + step.flows, np.zeros(scheme.flows.shape)
+            flow_errors[1] = step.differences.errors if step.differences else 0
+            of_u, columns, fluxes = self._norm(t, state.U + step.W, flows, local_error, flow_errors)
             error = max(of_u, columns / _COLUMN_SLACK)
             if control.judge(tau, error / tolerance):
+                if isinstance(control, SmoothController) and control.previous:
+                    control.limit(t, tau, fluxes / tolerance)
                 return step
             if not can_shrink:
                 if error > tolerance and self._unresolved is None:
@@ -172,26 +188,28 @@ class AdaptiveStepper:
                 return step
             self._rejected += 1
 
-    def _jump_step(self, stop: float) -> Step:
-        """Cross a jump of the boundary values, or start from rough data, by one constant step.
+    def _short_step(self, stop: float) -> float:
+        """Return the length of a step over which even the fastest mode of M⁻¹G hardly changes.
 
-        The step is so short that even the fastest mode of M⁻¹G changes by a negligible fraction.
+        A constant step of this length crosses a jump of the boundary values, or starts from rough
+        data.
         """
         control, t = self._control, self.scheme.t
         # The operational time of a step is τ^α for a power law. A mode changes by its rate × that.
         operational_time = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
-        tau = min(operational_time, stop**control.exponent) ** (1 / control.exponent)
+        exponent = control.exponent / self._slope
+        tau = min(operational_time, stop**exponent) ** (1 / exponent)
         kernel = self._system.kernel  # for a mixture of exponents, that tau was only a guess
         while tau > shortest_step(t) and kernel.operational_time(tau) > 2 * operational_time:
             tau /= 2
-        control.tau = max(min(tau, stop * _LONGEST_JUMP_STEP), shortest_step(t))
-        return self.scheme.attempt(control.propose(t, stop), constant=True)
+        if t == 0 and (earliest := self._samples.earliest) > tau:  # G is larger before that time
+            tau = earliest * (self._slope * tau / earliest) ** (1 / self._slope)
+        return max(min(tau, stop * _LONGEST_JUMP_STEP), shortest_step(t))
 
     def _estimate_global_error(self, constant: bool) -> None:
         """Bring the coarse solution up to the present, and adjust the controller to the error."""
         scheme, coarse, system, norm = self.scheme, self._coarse, self._system, self._norm
-        weight = system.kernel.own_weight(scheme.t - coarse.t, constant=False)
-        ends = system.within(coarse.t, scheme.t)
+        start, weight = coarse.t, system.kernel.own_weight(scheme.t - coarse.t, constant=False)
         coarse.accept(coarse.attempt(scheme.t, constant))
         self._coarse_lag = 0
 
@@ -209,9 +227,8 @@ class AdaptiveStepper:
             # nothing of U's error. The coarse solution is then reset to U. The shorter steps that
             # were just asked for also reduce that oscillation.
             energies = scheme.manager.coordinates.energies
-            stiffness, mass = (
-                energies(A, difference[None])[0] for A in (system.G(*ends), system.M)
-            )
+            G = system.G(system.rule(start, scheme.t))
+            stiffness, mass = (energies(A, difference[None])[0] for A in (G, system.M))
             if weight * stiffness > _RINGING * mass:
                 coarse.state.history.append(difference, scheme.t, scheme.t)
                 coarse.state.U = U

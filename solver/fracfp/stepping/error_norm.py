@@ -1,9 +1,9 @@
 """The error norm of the step size control: the relative error of U, and of every observable.
 
-The error of a column is relative to the largest value that it takes from the present time onwards
-(see `observed.py`). Without that, a column that starts from zero, such as an outflow, would force
-absurdly short steps. The future is not known during the run, so a pilot run of a few long
-constant steps estimates it first.
+The error of a column is relative to the largest value that it takes from the present time up to
+the next that the user asked for (see `observed.py`). Without that, a column that starts from zero,
+such as an outflow, would force absurdly short steps. The future is not known during the run, so a
+pilot run of a few long constant steps estimates it first.
 """
 
 from typing import Any, NamedTuple
@@ -12,28 +12,32 @@ import numpy as np
 
 from fracfp.base.roundoff import size_floor
 from fracfp.scheme.step import Scheme
-from fracfp.stepping.observed import Observed, column_sizes, largest_ahead
+from fracfp.stepping.observed import Extent, Observed, asked_rows, column_sizes, largest_ahead
 
-# The pilot's nodes, as fractions of the run: twelve even steps, the first of them subdivided.
+# The pilot's nodes, as fractions of the run and of each earlier time that the user asked for. They
+# make twelve even steps, the first of them subdivided.
 _PILOT_NODES = np.union1d([1e-8, 1e-6, 1e-4, 1e-2], np.arange(1, 13) / 12)
-_PILOT_JUMPS = 100  # the most jumps of the data that become nodes of the pilot too
+_PILOT_EXTRA = 100  # the most jumps of the data, and the most asked times, that become its nodes
 _PILOT_TRUST = 0.3  # the pilot is crude, so only this fraction of its values is counted on
 _EMPTY = 1e-3  # while mass is supplied, ∫|u| counts as at least this fraction of its later peak
 _PER_DECADE = 0.25  # the growth of the allowed error with each decade of decay, in tolerances
 # Oscillating data can carry a mean back towards zero while its error stays. So the local error of
 # a column that may change sign then counts this many times over.
 _OSCILLATING = 5
-# A flux is a difference quotient, and its error peaks whenever the steps change their length. So
-# the largest recent error is remembered, which makes the steps change slowly. It fades by the first
-# factor at each measurement. The second allows for peaks at the nodes between two measurements.
-_FLUX_MEMORY, _FLUX_PEAKS = 0.99, 1.5
+# A flux is a difference quotient, so noise in it grows as the steps shrink. Its error therefore
+# counts at most this many times the largest other one.
+_MOST_FLUX = 30
 
 
 class RelativeError(NamedTuple):
-    """The relative error of U in the L2 norm, and the largest relative error of any column."""
+    """The relative error of U in the L2 norm, and the largest of any column.
+
+    The `fluxes` are kept apart from the other `columns`.
+    """
 
     u: float
     columns: float
+    fluxes: float
 
 
 def tail_allowance(decay: float) -> float:
@@ -42,6 +46,15 @@ def tail_allowance(decay: float) -> float:
     In a decaying tail, relative errors are never damped. So each decade of decay adds to them.
     """
     return 1 + _PER_DECADE * float(np.log10(decay))
+
+
+def _pilot_nodes(end: float, asked: np.ndarray, jumps: list[float]) -> np.ndarray:
+    """Return nodes that reach each asked time by a few even steps, and that include the jumps."""
+    nodes, before = [np.array(jumps[:: 1 + len(jumps) // _PILOT_EXTRA])], 0.0
+    for time in [*asked[:: 1 + len(asked) // _PILOT_EXTRA], end]:
+        nodes.append(time * _PILOT_NODES[time * _PILOT_NODES > before])
+        before = time
+    return np.unique(np.concatenate(nodes))
 
 
 class ErrorNorm:
@@ -62,20 +75,23 @@ class ErrorNorm:
         self._local_weights = np.where(observed.signed & oscillating, _OSCILLATING, 1)
         system, self._manager = pilot.system, pilot.manager
         self._system, self._observed, self._tolerance = system, observed, tolerance
-        jumps = sorted(system.jumps)
-        self._times = np.union1d(end * _PILOT_NODES, jumps[:: 1 + len(jumps) // _PILOT_JUMPS])
+        self._times = _pilot_nodes(end, observed.asked, sorted(system.jumps))
+        self._least = abs(
+            np.nan_to_num(self._evaluate(0.0, pilot.state.U[None], pilot.flows[None])[0][0])
+        )
         rows = []
         for t in self._times.tolist():
             pilot.accept(pilot.attempt(t, constant=True))
             (values,), scales = self._evaluate(t, pilot.state.U[None], pilot.flows[None])
             rows.append([abs(values), scales])
         self._manager.owners.remove(pilot.state)
-        values, scales = largest_ahead(np.nan_to_num(rows, posinf=0)).swapaxes(0, 1)
+        ends = asked_rows(self._times, observed.asked)
+        values, scales = largest_ahead(np.nan_to_num(rows, posinf=0), ends).swapaxes(0, 1)
         self._later_values, self._later_scales = _PILOT_TRUST * values, _PILOT_TRUST * scales
         supplied = bool(system.data.supplies or system.data.weak_source)
         self._least_mass = _EMPTY * supplied * scales[:, observed.index["mass"]]
         self._largest_mass, self._range = 0.0, np.zeros((2, values.shape[1]))
-        self.below_roundoff, self.allowance, self._flux_error = False, 1.0, 0.0
+        self.below_roundoff, self.allowance = False, 1.0
 
     def __call__(
         self,
@@ -101,39 +117,43 @@ class ErrorNorm:
         roundoff = size_floor(largest_mass, self._tolerance)
         least_mass = max(roundoff, self._least_mass[n], np.finfo(float).tiny)
         low, high = np.fmin(self._range[0], values), np.fmax(self._range[1], values)
+        least = np.fmin(self._least, abs(values))
         if accepted:
-            self._largest_mass, self._range = largest_mass, np.array([low, high])
+            self._largest_mass, self._least = largest_mass, least
+            self._range = np.array([low, high])
             self.below_roundoff = bool(mass < roundoff)
             self.allowance = tail_allowance(max(largest_mass, least_mass) / max(mass, least_mass))
 
         squares = abs(self._manager.coordinates.energies(system.M, np.array([error, U])))
         of_u = float(squares[0] ** 0.5 / max(squares[1] ** 0.5, least_mass / system.volume**0.5))
         if not mass > 0:
-            return RelativeError(of_u, 0.0)
+            return RelativeError(of_u, 0.0, 0.0)
         with np.errstate(all="ignore"):
-            largest = np.maximum(abs(values), self._later_values[n])
-            sizes = column_sizes(
-                observed, largest, low, high, np.maximum(scales, self._later_scales[n])
-            )
-            relative = abs(perturbed - values) / (sizes * max(1, least_mass / mass))
+            ahead = np.maximum(abs(values), self._later_values[n])
+            extent = Extent(abs(values), ahead, least, np.maximum(-low, high), low, high)
+            sizes = column_sizes(observed, extent, np.maximum(scales, self._later_scales[n]))
+            # A trough is judged by its own value, even if the domain is then nearly empty.
+            floor = np.where(sizes < ahead, max(roundoff, np.finfo(float).tiny), least_mass)
+            relative = abs(perturbed - values) / (sizes * np.maximum(1, floor / mass))
         relative[~np.isfinite(relative)] = 0
-        if not accepted:
-            return RelativeError(of_u, float((self._local_weights * relative).max()))
-        of_fluxes = _FLUX_PEAKS * float(relative[observed.rates].max(initial=0))
-        of_fluxes = min(of_fluxes, 1.1 * self._tolerance * self.allowance)
-        self._flux_error = max(of_fluxes, _FLUX_MEMORY * self._flux_error)
-        return RelativeError(of_u, max(float(relative.max()), self._flux_error))
+        relative *= 1 if accepted else self._local_weights
+        others = float(relative[~observed.rates].max())
+        of_fluxes = min(
+            float(relative[observed.rates].max(initial=0)), _MOST_FLUX * max(others, of_u)
+        )
+        return RelativeError(of_u, others, of_fluxes)
 
     def save(self) -> dict[str, Any]:
         return {
             "greatest": self._largest_mass,
             "range": self._range.tolist(),
-            "held": self._flux_error,
+            "least": self._least.tolist(),
         }
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        self._largest_mass, self._flux_error = numbers["greatest"], numbers.get("held", 0.0)
+        self._largest_mass = numbers["greatest"]
         self._range = np.array(numbers.get("range", self._range))
+        self._least = np.array(numbers.get("least", self._least))
 
     def _evaluate(
         self, t: float, U: np.ndarray, flows: np.ndarray

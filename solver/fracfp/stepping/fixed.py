@@ -11,8 +11,7 @@ from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
 from fracfp.stepping.warnings import TIME_TOLERANCE
 from fracfp.time.control import constant_steps
-from fracfp.time.grids import BESIDE, Graded, Nodes, graded_nodes
-from fracfp.time.kernel import mean_exponent
+from fracfp.time.grids import BESIDE, Graded, Nodes
 
 # Up to this exponent, start = "constant" means the paper's one constant step.
 _ONE_STEP_SUFFICES = 0.7
@@ -43,18 +42,14 @@ class FixedStepper:
         self._lookahead = LookAhead(self.scheme, setup.samples)
         self.companions: list[Scheme] = []
         as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
-        count = 1 if as_in_paper else constant_steps(exponent, nodes)
+        count = 1 if as_in_paper else constant_steps(exponent, nodes**setup.choices.slope)
         self._constant_until = count if constant else 0
 
     @classmethod
     def for_grid(cls, setup: Setup, grid: Graded | Nodes, observed: Observed) -> "FixedStepper":
         """Place the nodes of the user's grid, and choose between a linear and a constant start."""
-        exponent = mean_exponent(setup.system.kernel, grid.end)
         choices, start = setup.choices, setup.method.start
-        if isinstance(grid, Graded):
-            nodes = graded_nodes(grid, exponent, choices.jumps, choices.crowding)
-        else:
-            nodes = np.union1d(grid.nodes(exponent), choices.jumps)
+        nodes = choices.nodes(setup.system.kernel, grid)
         setup.system.jumps.update(choices.jumps)
         _warn_of_pulses(setup, nodes)
         rough = setup.rough or setup.problem.decay * nodes[1] > 1  # decay can be stiff too

@@ -5,29 +5,33 @@ The observables, such as the mass or the value at a probe, are the columns of ob
 relative to its size, which `column_sizes` defines for both.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fracfp.linear.coordinates import Readable
+from fracfp.time.grids import BESIDE
 
 _CROSSING = 1e-2  # a column changes sign if this fraction of its range lies on each side of 0
+PROMINENT = 0.1  # a peak or a trough counts if it stands out by this fraction of what follows
 
 
 class Observed(Protocol):
-    """The observables of a run. Each array has one entry for each column. All are collective.
+    """The observables of a run. All methods are collective.
 
     Attributes:
         index: The position of each column, by its name.
-        floors: The smallest size that a column can have, as a fraction of its natural scale.
+        floors: For each column, its smallest size as a fraction of its natural scale.
         signed: Which columns may take both signs, as a mean position does.
         rates: Which columns are time derivatives of a flow.
+        asked: The times within the run at which the user asked for results.
     """
 
     index: dict[str, int]
     floors: np.ndarray
     signed: np.ndarray
     rates: np.ndarray
+    asked: np.ndarray
 
     def table(
         self, coordinates: Readable, t: np.ndarray, U: np.ndarray, flows: np.ndarray, extremes: bool
@@ -47,20 +51,50 @@ class Observed(Protocol):
         """
 
 
-def column_sizes(
-    observed: Observed, largest: np.ndarray, low: np.ndarray, high: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
+class Extent(NamedTuple):
+    """How large each column is around some time t.
+
+    Attributes:
+        now: Its magnitude at t.
+        ahead: Its largest magnitude from t up to the next asked time, or the end.
+        least, most: Its smallest and its largest magnitude up to t.
+        low, high: The ends of its range, as far as that is known up to the same time.
+    """
+
+    now: np.ndarray
+    ahead: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def column_sizes(observed: Observed, extent: Extent, scales: np.ndarray) -> np.ndarray:
     """Return the size of each column, to which its error at a time t is relative.
 
-    The size is the `largest` magnitude that the column takes from t onwards. In a decaying tail
-    that is its present value, so the error stays relative. For a column that rises from zero it is
-    the value that the column will reach. A column that changes sign has instead the length of its
-    range, from `low` to `high`. No size is below a small fraction of the column's natural scale.
+    The size is the largest magnitude that lies ahead. So it is the column's own value at a time
+    that the user asked for, at its peak, and in a decaying tail. For a column that rises from zero
+    it is the value that the column will reach. There are three exceptions:
+
+    - While a column of one sign falls into its deepest trough so far, the size is its own value.
+    - A column that changes sign has the length of its range.
+    - No size is below a small fraction of the column's natural scale.
     """
+    now, ahead, least, most, low, high = extent
+    sinking = (
+        (now <= least) & (most - now > PROMINENT * ahead) & ~(observed.signed | observed.rates)
+    )
     crosses = observed.signed & (np.minimum(-low, high) > _CROSSING * (high - low))
-    return np.fmax(np.where(crosses, high - low, largest), observed.floors * scales)
+    sizes = np.where(crosses, high - low, np.where(sinking, now, ahead))
+    return np.fmax(sizes, observed.floors * scales)
 
 
-def largest_ahead(rows: np.ndarray) -> np.ndarray:
-    """Return, for each row, the entrywise maximum over that row and all the later ones."""
-    return np.maximum.accumulate(rows[::-1])[::-1]
+def asked_rows(t: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Return the numbers of the first nodes t that reach each asked time, and of the last node."""
+    return np.union1d(t.searchsorted(asked * (1 - BESIDE)).clip(max=len(t) - 1), len(t) - 1)
+
+
+def largest_ahead(rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return, for each row, the entrywise maximum from that row up to the next of the `ends`."""
+    pieces = np.split(rows, ends[:-1] + 1)
+    return np.concatenate([np.maximum.accumulate(piece[::-1])[::-1] for piece in pieces])

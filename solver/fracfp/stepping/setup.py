@@ -18,7 +18,7 @@ from fracfp.space.discretisation import Discretisation
 from fracfp.space.elements import Elements
 from fracfp.space.landscape import jumps, prolongation_of
 from fracfp.space.samples import DataSamples
-from fracfp.stepping.choices import Choices, choose
+from fracfp.stepping.choices import Choices, choose, extended
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.warnings import WarningLog
 from fracfp.time.compressed import CompressedHistory
@@ -42,10 +42,10 @@ class Setup:
         problem: Problem,
         grid: Grid,
         method: Method,
-        choices: Choices | None = None,
+        resumed: tuple[Choices, float] | None = None,
         like: "Setup | None" = None,
     ) -> None:
-        """A resumed run passes the `choices` that it began with.
+        """A run that is `resumed` passes the choices that it began with, and its end by then.
 
         To set up the same problem on another mesh, pass the first setup as `like`; all that does
         not depend on the mesh is then copied.
@@ -54,18 +54,19 @@ class Setup:
         self.problem, self.grid, self.method, self.comm = problem, grid, method, problem.domain.comm
         _require_ram(problem, method, known_steps(grid))
         data = Data(problem, Elements(problem.domain.mesh, method.degree, problem.symmetry))
-        self.samples = samples = DataSamples(data, grid.end)
-        if like:
-            samples.timelines = like.samples.timelines
+        samples = DataSamples(data, grid.end, like.samples.timelines if like else None)
+        self.samples: DataSamples = samples
         self._landscape_jumps: bool = (
             like._landscape_jumps if like else _has_jump_to_resolve(data, samples)
         )
         self.rough: bool = (
             like.rough if like else self._landscape_jumps or starts_rough(data, samples)
         )
-        self.choices: Choices = choices or (
-            like.choices if like else choose(data, samples, grid, method, self.rough)
-        )
+        self.choices: Choices
+        if resumed:
+            self.choices = extended(resumed[0], data, samples, method, resumed[1])
+        else:
+            self.choices = like.choices if like else choose(data, samples, grid, method, self.rough)
         jump_times = like.system.jumps if like else {*grid.breakpoints, grid.end}
         lump = self.choices.lump or (data.initial is None and method.degree == 1)
         small = is_small(data.space.unknowns, data.space.dim)
@@ -77,12 +78,18 @@ class Setup:
             method.drift,
             lump,
             jump_times,
-            samples.timelines,
+            samples,
             interpolate_until,
         )
+        self.system.averaged = self.choices.averaged
         self.initial = InitialData(self.system, samples, method.projection)
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
+
+    @property
+    def user_rtol(self) -> float | None:
+        """The relative tolerance that the user has set for the linear solves, if any."""
+        return user_options(self.method.petsc).get("ksp_rtol")
 
     def scheme(
         self,

@@ -44,7 +44,7 @@ def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
     for level in range(count):
         result = solve(case.problem, grid, method, output=Output(exact=case.output.exact))
         errors = result.observables.get("error_l2", np.full(2, np.nan))[1:]
-        change = np.nan if before is None else _distance(before, result.u, case.method.degree)
+        change = np.nan if before is None else _distance(before, result.u, case)
         steps, before = result.stats["steps"], result.u
         resolution = steps if in_time else 2**level
         yield Level(steps, result.stats["unknowns"], resolution, errors[-1], errors.max(), change)
@@ -90,12 +90,13 @@ def _finer(grid: Grid) -> Grid:
             return replace(grid, times=times.tolist())
 
 
-def _distance(coarse: fem.Function, fine: fem.Function, degree: int) -> float:
+def _distance(coarse: fem.Function, fine: fem.Function, case: Case) -> float:
     V, mesh = fine.function_space, fine.function_space.mesh
     moved = fem.Function(V)
     if coarse.function_space.mesh is mesh:
         moved.x.array[:] = coarse.x.array
     else:
         moved = Transfer(coarse.function_space.mesh, V)(coarse)
-    form = compile_form(mesh, Elements(mesh, degree).integral((fine - moved) ** 2))
+    space = Elements(mesh, case.method.degree, case.problem.symmetry)
+    form = compile_form(mesh, space.integral((fine - moved) ** 2))
     return float(np.sqrt(abs(total(mesh.comm, fem.assemble_scalar(form)))))

@@ -3,8 +3,6 @@
 Groups of ranks share the runs, and each run has its own folder.
 """
 
-import csv
-import io
 import logging
 import re
 import zlib
@@ -21,6 +19,7 @@ import tomli_w
 
 from fracfp.base.errors import FracfpError, InputError, Interrupted, SolverError
 from fracfp.base.parallel import Comm, anywhere, on_root, persistent
+from fracfp.base.text import csv_text
 from fracfp.case.case import Case, open_case
 from fracfp.case.text import parse_toml, write_toml
 from fracfp.results.disk import write_bytes, writing
@@ -111,7 +110,7 @@ class Sweep:
             log.info(f"{stats['steps']:,} steps in {stats['seconds']['total']:.1f} s")
 
     def _summarise(self, out: Path, folders: list[Path], errors: dict[int, FracfpError]) -> None:
-        comm, text = self._comm, io.StringIO()
+        comm, text = self._comm, ""
         with writing(comm, out / PICTURE):
             if comm.rank == 0:
                 from fracfp.plots.sweeps import draw_sweep  # Matplotlib is slow to import
@@ -122,14 +121,12 @@ class Sweep:
                     for i, point in enumerate(self._points)
                 ]
                 names = list(dict.fromkeys(name for row in rows for name in row))
-                writer = csv.DictWriter(text, names, lineterminator="\n")
-                writer.writeheader()
-                writer.writerows(rows)
+                text = csv_text([names, *([row.get(name) for name in names] for row in rows)])
                 (out / PICTURE).unlink(missing_ok=True)
                 if runs:
                     tables = {_label(self._points[i]): run.observables for i, run in runs.items()}
                     draw_sweep(tables, out / PICTURE)
-        write_bytes(comm, out / TABLE, text.getvalue().encode())
+        write_bytes(comm, out / TABLE, text.encode())
 
 
 def _listed(setting: str) -> tuple[str, list[str]]:

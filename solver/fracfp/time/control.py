@@ -4,7 +4,7 @@
 """
 
 from dataclasses import dataclass
-from math import ceil, floor, log2
+from math import ceil, exp, floor, log, log2
 
 import numpy as np
 
@@ -24,6 +24,9 @@ _CAUTION_FROM, _CAUTION_TO = 0.5, 1.2
 _MOST_SHRINKING = 0.1  # but never below this fraction of their length, which bounds the cost
 # The shortest step relative to t, which spans some 50 floating-point numbers.
 _CLOSEST_NODES = 1e-14
+_FLUX_SAFETY = 0.5  # the fraction of the tolerance that the local error of a flux aims for
+_STRETCH = 0.25  # the steps before a stop may be stretched by this fraction of one step in all
+_NO_CEILING = 1e200
 
 
 def constant_steps(exponent: float, nodes: np.ndarray) -> int:
@@ -94,6 +97,56 @@ class Controller:
         """Shorten the steps as the global error, given in tolerances, approaches 1."""
         left = (_CAUTION_TO - accumulated) / (_CAUTION_TO - _CAUTION_FROM)
         self.caution = min(1.0, max(_MOST_SHRINKING, left) ** 2)
+
+
+@dataclass
+class SmoothController(Controller):
+    """A controller for a run with fluxes, whose step length changes gradually.
+
+    For α < 1, the error of U at a node depends on the length of the step just before it. A flux
+    is a difference quotient, so a change of that length by a fraction g puts an error of about
+    g τ into it. That stays below the tolerance if g is of the order of √tolerance.
+
+    Attributes:
+        change: That largest g, apart from growth in proportion to the time since the `origin`,
+            which is the latest jump of the data.
+        ceiling: The longest step that the fluxes allow.
+        retrying: Whether the last step was rejected, so that the next must not be stretched.
+    """
+
+    change: float = 0.0
+    origin: float = 0.0
+    ceiling: float = _NO_CEILING
+    retrying: bool = False
+
+    def propose(self, t: float, stop: float) -> float:
+        if not self.previous:
+            self.origin, self.ceiling = t, _NO_CEILING
+            return super().propose(t, stop)
+        previous, rung, left = self.previous, self.change / 2, stop - t
+        longest = previous * min(1 + self.change + previous / (t - self.origin), _MOST_GROWTH)
+        tau = min(self.tau, longest, max(self.ceiling, previous / (1 + self.change)))
+        tau = max(exp(floor(log(tau) / rung + 1e-9) * rung), shortest_step(t))
+        # Over this many steps, gradual changes can gain or lose a whole step. So from there on the
+        # lengths follow a geometric sequence that ends at the stop, unless they must shrink.
+        if left < previous * (2 / self.change) ** 0.5 and tau > previous * 2 ** (-2 / _RUNGS):
+            count = max(ceil(left / max(previous, tau) - _STRETCH), 1)
+            tau = previous + (left / count - previous) * 2 / (count + 1)
+            if tau >= self.tau * (1 if self.retrying else 1 + _STRETCH):
+                tau = left / ceil(left / self.tau)
+        return stop if t + tau * (1 + 1e-9) >= stop else t + tau
+
+    def judge(self, tau: float, error: float) -> bool:
+        self.retrying = not super().judge(tau, error)
+        return not self.retrying
+
+    def limit(self, t: float, tau: float, error: float) -> None:
+        """Set the `ceiling` after a step to time t, whose fluxes are off by this many tolerances.
+
+        The ceiling rises only slowly, or the steps would follow the noise in those errors.
+        """
+        risen = self.ceiling * (1 + self.change / 4 + tau / (t - tau - self.origin))
+        self.ceiling = min(risen, tau * (_FLUX_SAFETY * self.caution / max(error, 1e-30)) ** 0.5)
 
 
 def shortest_step(t: float) -> float:
