@@ -145,6 +145,81 @@ def test_a_start_that_is_far_too_small_finds_the_minimum():
     assert fitted.status == "converged"
 
 
+@pytest.mark.parametrize(
+    ("name", "settings", "right"),
+    [
+        ("superscript", [], {"w": 0.5}),
+        ("multiline", [], {"w": 0.5}),
+        ("small_scale", [], {"w": 0.4999, "dose": 0.9995}),
+        ("small_scale", ["fit.vary.dose=[-inf, inf]"], {"w": 0.4999, "dose": 0.9995}),
+        ("small_scale", ["fit.vary.w=[0, inf]", "parameters.w=5e5"], {"w": 0.4999, "dose": 0.9995}),
+    ],
+)
+def test_a_parameter_is_found_however_it_is_written_or_started(tmp_path, name, settings, right):
+    case = ROOT / f"tests/data/runs/fit_{name}.toml"
+    assert command("fit", case, "--out", tmp_path, "--set", "time.steps=100", *settings) == 0
+    found = json.loads((tmp_path / "fit.json").read_text())
+    assert (found["status"], found["warnings"]) == ("converged", [])
+    values = {name: entry["value"] for name, entry in found["parameters"].items()}
+    assert values == pytest.approx(right, abs=2e-4)
+
+
+@pytest.mark.parametrize(("kappa", "scale"), [(3e5, 2), (3e-7, 2e6), (3e5, 2e-6)])
+@pytest.mark.long
+def test_starts_that_are_a_million_times_off(kappa, scale):
+    values = relaxation(T, 0.6, 0.3, 2) + NOISE
+    vary = VARY | {"kappa": (kappa, 0, np.inf), "scale": (scale, 0, np.inf)}
+    fitted = fracfp.fit(model, [Curve(T, values, "scale * mass")], vary)
+    best, covariance = curve_fit(relaxation, T, values, [0.6, 0.3, 2])
+    references = zip(best, np.sqrt(covariance.diagonal()), strict=True)
+    assert_near(fitted.parameters, **dict(zip(vary, references, strict=True)))
+    assert (fitted.status, fitted.warnings) == ("converged", [])
+
+
+@pytest.mark.long
+@pytest.mark.skipif("FRACFP_MEASUREMENTS" not in os.environ, reason="needs the public files")
+def test_a_release_curve_from_a_kappa_that_is_eight_decades_off(tmp_path):
+    text = (ROOT / "tests/data/runs/fit_far_start.toml").read_text()
+    folder = os.environ["FRACFP_MEASUREMENTS"]
+    (tmp_path / "case.toml").write_text(text.replace("../../measurements", folder))
+    fitted = fracfp.fit(tmp_path / "case.toml")
+    assert (fitted.status, fitted.sum_of_squares) == ("converged", pytest.approx(241.5, abs=0.1))
+
+
+def test_a_model_that_cannot_follow_the_data_is_not_called_converged():
+    curves = [Curve(T, np.sin(8 * T) + NOISE, "scale * mass")]
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"scale": (1, -np.inf, np.inf)})
+    assert fitted.status == "stalled"
+    assert "start from values at which the model resembles the data" in fitted.warnings[0]
+
+
+def test_a_rate_whose_best_value_is_zero_rests_on_its_bound():
+    curves = [Curve(T, relaxation(T, 0.6, 0.3, 2) * np.exp(0.1 * T) + NOISE, "2*mass*exp(-k*t)")]
+    fitted = fracfp.fit(lambda: model(0.6, 0.3), curves, {"k": (1, 0, np.inf)})
+    assert (fitted.status, fitted.parameters["k"]["state"]) == ("converged", "lower bound")
+    slope = np.linalg.norm(T * relaxation(T, 0.6, 0.3, 2))
+    error = (fitted.sum_of_squares / (len(T) - 1)) ** 0.5 / slope
+    assert fitted.parameters["k"]["error"] == pytest.approx(error, rel=0.01)
+
+
+@pytest.mark.parametrize("first", [0, 3])
+def test_a_flux_can_be_fitted_with_a_point_at_the_start(first):
+    """The flux from sin(πx) is π κ e^(−π²κt). At t = 0 it counts as 0."""
+
+    def slab(kappa):
+        problem, grid, method = model(1, kappa)
+        return problem, grid, method, fracfp.Output(fluxes=["default"])
+
+    t = np.append(0, T)
+    values = np.append(first, 0.6 * np.pi * np.exp(-0.3 * np.pi**2 * T) + NOISE)
+    fitted = fracfp.fit(
+        slab, [Curve(t, values, "a * flux_default")], {"kappa": VARY["kappa"], "a": (1, 0, 9)}
+    )
+    assert fitted.status == "converged"
+    assert fitted.parameters["kappa"]["value"] == pytest.approx(0.3, rel=0.02)
+    assert ["a point at t = 0" in text for text in fitted.warnings] == [True] * bool(first)
+
+
 def test_a_coarse_solver_is_warned_of(decay, capsys):
     assert command("fit", decay, "--set", "mesh.cells=2", "mesh.degree=1") == 0
     assert "times the noise, and may bias the fit" in capsys.readouterr().err

@@ -1,8 +1,6 @@
 """The public function `fit`, and the folder that it writes. All is collective."""
 
-import csv
 import inspect
-import io
 import json
 import logging
 import os
@@ -17,6 +15,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError, Interrupted
 from fracfp.base.parallel import anywhere, on_root, single_threaded
+from fracfp.base.text import csv_text
 from fracfp.case.case import open_case
 from fracfp.fitting.cases import task_of
 from fracfp.fitting.search import Fitted, Search
@@ -155,9 +154,9 @@ def _json(fitted: Fitted) -> bytes:
 
 
 def _csv(fitted: Fitted) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["curve", *fitted.curves[0]])
-    for number, curve in enumerate(fitted.curves, 1):
-        writer.writerows([number, *row] for row in np.column_stack([*curve.values()]).tolist())
-    return text.getvalue().encode()
+    rows = [
+        [number, *row]
+        for number, curve in enumerate(fitted.curves, 1)
+        for row in np.column_stack([*curve.values()]).tolist()
+    ]
+    return csv_text([["curve", *fitted.curves[0]], *rows]).encode()

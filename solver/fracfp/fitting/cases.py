@@ -1,7 +1,5 @@
 """Converting the `[fit]` table of a case into a `Task`. All is collective."""
 
-import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from math import inf
@@ -113,14 +111,12 @@ def _within_window(case: Case, key: str, entry: dict[str, Any]) -> np.ndarray:
 
 
 def _used(case: Case, sections: Iterable[str]) -> set[str]:
-    """Return every word in the values of these sections, and in the parameters that
-    those refer to.
-    """
+    """Return the names in the formulas of these sections, and in the parameters that they name."""
 
     def words(value: Any) -> set[str]:
-        if isinstance(value, dict):
-            return set().union(*map(words, value.values()))
-        return set(re.findall(r"[^\W\d]\w*", json.dumps(value, ensure_ascii=False, default=str)))
+        if isinstance(value, dict | list):
+            return set().union(*map(words, value.values() if isinstance(value, dict) else value))
+        return case.formulas.names(value) if isinstance(value, str) else set()
 
     named = case.tables.get("parameters", {}) | {"alpha": case.tables["equation"]["alpha"]}
     found = words({section: case.tables.get(section, {}) for section in sections})

@@ -1,8 +1,13 @@
 """Bounded nonlinear least squares over the parameters of a task. All is collective.
 
 The search goes in rounds. Each round fixes the time steps and the mesh (see `solves.py`), and runs
-SciPy's trust-region method with a finite-difference Jacobian. The fit has converged when a round on
-fresh steps no longer moves the parameters.
+SciPy's trust-region method with a finite-difference Jacobian. That method may stop on a plateau or
+in a narrow valley, so its end is checked:
+
+- A line search along the Gauss–Newton step must find nothing better.
+- If the model is far from the data, or a parameter has no effect, a scan over many decades must
+  find nothing better either.
+- The round must have begun close by, so that its steps and cells were chosen for this point.
 """
 
 import logging
@@ -13,22 +18,31 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
+from fracfp.fitting.scales import Scale, rays
 from fracfp.fitting.solves import Columns, Solves, columns_at
-from fracfp.fitting.statistics import Uncertainty, state, uncertainty
+from fracfp.fitting.statistics import Uncertainty, gauss_newton, misfit, state, uncertainty
 from fracfp.fitting.task import Task, Values
 from fracfp.fitting.warnings import warnings_of
 
 log = logging.getLogger("fracfp")
 
 _DIFFERENCE = 3e-5  # the relative step of a finite difference; it is far above the noise of a solve
-_SMALLEST = 0.01  # a parameter's size counts as at least this fraction of its starting value
+# That step is lengthened until it changes the model by the first fraction, as it must for a
+# parameter near 0; but not beyond the second fraction of the parameter's value or start.
+_LEAST_CHANGE, _LONGEST_DIFFERENCE = 1e-6, 1e-3
 # A search ends when a step lowers the sum of squares by less than this many residual variances. The
 # first value is for the first round.
 _ROUGH, _FINE = 1e-2, 3e-4
-_MOST_TRIALS, _MOST_ROUNDS = 100, 6  # the most evaluations in one round, and the most rounds
+_MOST_TRIALS, _MOST_ROUNDS = 100, 12  # the most evaluations in one round, and the most rounds
 # A move needs no further round if it is below this many standard errors, or below this fraction of
 # the value.
 _SETTLED, _SLIGHT = 2, 1e-3
+_BETTER = 0.02  # a point is better if it lowers the sum of squares by this many residual variances
+_LINE = 0.25 ** np.arange(5)  # the fractions of the Gauss–Newton step that are tried
+# The model is far from the data if it misses the first fraction of their variance. From the second,
+# the fit does not count as converged.
+_FAR, _HOPELESS = 0.05, 0.5
+_OUTLIER = 3  # a residual of this many times the noise is not by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +80,11 @@ class Search:
         self, task: Task, improved: Callable[[Fitted], None], poll: Callable[[], None]
     ) -> None:
         self._task, self._improved, self.solves = task, improved, Solves(task, poll)
-        start, *self._bounds = np.array(list(task.vary.values())).T
-        self._scale = np.where(start, abs(start), np.minimum(1, self._bounds[1] - self._bounds[0]))
+        table = np.array(list(task.vary.values())).T
+        start, self._bounds = table[0], table[1:]
+        self._scale = np.where(start, abs(start), np.minimum(1, np.diff(self._bounds, axis=0)[0]))
+        self._linearised: tuple[np.ndarray, np.ndarray] | None = None  # a point and its Jacobian
+        self._sensitivity = np.full(len(start), np.inf)  # the norms of the Jacobian's columns
         self._weighted = task.curves[0].errors is not None
         self._measured = np.concatenate([curve.values for curve in task.curves])
         errors = [c.errors if self._weighted else np.ones(len(c.t)) for c in task.curves]
@@ -84,49 +101,124 @@ class Search:
         return bool(len(self._residuals))
 
     def run(self) -> Fitted:
-        ahead = np.zeros(len(self._x))
-        for round_ in range(_MOST_ROUNDS):
-            self.solves.hold(self.values, rough=round_ == 0)
-            before, self._residuals = self._x, self._first_residuals()
-            known, ahead = self._descend(_FINE if round_ else _ROUGH, ahead)
-            far = np.maximum(_SETTLED * known.errors, _SLIGHT * abs(self._x))
-            if round_ and not (abs(np.array([self._x - before, ahead])) > far).any():
-                return self.fitted("converged", known)
-        self.solves.hold(self.values, rough=False)  # so that its checks are those of this point
-        return self.fitted("stalled", known)
+        start = self._x
+        self._hold(rough=True)
+        if self._is_lost(self._uncertainty(self._descend(_ROUGH))) and self._scan(start, False):
+            self._hold(rough=True)
+            self._descend(_ROUGH)
+        for _ in range(_MOST_ROUNDS - 1):
+            self._hold(rough=False)
+            before, jacobian = self._x, self._descend(_FINE)
+            known = self._uncertainty(jacobian)
+            near = np.maximum(_SETTLED * known.errors, _SLIGHT * abs(self._x))
+            if (abs(self._x - before) > near).any() or not self._confirm(jacobian, known):
+                continue
+            if not (self._is_lost(known) and self._scan(self._x, True)):
+                return self.fitted("stalled" if self._misfit() > _HOPELESS else "converged", known)
+        self._hold(rough=False)  # so that its checks are those of this point
+        return self.fitted("stalled", self._uncertainty(self._jacobian(self._x)))
 
-    def _descend(self, gain: float, wanted: np.ndarray) -> tuple[Uncertainty, np.ndarray]:
-        """Run one round. Return the uncertainty at its end, and the Gauss–Newton step that remains.
+    def _hold(self, rough: bool) -> None:
+        """Choose fresh steps and cells at the best point. A failure here is the user's."""
+        self.solves.hold(self.values, rough)
+        self._linearised = None
+        [columns] = self.solves.at([self.values])
+        assert columns
+        self._residuals = (self._measured - self.predicted(self.values, columns)) / self._sigma
+        if not np.isfinite(self._residuals).all():
+            t = self.solves.t[~np.isfinite(self._residuals)][0]
+            raise InputError("curves", f"a model is not finite at t = {t:.6g}; give it a window")
 
-        It ends when a step gains fewer than `gain` variances. SciPy scales its first step and its
-        tests by the size of the unknowns, so each parameter is passed to it as 1 + change / size.
-        """
-        from scipy.optimize import least_squares, lsq_linear  # slow to import
+    def _descend(self, gain: float) -> np.ndarray:
+        """Descend until a step gains fewer than `gain` variances, and return the Jacobian there."""
+        from scipy.optimize import least_squares  # slow to import
 
         start, unit = self._x, float(np.linalg.norm(self._residuals)) or 1.0
-        size = np.where(start, np.maximum(abs(start), _SMALLEST * self._scale), self._scale)
-        # SciPy's first step is no longer than that size. From a start that is far too small, such a
-        # step gains too little for the search to go on, so it may be as long as the one still
-        # wanted.
-        size = np.maximum(size, abs(wanted))
-        bounds = 1 + (self._bounds - start) / size
-
-        def x(z: np.ndarray) -> np.ndarray:
-            return np.clip(start + (z - 1) * size, *self._bounds)
-
+        # A parameter near 0 may need a step that is far longer than its own size.
+        wanted = unit / np.where(self._sensitivity, self._sensitivity, np.inf)
+        size = np.maximum(abs(start), np.minimum(wanted, np.diff(self._bounds, axis=0)[0]))
+        scale = Scale(start, self._bounds, np.where(size, size, self._scale))
         found = least_squares(
-            lambda z: self._at([x(z)])[0] / unit,
+            lambda z: self._at([scale.parameters(z)])[0] / unit,
             np.ones(len(start)),
-            lambda z: self._jacobian(x(z)) * size / unit,
-            bounds,
+            lambda z: self._accepted(scale.parameters(z)) * scale.slopes(z) / unit,
+            scale.bounds,
             ftol=gain / (len(self._sigma) - len(start)),
             xtol=1e-7,
             gtol=1e-10,
             max_nfev=_MOST_TRIALS,
         )
-        ahead = lsq_linear(found.jac, -found.fun, tuple(bounds - found.x), "bvls").x
-        jacobian = found.jac * unit / size
-        return uncertainty(jacobian, self._residuals, self._ends, self._weighted), ahead * size
+        return self._jacobian(scale.parameters(found.x))
+
+    def _confirm(self, jacobian: np.ndarray, known: Uncertainty) -> bool:
+        """Tell whether the best point is a minimum. If the check finds a better one, move there."""
+        step, gain = gauss_newton(jacobian, self._residuals, self._bounds - self._x)
+        if gain <= self._threshold() or (abs(step) <= 1e-3 * _SLIGHT * abs(self._x)).all():
+            return True
+        for fraction in _LINE:
+            if self._improve([(self._x + fraction * step).clip(*self._bounds)]):
+                return False
+        # The linear model promises a gain that is not there. So it is wrong, as at a kink, or the
+        # gain is only the noise of the solves.
+        return bool((abs(step) <= np.maximum(known.errors, _SLIGHT * abs(self._x))).all())
+
+    def _scan(self, x: np.ndarray, thorough: bool) -> bool:
+        """Look far from x along each parameter in turn, and tell whether that finds a better point.
+
+        The rates are also scaled all together, which changes the unit of time. Each solve is tried
+        with many values of the parameters that cost none, so that a wrong gain hides nothing. A
+        scan that is not `thorough` turns back where the fit gets worse.
+        """
+        names, failures = list(self._task.vary), len(self.solves.failures)
+        solved = [i for i, name in enumerate(names) if name in self._task.solved]
+        rates = [i for i in solved if names[i] != "alpha"]
+
+        def variants(x: np.ndarray) -> list[np.ndarray]:
+            free = (rays(x, self._bounds, [i]) for i in range(len(x)) if i not in solved)
+            return [x, *(point for both in free for ray in both for point in ray)]
+
+        for group in [*[rates] * (len(rates) > 1), *([i] for i in solved)]:
+            here, points = self._squares(variants(x)).min(), []
+            for ray in rays(x, self._bounds, group):
+                for point in ray:
+                    points += (more := variants(point))
+                    if not thorough and self._squares(more).min() > here + self._threshold():
+                        break
+            if (squares := self._squares(points)).min(initial=np.inf) < here - self._threshold():
+                x = points[squares.argmin()]
+        del self.solves.failures[failures:]  # these points were not expected to be sound
+        return self._improve(variants(x))
+
+    def _improve(self, points: list[np.ndarray]) -> bool:
+        """Move to the best of these points if it is better, and tell whether it was."""
+        squares = self._squares(points)
+        if squares.min() >= self._residuals @ self._residuals - self._threshold():
+            return False
+        self._accept(best := points[squares.argmin()], self._at([best])[0])
+        return True
+
+    def _squares(self, points: list[np.ndarray]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.nan_to_num([r @ r for r in self._at(points)], nan=np.inf, posinf=np.inf)
+
+    def _threshold(self) -> float:
+        """Return the fall of the sum of squares from which a point counts as better."""
+        return (
+            _BETTER * float(self._residuals @ self._residuals) / (len(self._sigma) - len(self._x))
+        )
+
+    def _uncertainty(self, jacobian: np.ndarray) -> Uncertainty:
+        return uncertainty(jacobian, self._residuals, self._ends, self._weighted)
+
+    def _is_lost(self, known: Uncertainty) -> bool:
+        """Tell whether the best point may lie on a plateau, or in the wrong valley."""
+        return self._misfit() > _FAR or "not determined" in self._states(known)
+
+    def _misfit(self) -> float:
+        return misfit(self._measured / self._sigma, self._residuals, 1 / self._sigma, self._ends)
+
+    def _states(self, known: Uncertainty) -> list[str]:
+        return list(map(state, self._x.tolist(), known.errors.tolist(), self._task.vary.values()))
 
     def fitted(self, status: str, known: Uncertainty | None = None) -> Fitted:
         """Describe the best point so far, with errors and warnings if its uncertainty
@@ -139,14 +231,16 @@ class Search:
             )
             if known:
                 error, varied = float(known.errors[i]), task.vary[name]
-                entry["state"] = state(value, error, varied)
+                entry["state"] = self._states(known)[i]
                 ends = np.clip(value + np.array([-1, 1]) * known.reach * error, *varied[1:])
                 if np.isfinite(error):
                     entry |= {"error": error, "interval": ends.tolist()}
         shares = self._solver_errors(known) if known else {}
-        warnings = (
-            warnings_of(status, parameters, known, shares, self.solves.failures) if known else []
-        )
+        warnings = []
+        if known:
+            left = self._misfit() if self._misfit() > _FAR else 0.0
+            warnings = warnings_of(status, parameters, known, shares, self.solves.failures, left)
+            warnings += self._of_first_row(known) + self.solves.warnings
         residuals = self._residuals * self._sigma
         table = {"t": self.solves.t, "measured": self._measured}
         table |= {"error": self._sigma} if self._weighted else {}
@@ -160,7 +254,7 @@ class Search:
             status,
             sum(shares.values()) if shares else None,
             self.solves.count,
-            [*self.solves.warnings, *warnings] if known else [],
+            warnings,
             [dict(zip(table, piece, strict=True)) for piece in pieces],
         )
 
@@ -186,18 +280,15 @@ class Search:
             parts.append(curve.predicted(own | values))
         return np.concatenate(parts)
 
-    def _first_residuals(self) -> np.ndarray:
-        """Evaluate the residuals at the start of a round.
-
-        A failure here is the user's, and is raised.
-        """
-        [columns] = self.solves.at([self.values])
-        assert columns
-        residuals = (self._measured - self.predicted(self.values, columns)) / self._sigma
-        if not np.isfinite(residuals).all():
-            t = self.solves.t[~np.isfinite(residuals)][0]
-            raise InputError("curves", f"a model is not finite at t = {t:.6g}; give it a window")
-        return residuals
+    def _of_first_row(self, known: Uncertainty) -> list[str]:
+        """Warn of a point at t = 0 that is far off, if the run has fluxes, which are 0 there."""
+        off = (self.solves.t == 0) & (abs(self._residuals) > _OUTLIER * known.noise)
+        if not (off.any() and self.solves.has_fluxes):
+            return []
+        return [
+            "a point at t = 0 is far from its model, and so inflates the errors; a flux counts as "
+            "0 there, so leave that point out by a window"
+        ]
 
     def _at(self, points: list[np.ndarray]) -> list[np.ndarray]:
         """Return the residuals at each point.
@@ -214,10 +305,19 @@ class Search:
             found.append((self._measured - model) / self._sigma)
         return found
 
+    def _accepted(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian at a point to which SciPy has moved."""
+        self._accept(x, self._at([x])[0])
+        return self._jacobian(x)
+
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        if self._linearised and np.array_equal(x, self._linearised[0]):
+            return self._linearised[1]
         [here], (low, high) = self._at([x]), self._bounds
-        self._accept(x, here)
-        steps = _DIFFERENCE * np.maximum(abs(x), _SMALLEST * self._scale)
+        model = np.linalg.norm(self._measured / self._sigma - here)
+        longest = _LONGEST_DIFFERENCE * np.maximum(abs(x), self._scale)
+        needed = np.minimum(_LEAST_CHANGE * model / np.maximum(self._sensitivity, 1e-200), longest)
+        steps = np.maximum(_DIFFERENCE * np.where(x, abs(x), self._scale), needed)
         steps = np.minimum(steps, (high - low) / 2) * np.where(x + steps > high, -1, 1)
         jacobian = np.zeros((len(x), len(here)))
         missing = np.ones(len(x), dtype=bool)
@@ -228,6 +328,7 @@ class Search:
             for i, there in zip(wanted, self._at(list(x + moves[wanted])), strict=True):
                 if np.isfinite(there).all():
                     jacobian[i], missing[i] = (there - here) / moves[i, i], False
+        self._sensitivity, self._linearised = np.linalg.norm(jacobian, axis=1), (x, jacobian.T)
         return jacobian.T
 
     def _accept(self, x: np.ndarray, residuals: np.ndarray) -> None:

@@ -39,6 +39,7 @@ class Solves:
         errors: The columns' errors in time and in space, if the run that chose the steps measured
             them.
         warnings: The warnings of that run.
+        has_fluxes: Whether any column is a flux.
         count: The number of solves so far.
         failures: The reason for each solve that failed.
     """
@@ -74,10 +75,13 @@ class Solves:
                 like = solve_on_nodes(run.discrete, like, nodes, lambda: None)
         self._like, self._refinements, self.count = like, run.refinements, self.count + 1
         self._known = {self._key(values): self._comm.bcast(columns_at(like, self.t))}
+        self.has_fluxes = bool(run.discrete.observables.rates.any())
         assert run.report
         table, names = run.report.table(), [n for n in run.discrete.observables.names if n != "t"]
         self.errors = {
-            part: {n: np.interp(self.t, table["t"], table[f"{n}.{part}"]) for n in names}
+            part: {
+                n: np.interp(self.t, table["t"], _from_zero(table[f"{n}.{part}"])) for n in names
+            }
             for part in ("time", "space")
             if table
         }
@@ -124,6 +128,8 @@ class Solves:
             problem = replace(problem, domain=repeat_refinements(problem.domain, self._refinements))
         setup = Setup(problem, run.grid, run.method)
         setup.system.jumps.update(setup.choices.jumps)
+        if not setup.samples.earliest:  # a rule that changed between trials would make a jump
+            setup.system.averaged = like.discrete.system.averaged
         # Where a parameter moves a jump of the data, the nodes move with it.
         nodes, breakpoints = like.t, np.array([0, *sorted(setup.system.jumps)])
         if len(breakpoints) == len(like.breakpoints) and not np.array_equal(
@@ -140,8 +146,15 @@ class Solves:
 
 
 def columns_at(solution: Solution, t: np.ndarray) -> Columns:
+    """Interpolate the columns. A flux at t = 0 is that just before the start, which is 0."""
     rows = solution.at(np.minimum(t, solution.t[-1]))
+    rows = np.where((t == 0)[:, None] & solution.discrete.observables.rates, 0, rows)
     return dict(zip(solution.discrete.observables.names, rows.T, strict=True)) | {"t": t}
+
+
+def _from_zero(errors: np.ndarray) -> np.ndarray:
+    """Give no error to a column that has no value in the first row, as a flux has none."""
+    return np.append(np.nan_to_num(errors[0]), errors[1:])
 
 
 def _whole(run: Run, estimate: str) -> TransientRun:

@@ -1,4 +1,4 @@
-"""Standard errors and correlations, from the Jacobian of the residuals at the optimum."""
+"""What the residuals and their Jacobian tell: standard errors, correlations, and lack of fit."""
 
 from dataclasses import dataclass
 
@@ -82,6 +82,38 @@ def _noise(
     if told.sum() > 1 and chdtrc(told.sum() - 1, free @ (logs[0] - logs[1:])) < _UNLIKE:
         return np.repeat(np.sqrt(own), ends - starts), float(free[told].min())
     return np.full(len(residuals), np.sqrt(pooled)), float(free.sum())
+
+
+def gauss_newton(
+    jacobian: np.ndarray, residuals: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the Gauss–Newton step within these bounds, and the fall that it promises.
+
+    It is damped in the directions that finite differences cannot see.
+    """
+    from scipy.optimize import lsq_linear  # slow to import
+
+    lengths, unit = np.linalg.norm(jacobian, axis=0), np.linalg.norm(residuals) or 1.0
+    lengths[lengths == 0] = unit
+    matrix = np.vstack([jacobian / lengths, _SINGULAR * np.eye(len(lengths))])
+    wanted = np.append(-residuals / unit, 0 * lengths)
+    step = lsq_linear(matrix, wanted, tuple(bounds * lengths / unit), "bvls").x * unit / lengths
+    return step, float(residuals @ residuals - ((residuals + jacobian @ step) ** 2).sum())
+
+
+def misfit(data: np.ndarray, residuals: np.ndarray, weights: np.ndarray, ends: np.ndarray) -> float:
+    """Return the fraction of the data's variance that the model leaves, and noise does not explain.
+
+    Both are multiplied by their `weights`. The noise is estimated from the differences of
+    successive residuals (von Neumann's estimator), which a smooth misfit hardly enters. A misfit
+    that is smaller than the noise counts as none.
+    """
+    variance = noise = 0.0
+    for y, r, w in zip(*(np.split(a, ends[:-1]) for a in (data, residuals, weights)), strict=True):
+        variance += ((y - w * (w @ y) / (w @ w)) ** 2).sum()
+        noise += (np.diff(r) ** 2).sum() / 2 * len(r) / (len(r) - 1) if len(r) > 1 else r @ r
+    smooth = residuals @ residuals - noise
+    return float(smooth / (variance or data @ data or smooth)) if smooth > noise else 0.0
 
 
 def state(value: float, error: float, varied: Varied) -> str:

@@ -16,13 +16,24 @@ def warnings_of(
     known: Uncertainty,
     solver: dict[str, float],
     failures: list[str],
+    misfit: float,
 ) -> list[str]:
     """Return the texts of the warnings.
 
-    `solver` has the errors in time and space, over the noise.
+    `solver` has the errors in time and space, over the noise. `misfit` is the fraction of the
+    data's variance that the model misses, if that is large, and else 0.
     """
     texts = []
-    if status == "stalled":
+    if misfit:
+        outcome = (
+            "the fit has not converged" if status == "stalled" else "this may be a local minimum"
+        )
+        texts.append(
+            f"{outcome}: the model misses {min(misfit, 1):.0%} of the data's variance, beyond "
+            "their noise; "
+            "start from values at which the model resembles the data, or check its units and form"
+        )
+    elif status == "stalled":
         texts.append("the fit has not converged; fit the case that it wrote, to go on from there")
     for name, entry in parameters.items():
         if entry["state"] == "not determined":
