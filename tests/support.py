@@ -121,7 +121,7 @@ def assert_same_results(a, b, tolerance):
     """Every column and every frame, relative to its size."""
     assert list(a.observables) == list(b.observables)
     for name, values in a.observables.items():
-        scale = max(abs(values).max(), 1e-3)
+        scale = max(np.nanmax(abs(values)), 1e-3)
         np.testing.assert_allclose(b.observables[name], values, 0, tolerance * scale, err_msg=name)
     np.testing.assert_array_equal(a.times, b.times)
     np.testing.assert_array_equal(a.cells, b.cells)

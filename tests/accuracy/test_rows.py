@@ -6,6 +6,7 @@ import ufl
 
 import fracfp
 from fracfp.accuracy.relative import turning_points
+from fracfp.stepping.observed import largest_ahead
 from support import NEVER, ROOT, command, launch, run_case
 
 RUNS = ROOT / "tests/data/runs"
@@ -135,3 +136,9 @@ def test_the_share_of_a_missed_source_is_the_same_on_any_ranks(tmp_path):
     )
     assert one == three
     assert float(one.split("gets ")[1].split("%")[0]) == pytest.approx(6.0, abs=0.2)
+
+
+def test_a_column_that_has_not_begun_is_judged_by_its_later_values():
+    rows = np.array([[0.0], [1e-9], [1e-2], [1.0]])
+    sizes = largest_ahead(rows, ends=np.array([1, 2, 3]))
+    assert sizes.ravel() == pytest.approx([1e-4, 1e-4, 1e-2, 1])

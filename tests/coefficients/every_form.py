@@ -37,7 +37,8 @@ def final(domain, f, varies, drive, drift):
         domain, 0.6, kappa=at_start, source=f, initial=at_start, boundary=walls, **drive
     )
     method = fracfp.Method(drift=drift, estimate="never")
-    table = fracfp.solve(problem, fracfp.Graded(1, 6), method).observables
+    # Over longer steps, some forms would be averaged by quadrature, and others by their ends.
+    table = fracfp.solve(problem, fracfp.Graded(1, 14), method).observables
     return [
         table[name][-1] for name in ("mass", "mean_x", "max", "outflow_xmin", "outflow_default")
     ]

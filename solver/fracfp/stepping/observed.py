@@ -13,6 +13,7 @@ from fracfp.linear.coordinates import Readable
 from fracfp.time.grids import BESIDE
 
 _CROSSING = 1e-2  # a column changes sign if this fraction of its range lies on each side of 0
+_BEGUN = 1e-4  # below this fraction of its later values, a column has not yet begun
 PROMINENT = 0.1  # a peak or a trough counts if it stands out by this fraction of what follows
 
 
@@ -78,7 +79,7 @@ def column_sizes(observed: Observed, extent: Extent, scales: np.ndarray) -> np.n
 
     - While a column of one sign falls into its deepest trough so far, the size is its own value.
     - A column that changes sign has the length of its range.
-    - No size is below a small fraction of the column's natural scale.
+    - No size is below a small fraction of the column's natural scale, or of its later values.
     """
     now, ahead, least, most, low, high = extent
     sinking = (
@@ -95,6 +96,10 @@ def asked_rows(t: np.ndarray, asked: np.ndarray) -> np.ndarray:
 
 
 def largest_ahead(rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return, for each row, the entrywise maximum from that row up to the next of the `ends`."""
-    pieces = np.split(rows, ends[:-1] + 1)
-    return np.concatenate([np.maximum.accumulate(piece[::-1])[::-1] for piece in pieces])
+    """Return, for each row, the entrywise maximum from that row up to the next of the `ends`.
+
+    It is at least a small fraction of the maximum over all the later rows.
+    """
+    pieces = [*np.split(rows, ends[:-1] + 1), rows]
+    *near, whole = (np.maximum.accumulate(piece[::-1])[::-1] for piece in pieces)
+    return np.maximum(np.concatenate(near), _BEGUN * whole)
