@@ -64,10 +64,11 @@ default = "zero-flux"
 }
 
 
+@pytest.mark.parametrize("form", ["fokker-planck", "caputo"])
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.long
-def test_ranks_histories_and_resuming_agree(case, name):
-    case.write_text(CASES[name] + SHARED)
+def test_ranks_histories_and_resuming_agree(case, name, form):
+    case.write_text(CASES[name].replace("[equation]", f'[equation]\nform = "{form}"') + SHARED)
     whole = run_case(case, "time.breakpoints=[0.5]")
     assert_balance(whole.observables)
     new = ["removed", *["displacement_x"] * (name == "periodic"), "flux_top", "flux_trap"]

@@ -81,10 +81,10 @@ class Indicators:
             t = float(finer.t[node])
             b = system.kernel.own_weight(float(finer.t[max(node, 1)]), constant=True)
             durations = np.diff(system.kernel.operational_time(finer.t[numbers]), prepend=0)
-            S = (1 + system.data.problem.decay * t) * system.M + b * system.G(Mean.at(t))
+            S = (1 + system.data.decay * t) * system.M + b * system.G(Mean.at(t))
         else:
             b = _STEADY * self._width**2 / extremes(system.comm, self._kappa)[0]
-            decay = system.data.problem.decay / (system.kernel.limit or 1)  # as G is to K(∞) G
+            decay = system.data.decay / (system.kernel.limit or 1)  # as G is to K(∞) G
             durations, S = np.ones(1), (1 + decay * b) * system.M + b * system.G(Mean.at(1.0))
 
         # The surplus of u is averaged over the run up to that node, relative to ∫|u| at each time.

@@ -149,6 +149,8 @@ class Load:
     vectors: list[tuple[float, Vector]]
     products: list[tuple[float, Operator, np.ndarray]]
 
+    __array_ufunc__ = None  # as for an Operator
+
     @classmethod
     def of(cls, values: np.ndarray, origin: str = "") -> "Load":
         return cls([(1.0, Vector(values, origin))], [])
@@ -160,6 +162,12 @@ class Load:
         return Load(
             self.vectors + [(-c, v) for c, v in other.vectors],
             self.products + [(-c, A, x) for c, A, x in other.products],
+        )
+
+    def __rmul__(self, factor: float) -> "Load":
+        return Load(
+            [(factor * c, v) for c, v in self.vectors],
+            [(factor * c, A, x) for c, A, x in self.products],
         )
 
     def expanded(self, expand: Callable[[np.ndarray], np.ndarray]) -> "Load":

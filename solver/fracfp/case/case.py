@@ -28,7 +28,7 @@ from fracfp.model.boundary import (
     Value,
     ZeroFlux,
 )
-from fracfp.model.problem import Method, PointMass, PointSource, Problem
+from fracfp.model.problem import FORMS, Method, PointMass, PointSource, Problem
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
@@ -144,6 +144,7 @@ class Case:
         normalize = keyword(equation.pop("normalize", False), ["true", "false"])
         if normalize not in (True, False, "true", "false"):
             raise InputError("normalize", "must be true or false")
+        form = keyword(equation.pop("form", FORMS[0]), FORMS)
         self._needed("equation", "initial", " (0 for an empty domain)")
         data = {k: readers.get(k, self._coefficient)(k, v) for k, v in equation.items()}
         data["symmetry"] = keyword(self.tables.get("mesh", {}).get("symmetry"), _WORDS)
@@ -153,6 +154,7 @@ class Case:
             alpha[0] if len(alpha) == 1 else alpha,
             normalize=normalize in (True, "true"),
             boundary=boundary,
+            form=form,
             **data,
         )
 

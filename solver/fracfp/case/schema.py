@@ -29,6 +29,7 @@ KEYS = {
         "symmetry",
     ],
     "equation": [
+        "form",
         "alpha",
         "kappa",
         "force",

@@ -66,6 +66,10 @@ class MassBalance:
             terms = vector.cache["balance"] = total(self._comm, terms)
         return terms
 
+    def vector(self, values: np.ndarray, terms: np.ndarray) -> Vector:
+        """Return a vector that has several origins, and so contributes the given `terms`."""
+        return Vector(values, cache={"balance": terms})
+
     def of_matrix(self, A: Matrix) -> Functionals:
         """Return the terms that A x contributes, as linear functionals of x."""
         if A not in self._matrices or self._matrices[A][0] != A.version:

@@ -19,6 +19,7 @@ from fracfp.model.boundary import Coefficient, Condition
 from fracfp.time.kernel import Kernel, PowerLaw
 from fracfp.time.mixture import Mixture
 
+FORMS = ("fokker-planck", "caputo")
 _WIDEST = 0.98  # the widest range of exponents in a mixture; the history grows as 1 / (1 − range)
 
 
@@ -50,6 +51,8 @@ class Problem:
     D is the Riemann–Liouville derivative ∂t^(1−α). With several exponents, tempering λ or decay k,
     it has the symbol (z + k) / Φ(z + k), where Φ(z) = Σᵢ wᵢ [(z + λ)^αᵢ − λ^αᵢ].
 
+    The Caputo form is ∂t^α u − ∇·(κ ∇u − F u) = f − (sink + decay) u instead.
+
     Attributes:
         domain: A `Domain`, or a dolfinx mesh.
         alpha: The exponent, 0 < α ≤ 1; or several, with their `weights`.
@@ -66,6 +69,8 @@ class Problem:
         decay: The rate at which every walker dies, also while it waits.
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
+        form: "fokker-planck" or "caputo". In the latter, f, `decay` and an influx are per time^α,
+            and f must grow more slowly than t^−α towards t = 0.
     """
 
     domain: Domain | Mesh
@@ -83,9 +88,11 @@ class Problem:
     decay: float = field(default=0.0, kw_only=True)
     sink: Coefficient = field(default=None, kw_only=True)
     symmetry: str | None = field(default=None, kw_only=True)
+    form: str = field(default="fokker-planck", kw_only=True)
 
     def __post_init__(self) -> None:
         self._check_waits()
+        require_choice("form", self.form, FORMS)
         drives = [key for key in ("force", "potential", "energy") if getattr(self, key) is not None]
         if len(drives) > 1:
             raise InputError(drives[1], f"stands for the force, as {drives[0]} does; give only one")
@@ -127,9 +134,10 @@ def kernel_of(problem: Problem) -> Kernel:
     """Return the memory kernel for the problem's waiting times."""
     pairs = zip(require_numbers("alpha", problem.alpha), problem.weights or [1.0], strict=True)
     alphas, weights = zip(*(pair for pair in pairs if pair[1]), strict=True)
-    if weights == (1,) and (alphas == (1,) or not (problem.tempering or problem.decay)):
+    decay = 0.0 if problem.form == "caputo" else problem.decay
+    if weights == (1,) and (alphas == (1,) or not (problem.tempering or decay)):
         return PowerLaw(alphas[0])
-    return Mixture(alphas, weights, problem.tempering, problem.decay)
+    return Mixture(alphas, weights, problem.tempering, decay)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,6 +29,7 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     settings = {
         "mesh.tolerance": method.mesh_tolerance,
         "mesh": [mesh.topology.cell_name(), cell_count(mesh)],
+        "form": problem.form if system.data.caputo else None,
         "degree": method.degree,
         "alpha": np.array(problem.alpha).tolist(),
         "weights": problem.weights and list(problem.weights),

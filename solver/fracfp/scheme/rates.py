@@ -6,8 +6,8 @@ The cubic through four nodes tells the error of that.
 
 After the start, or a jump of the boundary values at a time t*, an outflow grows like (t − t*)^α,
 which no parabola in t follows. So the parabola is taken in s = (t − t*)^α, or in s = t for a flow
-that the data prescribe. At the start, after a jump of the data and after a constant step, the
-previous step says nothing of the slope, and the chord is used instead.
+that the data prescribe in the Fokker–Planck form. At the start, after a jump of the data and after
+a constant step, the previous step says nothing of the slope, and the chord is used instead.
 """
 
 from dataclasses import dataclass, field
@@ -58,7 +58,8 @@ class FlowRates:
 
     def __init__(self, system: Discretisation) -> None:
         prescribed = [SOURCE, *(wall.origin for wall in system.walls if wall.is_load)]
-        self._exponent = np.where(np.isin(system.flows, prescribed), 1.0, system.exponent)
+        regular = np.isin(system.flows, prescribed) & (not system.data.caputo)
+        self._exponent = np.where(regular, 1.0, system.exponent)
         self._jumps, self.latest = system.jumps, Differences()
 
     def after(

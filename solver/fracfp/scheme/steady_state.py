@@ -8,6 +8,8 @@ the memory kernel. So the steady state solves
 with the decay rate k. If K(∞) = 0, as for α < 1 without tempering, there is no steady state with a
 source or an influx. Otherwise G U equals the inflow from the baths, in which D acts as well. If no
 mass can leave, G is singular, and U is the null vector of G that has the initial mass.
+
+In the Caputo form it solves G U = f for every kernel.
 """
 
 from math import inf
@@ -63,7 +65,8 @@ def _solve(
 ) -> tuple[np.ndarray, np.ndarray]:
     # The loads of a step of length 1 are rates.
     data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
-    weight = limit or 1.0  # if K(∞) = 0, all the terms share the same vanishing factor
+    # All the terms share the factor K(∞) in the Caputo form, and also where it vanishes.
+    weight = 1.0 if system.data.caputo or not limit else limit
     inflows = {}
     for wall in system.data.baths:
         inflows[wall] = wall.inflow(data.rule, weight * wall.outside_values(1))
@@ -75,17 +78,15 @@ def _solve(
     sink = system.data.sink and samples.ranges["sink"][1] > 0
     absorbing = [wall.absorbs(data.end) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
-        A = (
-            decay * system.removal.M + weight * data.G
-            if system.removal and decay
-            else weight * data.G
-        )
+        A = weight * data.G
+        if system.removal and system.data.decay:
+            A = system.data.decay * system.removal.M + A
         if samples.degenerate and not decay and _stranded(system, A):
             raise InputError("kappa", _CUT)
         U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
         _require_accuracy(system, samples, A, U, system.fixed)
         if limit:
-            rates = system.balance.flows(system.balance.of_load(f - A * U))
+            rates = limit / weight * system.balance.flows(system.balance.of_load(f - A * U))
             # Only the outlets report their rates; that of the source is no output.
             flows[1, : len(rates)] = np.where(
                 np.equal(system.flows[: len(rates)], SOURCE), 0, rates
@@ -107,7 +108,7 @@ def _solve(
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
     if key := next(iter(samples.varying), None):
         raise InputError(key, "depends on t, so there is no steady state; use a run")
-    if not system.kernel.limit and system.data.loads:
+    if system.data.loads and not (system.kernel.limit or system.data.caputo):
         raise InputError(
             system.data.loads[0].key,
             "has no steady state for alpha < 1: the walls take up mass ever more slowly, "

@@ -14,6 +14,8 @@ In a constant step, U instead jumps to Uⁿ at the start of the step, which chan
 At α = 1 a linear step is Crank–Nicolson and a constant step is backward Euler. Constant steps are
 of first order, but they damp the stiff modes that make linear steps oscillate after rough data.
 
+The Caputo form takes the same step, with the extra terms of `caputo.py`.
+
 The vectors may be nodal values or coordinates in a reduced basis. The step is the same for both.
 """
 
@@ -25,10 +27,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracfp.reduced.manager import BasisManager
+from fracfp.scheme.caputo import Loads, Transport
 from fracfp.scheme.conservation import ConservationCheck, Defect
+from fracfp.scheme.displacement import CaputoDisplacement, Displacement
 from fracfp.scheme.rates import Differences, FlowRates, taken_at_once
 from fracfp.scheme.state import State
-from fracfp.scheme.terms import Interval, Passive, TermIncrement, terms_of
+from fracfp.scheme.terms import Bath, Decay, ExtraTerm, Interval, TermIncrement
 from fracfp.space.discretisation import Discretisation
 from fracfp.time.history import History
 from fracfp.time.predictor import Predictor
@@ -42,8 +46,19 @@ class Step(NamedTuple):
     flows: np.ndarray
     terms: list[TermIncrement]
     defect: Defect
-    constant: bool
+    interval: Interval
     differences: Differences | None
+
+
+def terms_of(system: Discretisation, like: History) -> list[ExtraTerm]:
+    """Create the terms that a system needs, with histories of the same kind as `like`."""
+    data = system.data
+    terms: list[ExtraTerm] = [Decay(system)] if data.decay else []
+    terms += [Loads(system)] if data.caputo and system.loads else []
+    if system.reads_nodes:
+        return [*terms, Transport(system), *(CaputoDisplacement(system, k) for k in data.axes)]
+    terms += [Bath(system, wall, like) for wall in data.baths]
+    return terms + [Displacement(system, axis, like) for axis in data.axes]
 
 
 class Scheme:
@@ -84,8 +99,11 @@ class Scheme:
         system, state = self.system, self.state
         data = system.step(self.t, t)
         coordinates = self.manager.prepare_solve(data.G)
-        memory = state.history.memory(self.t, t)
+        # In the Caputo form, u has a layer like (t − t*)^α after any jump of the data at t*.
+        restarts = system.data.caputo and self.t in system.jumps
+        constant |= restarts
         weight = system.kernel.own_weight(t - self.t, constant)
+        memory = weight * state.U if system.reads_nodes else state.history.memory(self.t, t)
         interval = Interval(self.t, t, constant, weight)
         for term in self.terms:
             data = term.add_to(data, interval, state.U)
@@ -105,25 +123,26 @@ class Scheme:
         flows, differences = np.zeros(self.flows.shape), None
         flows[0] = amounts
         if self.with_rates:
-            switched = constant and (self.t == 0 or system.boundary_jumps(self.t, t))
+            switched = constant and (self.t == 0 or restarts or system.boundary_jumps(self.t, t))
             if switched and system.data.constrained:
                 amounts = amounts - taken_at_once(system, self.nodal(), system.within(self.t, t)[0])
             differences = self._rates.after(self.t, t, amounts, constant, switched)
             flows[1] = differences.rates - self.flows[1]
-        return Step(t, W, flows, terms, defect, constant, differences)
+        return Step(t, W, flows, terms, defect, interval, differences)
 
     def accept(self, step: Step) -> None:
         """Advance to the end of the step that was attempted last, or of an equivalent one."""
-        state, changing = self.state, (self.t, self.t if step.constant else step.t)
-        state.history.append(step.W, *changing)
+        state, interval = self.state, step.interval
+        if not self.system.reads_nodes:
+            state.history.append(step.W, *interval.changing)
         for term, term_increment in zip(self.terms, step.terms, strict=True):
-            term.accept(term_increment, *changing)
+            term.accept(term_increment, interval)
         if step.differences:
             self._rates.latest = step.differences
         self.conservation.accept(step.defect)
         if self.manager.needs_guess:
             self._predictor.accept(self.t, step.t, step.W)
-        if step.constant:
+        if interval.constant:
             self.constant_steps.append(self.n)
         self.n, self.t, self.tau = self.n + 1, step.t, step.t - self.t
         state.U, state.W, self.flows = state.U + step.W, step.W, self.flows + step.flows
@@ -139,7 +158,7 @@ class Scheme:
     def trial_copy(self) -> Iterator["Scheme"]:
         """Yield a copy whose steps leave this solution as it is. The copy computes no rates."""
         other = copy(self)
-        other.state, other.terms = self.state.copy(), [Passive(term) for term in self.terms]
+        other.state, other.terms = self.state.copy(), [term.for_trial() for term in self.terms]
         other.flows, other.constant_steps = self.flows[:, : self.system.balance.count - 1], []
         other.with_rates, other.conservation = False, copy(self.conservation)
         other._predictor = copy(self._predictor)

@@ -1,11 +1,11 @@
-"""Extra terms of the time step that depend on a solution's past: decay, baths and displacement.
+"""Extra terms of the time step that depend on a solution's past, such as decay and baths.
 
 The notation is that of `step.py`: M U′ + G DU = f, with the fractional derivative D, and W is a
 step's increment of U. In a constant step, U takes its new value at the start of the step.
 
 Terms that depend on the data alone belong to `space/discretisation.py`. The ones here read U, or
 keep a vector and a history of their own, so every solution has its own set. To add one, subclass
-`ExtraTerm` and list it in `terms_of`. All methods are collective.
+`ExtraTerm` and list it in `terms_of` of `step.py`. All methods are collective.
 """
 
 from typing import Any, NamedTuple
@@ -13,15 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfp.base.algebra import Functionals, Matrix, Operator
-from fracfp.base.parallel import total
 from fracfp.linear.coordinates import Coordinates
-from fracfp.linear.solver import LinearSolver
 from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.space.exchange import ExchangeWall
 from fracfp.time.grids import JUST_AFTER_ZERO
 from fracfp.time.history import FullHistory, History
-from fracfp.time.predictor import Predictor
 
 
 class Interval(NamedTuple):
@@ -31,6 +27,11 @@ class Interval(NamedTuple):
     t1: float
     constant: bool
     weight: float
+
+    @property
+    def changing(self) -> tuple[float, float]:
+        """The times between which U changes. In a constant step, both are its start."""
+        return self.t0, self.t0 if self.constant else self.t1
 
 
 class TermIncrement(NamedTuple):
@@ -59,13 +60,14 @@ class ExtraTerm:
         """
         return TermIncrement()
 
-    def accept(self, increment: TermIncrement, a: float, b: float) -> None:
-        """Apply an increment that was gained over [a, b]. For a constant step, both are
-        its start.
-        """
+    def accept(self, increment: TermIncrement, interval: Interval) -> None:
         if self.history and increment.vector is not None:
             self.vector = self.vector + increment.vector
-            self.history.append(increment.vector, a, b)
+            self.history.append(increment.vector, *interval.changing)
+
+    def for_trial(self) -> "ExtraTerm":
+        """Return the term for a look-ahead solution, whose steps must leave this one as it is."""
+        return Passive(self)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         if not self.history:
@@ -80,13 +82,6 @@ class ExtraTerm:
     def _start(self, vector: np.ndarray, history: History) -> None:
         self.vector, self.history = vector, history
         history.append(vector, 0.0, 0.0)
-
-
-def terms_of(system: Discretisation, like: History) -> list[ExtraTerm]:
-    """Create the terms that a system needs, with histories of the same kind as `like`."""
-    terms: list[ExtraTerm] = [Decay(system)] if system.data.problem.decay else []
-    terms += [Bath(system, wall, like) for wall in system.data.baths]
-    return terms + [Displacement(system, axis, like) for axis in system.data.axes]
 
 
 class Passive(ExtraTerm):
@@ -107,7 +102,7 @@ class Decay(ExtraTerm):
 
     def __init__(self, system: Discretisation) -> None:
         assert system.removal
-        self._M, self._rate = system.removal.M, system.data.problem.decay
+        self._M, self._rate = system.removal.M, system.data.decay
 
     def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
         decay = self._rate * (interval.t1 - interval.t0) * self._M
@@ -143,59 +138,3 @@ class Bath(ExtraTerm):
 
     def _change(self, data: StepData) -> np.ndarray:
         return self._wall.outside_values(data.end) - self.vector
-
-
-class Displacement(ExtraTerm):
-    """The net displacement along a periodic axis, summed over the walkers in the domain.
-
-    −Gᵢⱼ is the rate of jumps from node j to node i, each of which moves a walker by xᵢ − xⱼ. Let
-    Bᵢⱼ = Gᵢⱼ (xᵢ − xⱼ), and let m be the density u times the mean displacement of the walkers at
-    a place. Then m obeys the same equation as u, with the source −B DU, and the result is ∫m.
-
-    If no walker enters or leaves, ∫m is the integral of that source, and m itself is not needed.
-    """
-
-    def __init__(self, system: Discretisation, axis: int, like: History) -> None:
-        assert system.data.period
-        self._system, self._offsets = system, system.data.period.offsets(system.mass, axis)
-        self._cache: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
-        if not system.data.conserves:
-            self._start(np.zeros(system.space.size), like.like())
-            self._solver = LinearSolver(system.mass, system.fixed, system.space.dim, {})
-            self._predictor = Predictor(system.exponent, self._solver.norm)
-
-    def solve(
-        self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
-    ) -> TermIncrement:
-        system, minus_B = self._system, [(-c, *self._times_offsets(A)) for c, A in data.G.terms]
-        if not self.history:
-            moved = sum(c * coordinates.values(sums, DU_integral[None]) for c, _, sums in minus_B)
-            return TermIncrement(None, moved)
-        decay = system.data.problem.decay * (interval.t1 - interval.t0) * system.M
-        f = (
-            Operator((c, B) for c, B, _ in minus_B) * coordinates.nodal(DU_integral)
-            - decay * self.vector
-        )
-        b = f - data.G * self.history.memory(interval.t0, interval.t1)
-        S, zeros = data.M + interval.weight * data.G, np.zeros(len(system.fixed))
-        guess = self._predictor.predict(interval.t0, interval.t1)
-        change = self._solver.solve(S, b, zeros, self.vector, guess)
-        return TermIncrement(change, [float(total(system.comm, system.masses @ change))])
-
-    def accept(self, increment: TermIncrement, a: float, b: float) -> None:
-        super().accept(increment, a, b)
-        if increment.vector is not None and not self._solver.krylov.direct:
-            self._predictor.accept(a, b, increment.vector)
-
-    def _times_offsets(self, A: Matrix) -> tuple[Matrix, Functionals]:
-        """Return the matrix B of entries Aᵢⱼ (xᵢ − xⱼ), and the functional x ↦ Σᵢ (B x)ᵢ."""
-        cached = self._cache.get(A)
-        if cached is None or cached[0] != A.version:
-            B = cached[1] if cached else self._system.mass.like()
-            rows, columns, values = A.mat.getValuesCSR()
-            B.mat.setValuesCSR(rows, columns, values * self._offsets)
-            B.mat.assemble()
-            B.changed()
-            sums = B.apply(np.ones(len(rows) - 1), transpose=True)
-            cached = self._cache[A] = A.version, B, Functionals(1, [(0, sums)])
-        return cached[1:]

@@ -38,6 +38,9 @@ class Data:
     """The kernel, the fields and the walls of a problem. A field that the problem lacks is None.
 
     Attributes:
+        caputo: Whether the equation has the Caputo form.
+        decay: The rate at which waiting walkers die. The Caputo form has none.
+        sinks: The sink, and in the Caputo form the problem's decay, which acts there as a sink.
         plain: The Lagrange space on the mesh.
         space: The space of the unknowns. It is `plain`, unless a `period` identifies some of its
             nodes.
@@ -78,6 +81,11 @@ class Data:
         self.landscape = self.potential or self.energy
         if problem.sink is not None and not is_zero(problem.sink):
             self.sink = field("sink", problem.sink)
+        self.caputo = problem.form == "caputo"
+        self.decay = 0.0 if self.caputo else problem.decay
+        self.sinks = [self.sink] if self.sink else []
+        if self.caputo and problem.decay:
+            self.sinks.append(field("decay", problem.decay))
         self.weak_source = problem.source if isinstance(problem.source, WeakSource) else None
         self.sources = {} if self.weak_source else self._sources(problem.source)
         if not isinstance(problem.initial, PointMass):

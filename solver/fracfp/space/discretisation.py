@@ -8,7 +8,8 @@ For step n, from tₙ₋₁ to tₙ, they are
 
 A bar is a mean over the step. It is that of the values at the two ends, as in the paper, wherever
 those stand for the step. Elsewhere it is found by quadrature, under the weight t^(α−1) that Du has
-near t = 0.
+near t = 0. The Caputo form reads the coefficients at the end of the step instead, except
+close to a singularity at t = 0, where it takes their plain mean.
 """
 
 from collections.abc import Collection, Sequence
@@ -39,6 +40,7 @@ from fracfp.time.quadrature import Mean, edges_of, step_rule
 
 # A smaller relative change of the boundary values may be a steep slope, and no jump.
 _LEAST_JUMP = 1e-6
+_STEEP = 1.5  # over a step that multiplies t by this, t^−β is up to 3% from its chord
 _RATE_OVER_DIAGONAL = 4  # the eigenvalues of M⁻¹G are at most about this × max diag(G) / diag(M)
 # The most panels in a step's quadrature of G; there are fewer if each point costs an assembly.
 _PANELS, _ASSEMBLED_PANELS = 50_000, 8
@@ -48,7 +50,8 @@ class StepData(NamedTuple):
     """The system of one step.
 
     `rule` gives the means of the coefficients. `end` is the end of the step, moved just inside it
-    if the data jump there, and `boundary_values` are the Dirichlet values at that time.
+    if the data jump there, and `boundary_values` are the Dirichlet values at that time. Only the
+    Caputo form needs the first `moment` of the load over the step.
     """
 
     rule: Mean
@@ -57,6 +60,7 @@ class StepData(NamedTuple):
     G: Operator
     f: Load
     boundary_values: np.ndarray
+    moment: Load
 
 
 class Discretisation:
@@ -73,6 +77,8 @@ class Discretisation:
         jumps: The times at which the data may jump, and the end of the run.
         averaged: The first and the last time between which the means of the coefficients are found
             by quadrature. It is empty if the ends of each step serve.
+        loads: The sources and the influxes.
+        reads_nodes: Whether this is the Caputo form with a G that varies in time.
         exponent: U may change like t^exponent at the start.
     """
 
@@ -91,6 +97,7 @@ class Discretisation:
         self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, set(jumps)
         self._samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
         self.averaged: Sequence[float] = ()
+        self.reads_nodes = data.caputo and bool(samples.of_G)
         self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
         space, self.comm = data.space, data.space.comm
 
@@ -119,7 +126,7 @@ class Discretisation:
             wall.assemble(assembly)
         self.removal = None
         if data.sink or data.problem.decay:
-            self.removal = Removal(space, data.sink, assembly)
+            self.removal = Removal(space, data.sinks, assembly)
         self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
         rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
         self.balance = MassBalance(self.comm, [o.origin for o in self.outlets], rows, self.masses)
@@ -138,20 +145,24 @@ class Discretisation:
         self._terms = [term for term in terms if term.unsteady]
         self._require_finite_drift()
 
-        self._loads = [wall.load for wall in self.walls if wall.load]
-        self._loads += [self._source(*source) for source in data.sources.items()]
+        self.loads = [wall.load for wall in self.walls if wall.load]
+        self.loads += [self._source(*source) for source in data.sources.items()]
 
     def step(self, t0: float, t1: float) -> StepData:
-        rule, end, f = self.rule(t0, t1), self.within(t0, t1)[1], Load([], [])
-        for term in self._loads:
-            f += self._integral(term, t0, t1)
+        rule, end = self.rule(t0, t1), self.within(t0, t1)[1]
+        f = moment = Load([], [])
+        for term in self.loads:
+            integral, *first = self._integrals(term, t0, t1)
+            f, moment = f + integral, sum(first, moment)
         if self.data.weak_source:
             f += Load.of(self.data.weak_source.load(t0, t1), SOURCE)
-        return StepData(rule, end, self.M, self.G(rule), f, self.data.boundary_values(end))
+        return StepData(rule, end, self.M, self.G(rule), f, self.data.boundary_values(end), moment)
 
     def rule(self, t0: float, t1: float) -> Mean:
         """Return the rule for the means of the coefficients over a step."""
         (start, end), window = self.within(t0, t1), self.averaged
+        if self.data.caputo and not self.is_steep(t0, t1):
+            return Mean((start, end), (0.0, 1.0))
         if not window or t1 <= window[0] or t0 >= window[1] or start == end:
             return Mean.of_ends(start, end)
         edges, points, most = edges_of(start if t0 else 0.0, end, self._knots), POINTS, _PANELS
@@ -159,7 +170,12 @@ class Discretisation:
             points, most = ASSEMBLED_POINTS, _ASSEMBLED_PANELS
         edges = np.append(edges[: -1 : 1 + len(edges) // most], end)
         alpha = self.kernel.first_exponent
-        return Mean.weighted(*step_rule(alpha - self._samples.power, edges, points), alpha)
+        rule = step_rule(alpha - self._samples.power, edges, points)
+        return Mean.weighted(*rule, 1.0 if self.data.caputo else alpha)
+
+    def is_steep(self, t0: float, t1: float) -> bool:
+        """Tell whether coefficients that are singular at t = 0 are far from linear over a step."""
+        return self.reads_nodes and self._samples.earliest > 0 and t1 > _STEEP * t0
 
     def precompute(self, nodes: np.ndarray) -> None:
         """Evaluate the factors of t at these nodes in one call, which is quicker than
@@ -173,7 +189,7 @@ class Discretisation:
         no assembly.
         """
         jump = min(time for time in self.jumps if time > t)
-        return max(t, min([jump, *(term.until for term in (*self._terms, *self._loads))]))
+        return max(t, min([jump, *(term.until for term in (*self._terms, *self.loads))]))
 
     def G(self, rule: Mean) -> Operator:
         """Return a mean of G over time."""
@@ -230,11 +246,14 @@ class Discretisation:
         if not any(term.steady for term in terms):
             return Operator([])
         steady, ones = self.mass.like(), np.ones(self.space.size)
+        sums: dict[str, np.ndarray] = {}
         for term in (term for term in terms if term.steady):
             part = self.space.matrix(*term.steady, like=self.mass)
-            steady.origins |= {origin: part.apply(ones, transpose=True) for origin in term.origins}
+            for origin in term.origins:
+                sums[origin] = sums.get(origin, 0) + part.apply(ones, transpose=True)
             steady.mat.axpy(1.0, part.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             part.mat.destroy()
+        steady.origins.update(sums)
         return Operator([(1.0, steady)])
 
     def _source(self, field: Field, point: Sequence[float] | None) -> VectorTerm:
@@ -244,10 +263,11 @@ class Discretisation:
         basis = basis_at(space, point, field.key.removesuffix("rate") + "point")
         return PointTerm(space, field, basis, self.volume, SOURCE)
 
-    def _integral(self, load: VectorTerm, t0: float, t1: float) -> Load:
+    def _integrals(self, load: VectorTerm, t0: float, t1: float) -> list[Load]:
         line = self._samples.timelines.get(load.field.key)
         exponent = min(self.kernel.exponent, 1 - line.power) if line else 1
-        return load.integral(exponent, t0, t1, line.knots if line else np.zeros(0))
+        knots = line.knots if line else np.zeros(0)
+        return load.integrals(exponent, t0, t1, knots, with_moment=self.data.caputo)
 
     @cached_property
     def _knots(self) -> np.ndarray:

@@ -15,33 +15,32 @@ class Removal:
     """The sink and the decay, which share one term of the mass balance. Creating one is collective.
 
     Attributes:
-        matrices: The sink's terms of G.
+        matrices: The terms of G for the `sinks` (see `Data`).
         M: The mass matrix, with this term of the balance as its origin. Decay acts on U and not on
             DU, so `Decay` in `scheme/terms.py` adds it to the step.
     """
 
     origin = "removed"
 
-    def __init__(self, space: Elements, sink: Field | None, assembly: Assembly) -> None:
+    def __init__(self, space: Elements, sinks: list[Field], assembly: Assembly) -> None:
         mass = Matrix(assembly.mass.mat, assembly.mass)
         mass.origins = dict.fromkeys([self.origin], *assembly.mass.origins.values())
         self.M = Operator([(1.0, mass)])
         self.matrices: list[MatrixTerm | LumpedSink] = []
-        if not sink:
-            return
         order = inner_order(space.mesh.topology.cell_name(), space.order())
         dx = ufl.dx(domain=space.mesh, degree=order)
 
         def form(k: ufl.classes.Expr) -> ufl.Form:
             return space.by_rule(k * space.u * space.v, dx)
 
-        if assembly.lumped:
-            self.matrices = [LumpedSink(sink, dx, assembly, self.origin)]
-        else:
-            term = MatrixTerm(
-                space, assembly.mass, sink, sink.expr, form, self.origin, assembly.horizon
+        for k in sinks:
+            self.matrices.append(
+                LumpedSink(k, dx, assembly, self.origin)
+                if assembly.lumped
+                else MatrixTerm(
+                    space, assembly.mass, k, k.expr, form, self.origin, assembly.horizon
+                )
             )
-            self.matrices = [term]
 
 
 class LumpedSink:

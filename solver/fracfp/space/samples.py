@@ -41,7 +41,8 @@ class DataSamples:
             and of both.
         timelines: By key, the jumps and the variation in time of each field that varies.
         power, steepness: The β with which G grows like t^−β towards t = 0, and the β for which to
-            grade the steps (see `coefficients/onset.py`). Both are 0 for a bounded G.
+            grade the steps (see `coefficients/onset.py`). Both are 0 for a bounded G. In the Caputo
+            form, the loads count too.
         earliest: The first time at which the coefficients of G are sampled. It is 0, unless one of
             them is singular there, and would then say nothing of the rest of the run.
         ranges: By key, the smallest and the largest sampled value of each field.
@@ -211,7 +212,8 @@ class DataSamples:
             if field.key in self.timelines and self.timelines[field.key].power > 1 - MARGIN:
                 reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
                 raise InputError(field.key, reason)
-        lines = {f.key: self.timelines[f.key] for f in data.coefficients if f.key in self.timelines}
+        fields = data.coefficients + data.loads * data.caputo  # I^α acts on the Caputo form's loads
+        lines = {f.key: self.timelines[f.key] for f in fields if f.key in self.timelines}
         found = {
             key: np.array([line.power, max((o.steepness(alpha) for o in line.onsets), default=0)])
             for key, line in lines.items()

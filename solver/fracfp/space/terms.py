@@ -28,6 +28,7 @@ type Linear = Callable[[Expr], ufl.Form]
 
 # The Gauss points in a step; there are fewer if each costs an assembly.
 POINTS, ASSEMBLED_POINTS = 6, 3
+_MOMENTARY = 1e-8  # in a step shorter than this fraction of t, a moment would be round-off
 _PIECES = 50_000  # of a step, that are integrated at a time; a long table may give it millions
 
 
@@ -71,37 +72,52 @@ class VectorTerm:
         self._rest = None if rest is None else compile_form(space.mesh, form(rest))
         self.until = np.inf if rest is None else 0.0  # the time up to which it needs no assembly
 
+    @property
+    def vectors(self) -> list[Vector]:
+        """The vectors Fₖ, which are assembled once."""
+        return list(self._vectors.values())
+
     def at(self, t: float) -> np.ndarray:
         return self.mean(Mean.at(t))
 
     def mean(self, rule: Mean) -> np.ndarray:
-        return self._sum(*np.array(rule)).nodal(self._space.size)
+        return self._sums(np.array(rule.times), np.array([rule.weights]))[0].nodal(self._space.size)
 
-    def integral(self, exponent: float, t0: float, t1: float, knots: np.ndarray) -> Load:
+    def integrals(
+        self, exponent: float, t0: float, t1: float, knots: np.ndarray, with_moment: bool
+    ) -> list[Load]:
         """Integrate the vector over a step, by Gauss's rule on the panels between the `knots`.
 
-        The field may be singular like t^(exponent − 1) at t = 0.
+        The field may be singular like t^(exponent − 1) at t = 0. The first load is the integral.
+        Its first moment follows if it is asked for and is not 0: the integral of the vector times
+        (t − the step's middle) / the step's length.
         """
         if not self.field.varies:
-            return Load([(t1 - t0, vector) for vector in self._vectors.values()], [])
+            return [Load([(t1 - t0, vector) for vector in self.vectors], [])]
         points = POINTS if self._rest is None else ASSEMBLED_POINTS
-        edges, load = edges_of(t0, t1, knots), Load([], [])
+        count = 2 if with_moment and t1 - t0 > _MOMENTARY * t1 else 1
+        edges, loads = edges_of(t0, t1, knots), [Load([], [])] * count
         for start in range(0, len(edges) - 1, _PIECES):
-            load += self._sum(*step_rule(exponent, edges[start : start + _PIECES + 1], points))
-        return load
+            t, weights = step_rule(exponent, edges[start : start + _PIECES + 1], points)
+            rows = [weights] if count == 1 else [weights, weights * ((t - t0) / (t1 - t0) - 0.5)]
+            loads = list(map(Load.__add__, loads, self._sums(t, np.array(rows))))
+        return loads
 
-    def _sum(self, times: np.ndarray, weights: np.ndarray) -> Load:
-        field = self.field
-        terms = [(float(weights @ field.factor(g, times)), v) for g, v in self._vectors.items()]
+    def _sums(self, times: np.ndarray, weights: np.ndarray) -> list[Load]:
+        """Return a weighted sum of the vector at these times, for each row of `weights`."""
+        field, loads = self.field, [Load([], []) for _ in weights]
+        for g, vector in self._vectors.items():
+            for load, c in zip(loads, (weights @ field.factor(g, times)).tolist(), strict=True):
+                load.vectors.append((c, vector))
         if self._rest is not None:
-            rest = np.zeros(self._space.size)
-            for t, weight in zip(times, weights, strict=True):
+            rests = np.zeros((len(weights), self._space.size))
+            for t, column in zip(times, weights.T, strict=True):
                 field.at(t)
-                rest += weight * self._vector(self._rest)
-            terms.append(
-                (1.0, Vector(require_finite_values(field, rest, times.max()), self._origin))
-            )
-        return Load(terms, [])
+                rests += column[:, None] * self._vector(self._rest)
+            require_finite_values(field, rests, times.max())
+            for load, rest in zip(loads, rests, strict=True):
+                load.vectors.append((1.0, Vector(rest, self._origin)))
+        return loads
 
     def _vector(self, form: ufl.Form | fem.Form) -> np.ndarray:
         return self._space.vector(form)

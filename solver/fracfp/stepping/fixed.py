@@ -52,7 +52,7 @@ class FixedStepper:
         nodes = choices.nodes(setup.system.kernel, grid)
         setup.system.jumps.update(choices.jumps)
         _warn_of_pulses(setup, nodes)
-        rough = setup.rough or setup.problem.decay * nodes[1] > 1  # decay can be stiff too
+        rough = setup.rough or setup.system.data.decay * nodes[1] > 1  # decay can be stiff too
         return cls(setup, nodes, start == "constant" or (start == "auto" and rough), observed)
 
     @property

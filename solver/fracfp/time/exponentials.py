@@ -58,17 +58,19 @@ class StoredRates:
         """Return the matrix that maps these modes to those of a later set of rates."""
         return _transfer(self, later)
 
-    def weights(self, lag: Any, tau: Any, t: float) -> np.ndarray:
+    def weights(self, lag: Any, tau: Any, t: float, of_values: bool = False) -> np.ndarray:
         """Return the weight of each mode in the memory term of a step.
 
         The step has the length `tau`, begins `lag` after the time of the modes, and ends at t. For
-        several steps, give `lag` and `tau` as column vectors, and the last end as t.
+        several steps, give `lag` and `tau` as column vectors, and the last end as t. Modes
+        `of_values` integrate U in place of dU, as in `convolution.py`.
         """
         # The index of the slowest rate is rounded to a multiple of 8, so that `_rule` can be
         # cached.
         first = 8 * ceil((log(_STILL) - log(t)) / self.kernel.spacing / 8) - 8
         s, terms = _rule(self, first)
-        return (tau * np.exp(-s * lag) * mean_decay(s * tau)) @ terms
+        integrals = np.expm1(-s * tau) if of_values else tau * mean_decay(s * tau)
+        return (np.exp(-s * lag) * integrals) @ terms
 
     @cached_property
     def _unshifted(self) -> np.ndarray:

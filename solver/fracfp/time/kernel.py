@@ -149,6 +149,13 @@ def mean_decay(z: np.ndarray) -> np.ndarray:
     return np.expm1(z) / z
 
 
+def ramp_decay(z: np.ndarray) -> np.ndarray:
+    """Return the mean of (1 − x/z) e^(−x) over [0, z]."""
+    x = np.minimum(z, 1e-3)
+    series = 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120
+    return np.where(z < 1e-3, series, (1 - mean_decay(z)) / np.maximum(z, 1e-3))
+
+
 def _chord_slope(p: float, z: np.ndarray) -> np.ndarray:
     """Return ((1 + z)^p − 1) / z, with the limit p where z is 0 or NaN."""
     return np.where(np.abs(z) > 1e-100, np.expm1(p * np.log1p(z)) / z, p)

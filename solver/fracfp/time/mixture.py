@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.time.kernel import SPACING, mean_decay
+from fracfp.time.kernel import SPACING, mean_decay, ramp_decay
 
 # For an error of 1e-10, the spacing is this fraction of the distance to ρ's poles.
 _PER_DISTANCE = 0.27
@@ -74,7 +74,7 @@ class Mixture:
 
     def own_weight(self, tau: float, constant: bool) -> float:
         s, w, instant = self._rule(tau, tau)
-        return float(tau * (w @ (mean_decay if constant else _ramp_decay)(s * tau)) + instant)
+        return float(tau * (w @ (mean_decay if constant else ramp_decay)(s * tau)) + instant)
 
     def past_weights(self, t0: Any, t1: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         tau, width, gap = t1 - t0 + 0 * a, b - a, t0 - b
@@ -139,10 +139,3 @@ def _rule(kernel: Mixture, first: int, last: int) -> tuple[np.ndarray, np.ndarra
     z = r[-1] * np.exp(-_REACH)
     instant = kernel._fading(z) - w @ (1 / (z + s))
     return np.append(s, 0), np.append(w, kernel.limit * bool(kernel.shift)), float(instant)
-
-
-def _ramp_decay(z: np.ndarray) -> np.ndarray:
-    """Return the mean of (1 − x/z) e^(−x) over [0, z]."""
-    x = np.minimum(z, 1e-3)
-    series = 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120
-    return np.where(z < 1e-3, series, (1 - mean_decay(z)) / np.maximum(z, 1e-3))
