@@ -111,6 +111,13 @@ def test_what_surrounds_the_numbers_does_not_change_them(tmp_path, text, columns
     assert read(tmp_path, text, columns).values.tolist() == [list(range(len(values))), values]
 
 
+@pytest.mark.parametrize("gap", ["", "NaN"])
+def test_time_counts_from_the_first_row_even_if_that_lacks_its_value(tmp_path, gap):
+    table = read(tmp_path, f"t,c\n10:00:00,{gap}\n10:01:00,7\n10:03:00,8\n", ("t", "c"))
+    assert table.values.tolist() == [[60, 180], [7, 8]]
+    assert "since 10:00:00; 1 more lack a value" in table.description
+
+
 @pytest.mark.parametrize("column", ["Date", "Time"])
 def test_a_date_and_a_time_in_two_columns_count_together(tmp_path, column):
     text = "Date,Time,c\n2026-01-05,09:00:00,7\n2026-01-07,10:00:00,8\n"

@@ -116,6 +116,12 @@ class TimeColumn:
         self._first = 0, ""
         self._invalid: dict[str, tuple[int, str]] = {}  # by order, the first cell that rules it out
 
+    def start_at(self, cells: Cells, chosen: np.ndarray, lines: np.ndarray) -> None:
+        """Count time from the `chosen` cell, if there is one and no earlier batch had any."""
+        if len(chosen) and not self._first[0]:
+            self._first = int(lines[0]), cells.texts[chosen[0]]
+            self.add(cells, chosen, lines)
+
     def add(self, cells: Cells, chosen: np.ndarray, lines: np.ndarray) -> None:
         found = np.empty((len(self._orders) + 1, len(chosen)))
         for _, places, texts in cells.by_shape(chosen):
@@ -124,8 +130,6 @@ class TimeColumn:
             if invalid.any():
                 i = invalid.argmax()
                 self._invalid.setdefault(order, (int(lines[i]), cells.texts[chosen[i]]))
-        if len(chosen) and not self._first[0]:
-            self._first = int(lines[0]), cells.texts[chosen[0]]
         self._batches.append(found)
 
     def values(self, other_marks: set[str], separator: str) -> np.ndarray:
@@ -141,7 +145,7 @@ class TimeColumn:
         if self.kind is Kind.CLOCK and readings[order].max() <= DAY:  # it goes back at midnight
             seconds = seconds + DAY * np.cumsum(np.diff(seconds, prepend=0) < -DAY / 2)
         self.remark = f", in seconds since {self._first[1]}" + f" ({order})" * (not _agree(valid))
-        return seconds + (fractions - fractions[0])
+        return (seconds + (fractions - fractions[0]))[1:]  # the first entry is the start
 
     def _choose(self, readings: dict[str, np.ndarray]) -> str:
         """Choose the order that the header states, or else that in which dates never run back."""

@@ -113,7 +113,11 @@ class Layout:
 
     @cached_property
     def _words(self) -> list[Row]:
-        return [row for row in self.titles[-_TITLES:] if row.numbers < 2 or row.label]
+        """The titles, without the rows of data that merely lack a value."""
+        worded = (
+            row for row in self.titles[-_TITLES:] if row.is_comment or Kind.WORDS in row.kinds
+        )
+        return [row for row in worded if row.numbers < 2 or row.label]
 
     def _header_rows(self) -> list[Row]:
         """A header and its units stand just above the data, and are about as wide."""

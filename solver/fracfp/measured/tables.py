@@ -110,6 +110,10 @@ class _Reader:
         if len(self._worded) > _MOST_WORDS:
             raise self._no_number(self._worded[0])
         chosen = np.flatnonzero(whole)
+        if isinstance(clock := self._columns[0], TimeColumn):
+            # Time counts from the first row even if that lacks a value, so all curves share it.
+            first = np.flatnonzero(in_body & valued[0] & ~worded)[:1]
+            clock.start_at(cells[0], first, lines[first])
         for column, some in zip(self._columns, cells, strict=True):
             column.add(some, chosen, lines[chosen])
         self._lines.append(lines[chosen].astype(np.int32))
