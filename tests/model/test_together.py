@@ -84,3 +84,25 @@ def test_ranks_histories_and_resuming_agree(case, name, form):
     parts = fracfp.load("parts")
     assert_balance(parts.observables)
     assert_same_results(fixed, parts, 1e-6)
+
+
+@pytest.mark.long
+def test_a_nonlinear_run_resumes_on_other_ranks(case):
+    case.write_text(
+        CASES["periodic"]
+        .replace('energy = "cos(2*pi*x) - 2*x - y"', 'force = ["1 + u / 10", 0]\nform = "caputo"')
+        .replace('"1 + t", 0], [0, "y"', '"1 + t", 0], [0, "1 + u^2"')
+        .replace("decay = 0.3", 'decay = "x * u"')
+        .replace('"y"]\ninitial', '"y", "3 * u"]\ninitial')
+        .replace("{ open = 1 }", "{ value = 1 }")
+        + SHARED
+    )
+    nodes = np.linspace(0, 1, 21).tolist()
+    whole = run_case(case, f"time.nodes={nodes}", out="whole")
+    run_case(case, f"time.nodes={nodes[:16]}", "time.end=0.75", "output.times=[0.3]", out="parts")
+    done = launch(
+        "run", case, "--out", "parts", "--resume", "--set", f"time.nodes={nodes}", ranks=2
+    )
+    assert done.returncode == 0, done.stderr
+    assert_balance(fracfp.load("parts").observables)
+    assert_same_results(whole, fracfp.load("parts"), 1e-6)

@@ -25,7 +25,6 @@ from fracfp.domain.measures import cell_sizes
 from fracfp.scheme.solves import solve_once
 from fracfp.space.elements import Elements
 from fracfp.space.symmetry import weight_at
-from fracfp.time.quadrature import Mean
 
 _CURVATURE = 0.1  # z is given a curvature of at least this × its slope / the domain's width
 _STEADY = 100  # for a steady state, b is this many diffusion times across the domain
@@ -81,11 +80,11 @@ class Indicators:
             t = float(finer.t[node])
             b = system.kernel.own_weight(float(finer.t[max(node, 1)]), constant=True)
             durations = np.diff(system.kernel.operational_time(finer.t[numbers]), prepend=0)
-            S = (1 + system.data.decay * t) * system.M + b * system.G(Mean.at(t))
+            S = (1 + system.data.decay * t) * system.M + b * system.typical_G(t)
         else:
             b = _STEADY * self._width**2 / extremes(system.comm, self._kappa)[0]
             decay = system.data.decay / (system.kernel.limit or 1)  # as G is to K(∞) G
-            durations, S = np.ones(1), (1 + decay * b) * system.M + b * system.G(Mean.at(1.0))
+            durations, S = np.ones(1), (1 + decay * b) * system.M + b * system.typical_G(1.0)
 
         # The surplus of u is averaged over the run up to that node, relative to ∫|u| at each time.
         assert finer.scales is not None

@@ -98,8 +98,8 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
                     raise InputError(field.key, f"{reason}; it must be at least 0 everywhere")
 
     kappa = data.kappa
-    if data.sink:
-        require_sign(data.sink, data.sink.expr, cells)
+    for sink in (sink for sink in data.sinks if not sink.nonlinear):
+        require_sign(sink, sink.expr, cells)
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
         require_sign(kappa, entry, cells)
         measure_all(kappa, entry, cells, order + 2)
@@ -120,7 +120,7 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
         for t in _times(data.landscape, samples):
             barrier = Barrier(formula, t, samples.kT, cells.x, cells.nodes)
             measure(data.landscape, barrier, cells, order)
-    for field in filter(None, (*data.sources, data.sink)):
+    for field in (*data.sources, *data.sinks):
         measure_all(field, field.expr, cells, order + 2)
     for field in filter(None, (data.initial, *integrands.values())):
         measure_all(field, field.expr, cells, order + 3)

@@ -28,7 +28,7 @@ from fracfp.model.boundary import (
     Value,
     ZeroFlux,
 )
-from fracfp.model.problem import FORMS, Method, PointMass, PointSource, Problem
+from fracfp.model.problem import FORMS, Method, PointMass, PointSource, Problem, may_name_u
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
@@ -140,7 +140,7 @@ class Case:
         equation = dict(self.tables["equation"])
         self.formulas.end = self.grid.end if self.data and "time" in self.tables else 0.0
         alpha = self._numbers("alpha", equation.pop("alpha"))
-        readers = {"weights": self._numbers, "tempering": self._number, "decay": self._number}
+        readers = {"weights": self._numbers, "tempering": self._number}
         normalize = keyword(equation.pop("normalize", False), ["true", "false"])
         if normalize not in (True, False, "true", "false"):
             raise InputError("normalize", "must be true or false")
@@ -195,7 +195,8 @@ class Case:
         ]
 
     def _scalar(self, key: str, value: object) -> Coefficient:
-        return self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim)
+        variables = "tu" if may_name_u(key) else "t"
+        return self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, variables)
 
     def _integrand(self, key: str, value: object) -> Callable:
         f = self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")

@@ -114,6 +114,8 @@ class Formulas:
         tree = self._recorded(key, value, (*_VARIABLES[:gdim], *extra))
         if (number := self._constant(key, tree)) is not None:
             return number
+        if "u" in _words(tree):
+            return lambda x, t, u: self._ufl(key, tree, x, t, u)
         return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
 
     def _numpy(self, tree: Node, variables: Mapping[str, Any], checked: bool) -> Any:

@@ -20,7 +20,7 @@ from fracfp.coefficients.given import require_signature, standardised
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.separation import Terms, depends_on, separate
-from fracfp.coefficients.time_symbol import Tabulated, TimeSymbol
+from fracfp.coefficients.time_symbol import SolutionSymbol, Tabulated, TimeSymbol
 from fracfp.coefficients.transfer import moved
 from fracfp.coefficients.user_functions import as_numbers, differs_on_arrays, require_pointwise
 from fracfp.domain.domain import Domain
@@ -35,7 +35,7 @@ class Field:
 
     Attributes:
         key: The coefficient's name, for messages.
-        time: The UFL symbol for t.
+        time, solution: The UFL symbols for t and for u.
         moving: The interpolants of NumPy functions in it that depend on t.
         tabulated: The tables of t in it.
     """
@@ -49,12 +49,14 @@ class Field:
         *shapes: tuple[int, ...],
         within: "Field | None" = None,
         interpolated: bool = False,
+        of_u: bool = False,
     ) -> None:
         """A field `within` another shares that one's t, so the two can appear in one expression.
 
         `interpolated` tells that the caller will read NumPy functions through their interpolants.
+        `of_u` allows functions of (x, t, u).
         """
-        self._interpolated = interpolated
+        self._interpolated, self.solution = interpolated, SolutionSymbol(domain.mesh)
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._shapes = shapes or ((),)
         self.time: TimeSymbol = within.time if within else TimeSymbol(self.mesh, degree + 1)
@@ -66,6 +68,9 @@ class Field:
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
         self.moving += [f for f in extract_coefficients(self.expr) if getattr(f, "timed", False)]
         self.tabulated += [c for c in extract_constants(self.expr) if isinstance(c, Tabulated)]
+        self.nonlinear = depends_on(self.expr, [self.solution])
+        if self.nonlinear and not of_u:
+            raise InputError(key, "cannot depend on u; only kappa, force, source and decay can")
         self.at(0.0)
 
     @cached_property
@@ -163,6 +168,8 @@ class Field:
 
     def _from_function(self, data: Callable) -> Expr:
         require_signature(self.key, data)
+        if takes_solution(data):
+            return self._from_function_of_u(data)
         timed = takes_time(data)
         both = data if timed else lambda x, t: data(x)
         try:
@@ -185,6 +192,20 @@ class Field:
         if interpolant.repeatable:
             require_pointwise(self.key, self.mesh, both)
         return interpolant.expr
+
+    def _from_function_of_u(self, data: Callable) -> Expr:
+        remedy = "write it with UFL's functions, such as ufl.exp and ufl.conditional"
+        try:
+            expr = self._convert(data(ufl.SpatialCoordinate(self.mesh), self.time, self.solution))
+        except InputError as error:
+            raise InputError(error.key or self.key, error.reason) from None
+        except Exception as error:
+            reason = f"depends on u, and fails with UFL symbols ({error!r})"
+            raise InputError(self.key, f"{reason}; {remedy}") from error
+        if differs_on_arrays(self.mesh, lambda x, t: data(x, t, 1 + 0 * x[0]), expr, self.time):
+            reason = "depends on u, and means one thing for UFL symbols and another for arrays"
+            raise InputError(self.key, f"{reason}; {remedy}")
+        return expr
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:
         index = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
@@ -222,6 +243,16 @@ def takes_time(function: Callable) -> bool:
     except ValueError:
         return False
     return bool(others) and (others[0].default is others[0].empty or others[0].name == "t")
+
+
+def takes_solution(function: Callable) -> bool:
+    """Tell whether a function takes (x, t, u): its third parameter must have no default."""
+    try:
+        _, _, third, *_ = inspect.signature(function).parameters.values()
+    except ValueError:
+        return False
+    positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
+    return positional and third.default is third.empty
 
 
 def _describe(shape: tuple[int, ...]) -> str:

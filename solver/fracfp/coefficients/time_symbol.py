@@ -1,4 +1,4 @@
-"""The time t as a UFL symbol, and tabulated functions of it, which UFL cannot express."""
+"""The UFL symbols for t and for u, and tabulated functions of t, which UFL cannot express."""
 
 from typing import Any, NoReturn, Protocol
 
@@ -25,6 +25,19 @@ class TimeSymbol(fem.Constant):
 
     def __float__(self) -> NoReturn:
         raise TypeError("t is a UFL symbol here")
+
+
+class SolutionSymbol(fem.Constant):
+    """The u that a user's function receives.
+
+    The solver replaces it by the solution. All else that samples the data sees one typical value.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, 1.0)
+
+    def __float__(self) -> NoReturn:
+        raise TypeError("u is a UFL symbol here")
 
 
 class Tabulation(Protocol):

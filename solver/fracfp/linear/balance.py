@@ -60,7 +60,8 @@ class MassBalance:
         """Return the terms that a vector contributes."""
         if (terms := vector.cache.get("balance")) is None:
             terms = np.zeros(self.count)
-            terms[self._index[vector.origin]] = vector.values.sum()
+            if vector.origin:
+                terms[self._index[vector.origin]] = vector.values.sum()
             for i, rows in self._rows.items():
                 terms[i] -= vector.values[rows].sum()
             terms = vector.cache["balance"] = total(self._comm, terms)

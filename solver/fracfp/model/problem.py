@@ -70,7 +70,8 @@ class Problem:
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
         form: "fokker-planck" or "caputo". In the latter, f, `decay` and an influx are per time^α,
-            and f must grow more slowly than t^−α towards t = 0.
+            and f must grow more slowly than t^−α towards t = 0. There `decay` may vary as `sink`
+            does, and `kappa`, `force`, `source` and `decay` may be UFL functions of (x, t, u).
     """
 
     domain: Domain | Mesh
@@ -85,14 +86,14 @@ class Problem:
     energy: Coefficient = field(default=None, kw_only=True)
     weights: Sequence[float] | None = field(default=None, kw_only=True)
     tempering: float = field(default=0.0, kw_only=True)
-    decay: float = field(default=0.0, kw_only=True)
+    decay: Coefficient = field(default=0.0, kw_only=True)
     sink: Coefficient = field(default=None, kw_only=True)
     symmetry: str | None = field(default=None, kw_only=True)
     form: str = field(default="fokker-planck", kw_only=True)
 
     def __post_init__(self) -> None:
-        self._check_waits()
         require_choice("form", self.form, FORMS)
+        self._check_waits()
         drives = [key for key in ("force", "potential", "energy") if getattr(self, key) is not None]
         if len(drives) > 1:
             raise InputError(drives[1], f"stands for the force, as {drives[0]} does; give only one")
@@ -124,10 +125,19 @@ class Problem:
             if min(weights) < 0 or max(weights) == 0:
                 raise InputError("weights", "must not be negative, and one must be positive")
             object.__setattr__(self, "weights", weights)
-        for key in ("tempering", "decay"):
+        varies = callable(self.decay) or isinstance(self.decay, Mapping)
+        if varies and self.form != "caputo":
+            raise InputError("decay", 'must be a finite number, unless form = "caputo"')
+        for key in ("tempering", "decay")[: 2 - varies]:
             if (rate := require_finite(key, getattr(self, key))) < 0:
                 raise InputError(key, f"is a rate, and must not be negative; got {rate:g}")
             object.__setattr__(self, key, rate)
+
+
+def may_name_u(key: str) -> bool:
+    """Tell whether the coefficient of this key, such as "source.2", may depend on the solution."""
+    name, *parts = key.split(".")
+    return name in ("kappa", "force", "decay") or (name == "source" and "rate" not in parts)
 
 
 def kernel_of(problem: Problem) -> Kernel:

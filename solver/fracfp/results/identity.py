@@ -34,7 +34,7 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
         "alpha": np.array(problem.alpha).tolist(),
         "weights": problem.weights and list(problem.weights),
         "tempering": problem.tempering or None,
-        "decay": problem.decay or None,
+        "decay": system.data.decay or None,
         "symmetry": problem.symmetry,
         "source.point": [list(x) for x in system.data.sources.values() if x] or None,
         "normalize": bool(problem.normalize),

@@ -5,9 +5,9 @@ Applying D = ∂t^(1−α) to that equation gives
     M U′ + D(G U) = Df.
 
 It differs from the Fokker–Planck form in two places. D acts on the loads, which `Loads` provides.
-And D acts on the product G U, which matters only if G varies in time. `Transport` then takes that
-product as linear over each step, with G read at the nodes. This is the product trapezoidal rule
-for the integral equation (Diethelm, Ford and Freed, Numer. Algorithms 36, 2004).
+And D acts on the product G U, which matters only if G varies in time or with U. `Transport` then
+takes that product as linear over each step, with G read at the nodes. This is the product
+trapezoidal rule for the integral equation (Diethelm, Ford and Freed, Numer. Algorithms 36, 2004).
 
 All methods are collective.
 """
@@ -120,11 +120,12 @@ class Loads(Convolved):
 
 
 class Transport(Convolved):
-    """Applies D to Y = G U − the inflow from the baths, for a G that varies in time.
+    """Applies D to Y = G U + the nonlinear terms N − the inflow from the baths.
 
-    The step then has the `memory` weight × U, so that it accounts for weight × G U at its end. This
-    term adds the rest. Y is continuous, since a constant step follows each jump of the data. But a
-    step that cannot trust G at its start holds G fixed: the first, and those near a singularity.
+    The step then has the `memory` weight × U, so that it accounts for weight × (G U + N) at its
+    end. This term adds the rest. Y is continuous, since a constant step follows each jump of the
+    data. But a step that cannot trust G at its start holds G fixed: the first step, and those near
+    a singularity.
     """
 
     def __init__(self, system: Discretisation) -> None:
@@ -137,6 +138,8 @@ class Transport(Convolved):
             self._inflow += wall.inflow(data.rule, wall.outside_values(data.end))
         if self._holds_G(interval):
             self._held = data.G * U - self._inflow
+            if nonlinear := self._system.nonlinear:
+                self._held += nonlinear.load(data.end, U)
             known = self._unpacked(self._past.memory(interval.t0, interval.t1))
             known += self._weight_of_start(interval) * self._held
         else:
@@ -147,7 +150,7 @@ class Transport(Convolved):
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         U = coordinates.nodal(DU_integral) / interval.weight
-        start, end = self._past.latest, self._packed(data.G * U - self._inflow)
+        start, end = self._past.latest, self._packed(data.G * U + data.N - self._inflow)
         if interval.constant:
             start = end
         elif self._holds_G(interval):

@@ -65,18 +65,19 @@ class CaputoDisplacement(Convolved):
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         system, m, start = self._system, self.vector, self._past.latest
-        Y = self._jumps.B(data.G) * (coordinates.nodal(DU_integral) / interval.weight) + data.G * m
+        G = data.G + system.nonlinear.frozen() if system.nonlinear else data.G
+        Y = self._jumps.B(G) * (coordinates.nodal(DU_integral) / interval.weight) + G * m
         if self._holds_G(interval):  # Y is then taken as constant over the step
             weight = system.kernel.own_weight(interval.t1 - interval.t0, constant=True)
             interval = interval._replace(constant=True, weight=weight)
         b = Load([], []) - self._unpacked(self._known(interval, start)) - interval.weight * Y
         if self._solver:
-            S, zeros = data.M + interval.weight * data.G, np.zeros(len(system.fixed))
+            S, zeros = data.M + interval.weight * G, np.zeros(len(system.fixed))
             change = self._solver.solve(S, b, zeros, m)
             moved = system.masses @ change
         else:
             change, moved = np.zeros(len(m)), b.nodal(len(m)).sum()
-        end = self._packed(Y + data.G * change)
+        end = self._packed(Y + G * change)
         rows = [end if interval.constant else start, end, np.pad(change, (self._numbers, 0))]
         return TermIncrement(np.array(rows), [float(total(system.comm, moved))])
 

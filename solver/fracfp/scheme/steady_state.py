@@ -64,7 +64,7 @@ def _solve(
     system: Discretisation, samples: DataSamples, U0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     # The loads of a step of length 1 are rates.
-    data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.problem.decay
+    data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.decay
     # All the terms share the factor K(∞) in the Caputo form, and also where it vanishes.
     weight = 1.0 if system.data.caputo or not limit else limit
     inflows = {}
@@ -75,12 +75,12 @@ def _solve(
     flows[0] = np.where(
         np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
     )
-    sink = system.data.sink and samples.ranges["sink"][1] > 0
+    sink = any(samples.ranges[field.key][1] > 0 for field in system.data.sinks)
     absorbing = [wall.absorbs(data.end) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
         A = weight * data.G
-        if system.removal and system.data.decay:
-            A = system.data.decay * system.removal.M + A
+        if system.removal and decay:
+            A = decay * system.removal.M + A
         if samples.degenerate and not decay and _stranded(system, A):
             raise InputError("kappa", _CUT)
         U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
@@ -108,13 +108,16 @@ def _solve(
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
     if key := next(iter(samples.varying), None):
         raise InputError(key, "depends on t, so there is no steady state; use a run")
+    if system.nonlinear:
+        reason = "depends on u, so there may be several steady states; use a run to a late time"
+        raise InputError(system.data.nonlinear[0].key, reason)
     if system.data.loads and not (system.kernel.limit or system.data.caputo):
         raise InputError(
             system.data.loads[0].key,
             "has no steady state for alpha < 1: the walls take up mass ever more slowly, "
             "and u grows like t^(1-alpha); use a run, or give tempering or decay",
         )
-    if system.data.problem.decay or samples.degenerate:
+    if system.data.decay or samples.degenerate:
         return
     pieces = system.data.problem.domain._notes.pieces
     if (pieces > 1 and not system.data.period) or _least_reached(system) <= _UNREACHED:

@@ -14,7 +14,8 @@ In a constant step, U instead jumps to Uⁿ at the start of the step, which chan
 At α = 1 a linear step is Crank–Nicolson and a constant step is backward Euler. Constant steps are
 of first order, but they damp the stiff modes that make linear steps oscillate after rough data.
 
-The Caputo form takes the same step, with the extra terms of `caputo.py`.
+The Caputo form takes the same step, with the extra terms of `caputo.py`. If its coefficients depend
+on u, `newton.py` solves the step.
 
 The vectors may be nodal values or coordinates in a reduced basis. The step is the same for both.
 """
@@ -30,6 +31,7 @@ from fracfp.reduced.manager import BasisManager
 from fracfp.scheme.caputo import Loads, Transport
 from fracfp.scheme.conservation import ConservationCheck, Defect
 from fracfp.scheme.displacement import CaputoDisplacement, Displacement
+from fracfp.scheme.newton import newton
 from fracfp.scheme.rates import Differences, FlowRates, taken_at_once
 from fracfp.scheme.state import State
 from fracfp.scheme.terms import Bath, Decay, ExtraTerm, Interval, TermIncrement
@@ -101,7 +103,7 @@ class Scheme:
         coordinates = self.manager.prepare_solve(data.G)
         # In the Caputo form, u has a layer like (t − t*)^α after any jump of the data at t*.
         restarts = system.data.caputo and self.t in system.jumps
-        constant |= restarts
+        constant |= restarts or bool(system.nonlinear and system.is_steep(self.t, t))
         weight = system.kernel.own_weight(t - self.t, constant)
         memory = weight * state.U if system.reads_nodes else state.history.memory(self.t, t)
         interval = Interval(self.t, t, constant, weight)
@@ -110,8 +112,12 @@ class Scheme:
 
         S = data.M + weight * data.G
         b = data.f - data.G * memory
-        guess = self._predictor.predict(self.t, t) if self.manager.needs_guess else None
-        increment = coordinates.solve(S, b, data.boundary_values, state.U, guess)
+        guess = self._predictor.predict(self.t, t) if self._needs_guess else None
+        if system.nonlinear:
+            found = newton(system.nonlinear, self.manager, data, S, b, weight, state.U, guess)
+            S, b, increment, data = found.S, found.b, found.increment, data._replace(N=found.N)
+        else:
+            increment = coordinates.solve(S, b, data.boundary_values, state.U, guess)
 
         W, amounts = increment.W, increment.flows
         defect = self.conservation.examine(S, b, increment, coordinates)
@@ -140,12 +146,16 @@ class Scheme:
         if step.differences:
             self._rates.latest = step.differences
         self.conservation.accept(step.defect)
-        if self.manager.needs_guess:
+        if self._needs_guess:
             self._predictor.accept(self.t, step.t, step.W)
         if interval.constant:
             self.constant_steps.append(self.n)
         self.n, self.t, self.tau = self.n + 1, step.t, step.t - self.t
         state.U, state.W, self.flows = state.U + step.W, step.W, self.flows + step.flows
+
+    @property
+    def _needs_guess(self) -> bool:
+        return self.manager.needs_guess or self.system.nonlinear is not None
 
     def nodal(self, t: float | None = None) -> np.ndarray:
         """Return the nodal values of U now, or interpolated to a time within the latest step."""

@@ -15,7 +15,7 @@ from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import is_uniform
 from fracfp.model.boundary import Coefficient, Periodic
-from fracfp.model.problem import PointMass, PointSource, Problem, kernel_of
+from fracfp.model.problem import PointMass, PointSource, Problem, kernel_of, may_name_u
 from fracfp.space.elements import Elements
 from fracfp.space.exchange import ExchangeWall
 from fracfp.space.parts import resolve_parts
@@ -66,7 +66,7 @@ class Data:
 
         field = self._field
         self.kappa = field("kappa", problem.kappa, (), (d, d))
-        self.potential = self.energy = self.drive = self.sink = self.initial = None
+        self.potential = self.energy = self.drive = self.initial = None
         self.force: Expr | None = None
         if problem.potential is not None:
             self.drive = self.potential = field("potential", problem.potential)
@@ -79,13 +79,10 @@ class Data:
             self.drive = field("force", problem.force, (d,))
             self.force = self.drive.expr
         self.landscape = self.potential or self.energy
-        if problem.sink is not None and not is_zero(problem.sink):
-            self.sink = field("sink", problem.sink)
         self.caputo = problem.form == "caputo"
-        self.decay = 0.0 if self.caputo else problem.decay
-        self.sinks = [self.sink] if self.sink else []
-        if self.caputo and problem.decay:
-            self.sinks.append(field("decay", problem.decay))
+        self.decay: float = 0.0 if self.caputo else problem.decay
+        rates = {"sink": problem.sink, "decay": problem.decay if self.caputo else None}
+        self.sinks = [field(key, k) for key, k in rates.items() if k is not None and not is_zero(k)]
         self.weak_source = problem.source if isinstance(problem.source, WeakSource) else None
         self.sources = {} if self.weak_source else self._sources(problem.source)
         if not isinstance(problem.initial, PointMass):
@@ -131,24 +128,31 @@ class Data:
     def loads(self) -> list[Field]:
         """The fields that are integrated over each step."""
         fields = [*self.sources, *(wall.field for wall in self.walls if wall.is_load)]
-        return [field for field in fields if field]
+        return [field for field in fields if field and not field.nonlinear]
 
     @property
     def coefficients(self) -> list[Field]:
-        """The fields that multiply Du, and so enter the matrix G."""
+        """The fields that multiply Du, and so enter the matrix G; and sources that depend on u."""
         rates = [wall.field for wall in self.walls if isinstance(wall, ExchangeWall)]
-        return [field for field in (self.kappa, self.drive, self.sink, *rates) if field]
+        fields = (self.kappa, self.drive, *self.sinks, *rates)
+        return [field for field in fields if field] + [f for f in self.sources if f.nonlinear]
+
+    @cached_property
+    def nonlinear(self) -> list[Field]:
+        """The fields that depend on u."""
+        return [field for field in self.coefficients if field.nonlinear]
 
     @property
     def conserves(self) -> bool:
         """Whether no mass can enter or leave."""
-        changes = self.sources or self.weak_source or self.sink or self.problem.decay
+        changes = self.sources or self.weak_source or self.sinks or self.decay
         return not changes and all(wall.reflects for wall in self.walls)
 
     def _field(
         self, key: str, data: Coefficient, *shapes: tuple[int, ...], within: Field | None = None
     ) -> Field:
-        return Field(key, data, self.problem.domain, self.plain.degree, *shapes, within=within)
+        domain, degree = self.problem.domain, self.plain.degree
+        return Field(key, data, domain, degree, *shapes, within=within, of_u=may_name_u(key))
 
     def _sources(self, given: Coefficient) -> dict[Field, Sequence[float] | None]:
         entries = {"source": given}

@@ -28,6 +28,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.domain.measures import volume
 from fracfp.linear.balance import MASS, SOURCE, MassBalance
 from fracfp.space.data import Data
+from fracfp.space.nonlinear import Nonlinear, require_solvable
 from fracfp.space.points import basis_at
 from fracfp.space.prolongation import Prolongation
 from fracfp.space.removal import LumpedSink, Removal
@@ -51,7 +52,8 @@ class StepData(NamedTuple):
 
     `rule` gives the means of the coefficients. `end` is the end of the step, moved just inside it
     if the data jump there, and `boundary_values` are the Dirichlet values at that time. Only the
-    Caputo form needs the first `moment` of the load over the step.
+    Caputo form needs the first `moment` of the load over the step. `N` holds the nonlinear terms at
+    the step's end, once that has been solved.
     """
 
     rule: Mean
@@ -61,6 +63,7 @@ class StepData(NamedTuple):
     f: Load
     boundary_values: np.ndarray
     moment: Load
+    N: Load = Load([], [])
 
 
 class Discretisation:
@@ -78,7 +81,8 @@ class Discretisation:
         averaged: The first and the last time between which the means of the coefficients are found
             by quadrature. It is empty if the ends of each step serve.
         loads: The sources and the influxes.
-        reads_nodes: Whether this is the Caputo form with a G that varies in time.
+        reads_nodes: Whether this is the Caputo form with a G that varies in time, or with
+            `nonlinear` terms.
         exponent: U may change like t^exponent at the start.
     """
 
@@ -97,7 +101,8 @@ class Discretisation:
         self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, set(jumps)
         self._samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
         self.averaged: Sequence[float] = ()
-        self.reads_nodes = data.caputo and bool(samples.of_G)
+        self.reads_nodes = data.caputo and bool(samples.of_G or data.nonlinear)
+        require_solvable(data, drift == "fitted", prolongation.factors is not None)
         self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
         space, self.comm = data.space, data.space.comm
 
@@ -125,8 +130,8 @@ class Discretisation:
         for wall in self.walls:
             wall.assemble(assembly)
         self.removal = None
-        if data.sink or data.problem.decay:
-            self.removal = Removal(space, data.sinks, assembly)
+        if data.sinks or data.decay:
+            self.removal = Removal(space, [k for k in data.sinks if not k.nonlinear], assembly)
         self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
         rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
         self.balance = MassBalance(self.comm, [o.origin for o in self.outlets], rows, self.masses)
@@ -139,14 +144,19 @@ class Discretisation:
                 (data.drive, data.force, self._drift),
             )
             terms += [
-                MatrixTerm(space, mass, f, e, form, horizon=horizon) for f, e, form in parts if f
+                MatrixTerm(space, mass, f, e, form, horizon=horizon)
+                for f, e, form in parts
+                if f and not f.nonlinear
             ]
+        self.nonlinear = Nonlinear(data, mass) if data.nonlinear else None
         self._steady = self._summed(terms)
         self._terms = [term for term in terms if term.unsteady]
         self._require_finite_drift()
 
         self.loads = [wall.load for wall in self.walls if wall.load]
-        self.loads += [self._source(*source) for source in data.sources.items()]
+        self.loads += [
+            self._source(f, point) for f, point in data.sources.items() if not f.nonlinear
+        ]
 
     def step(self, t0: float, t1: float) -> StepData:
         rule, end = self.rule(t0, t1), self.within(t0, t1)[1]
@@ -200,6 +210,11 @@ class Discretisation:
             G += Operator([(1.0, self.scharfetter_gummel.mean(rule))])
         return G
 
+    def typical_G(self, t: float) -> Operator:
+        """Return G at time t, including the diffusion at a typical u if κ depends on u."""
+        G = self.G(Mean.at(t))
+        return G + self.stiffness() if self.data.kappa.nonlinear else G
+
     def stiffness(self) -> Operator:
         """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start."""
         self.data.kappa.at(self._samples.earliest)
@@ -234,7 +249,7 @@ class Discretisation:
         at the end.
         """
         times = [self._earliest, *[max(self.jumps)] * self.data.kappa.varies]
-        ratios = (self.G(Mean.at(t)).diagonal() / self.M.diagonal() for t in times)
+        ratios = (self.typical_G(t).diagonal() / self.M.diagonal() for t in times)
         ratio = max(abs(values).max(initial=0) for values in ratios)
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
 
@@ -243,7 +258,7 @@ class Discretisation:
 
         The matrix keeps the column sums of each outlet's part, which the mass balance needs.
         """
-        if not any(term.steady for term in terms):
+        if not any(term.steady for term in terms) and not self.nonlinear:
             return Operator([])
         steady, ones = self.mass.like(), np.ones(self.space.size)
         sums: dict[str, np.ndarray] = {}

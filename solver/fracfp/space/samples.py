@@ -59,7 +59,7 @@ class DataSamples:
         """The `timelines` may be taken from the same problem on another mesh."""
         space = data.space
         self._data, self._space, self._comm, self.end = data, space, space.comm, end
-        inside = (data.kappa, data.drive, *data.sources, data.sink, data.initial)
+        inside = (data.kappa, data.drive, *data.sources, *data.sinks, data.initial)
         self.cells = {field.key: InCells(field) for field in inside if field}
         self.nodes = {
             field.key: AtNodes(field, space.V, wall.dofs)
@@ -72,14 +72,17 @@ class DataSamples:
             # Read each table at both ends of the run, so that one that is too short is refused now.
             for constant in field.tabulated:
                 field.factor(constant, np.array([0, end]))
+        for field in data.nonlinear:
+            field.solution.value = self._typical_u
         self.timelines = timelines or {k: Timeline(s, end) for k, s in self.varying.items()}
         self.power, self.steepness, self.earliest = self._singularity()
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
         self.kappa, self.zeros = self._least_kappa()
         self.degenerate = anywhere(self._comm, self.zeros.any())
         self.kT = 1.0 if data.energy else self.ranges["kappa"][1]
-        if data.sink and (low := self.ranges["sink"][0]) < 0:
-            raise InputError("sink", f"must not be negative, but reaches {low:.6g}")
+        for sink in data.sinks:
+            if (low := self.ranges[sink.key][0]) < 0 and not sink.nonlinear:
+                raise InputError(sink.key, f"must not be negative, but reaches {low:.6g}")
         if data.potential and has_discontinuous_element(data.potential):
             raise InputError("potential", "is discontinuous; give it as an energy, which may jump")
         for wall in data.walls:
@@ -100,7 +103,11 @@ class DataSamples:
     def nonnegative(self) -> bool:
         """Whether the signs of the data guarantee that the true solution is non-negative."""
         data = self._data
-        ranges = [self.ranges[field.key] for field in (data.initial, *data.supplies) if field]
+        ranges = [
+            self._range_at_zero(field) if field.nonlinear else self.ranges[field.key]
+            for field in (data.initial, *data.supplies)
+            if field
+        ]
         return not data.weak_source and all(low >= -_ROUNDOFF * abs(high) for low, high in ranges)
 
     @cached_property
@@ -150,7 +157,7 @@ class DataSamples:
         }
         for key, exact in self.cells.items():
             field = exact.field
-            if key == "kappa" and replaceable(field.expr):
+            if key == "kappa" and replaceable(field.expr) and not field.nonlinear:
                 given = self._data.problem.kappa, field.domain, self._space.degree
                 field = Field(key, *given, (), field.expr.ufl_shape, interpolated=True)
             samplers[key] = inside = InCells(field, exact=False)
@@ -164,6 +171,27 @@ class DataSamples:
                 )
                 prints.setdefault(key, []).extend(digest(sampler.sample(t), 1.0) for t in times)
         return {key: total(self._comm, sums).ravel().tolist() for key, sums in prints.items()}
+
+    @cached_property
+    def _typical_u(self) -> float:
+        """The u at which to sample what depends on u. It lies among the initial and wall values."""
+        data = self._data
+        given = [data.initial, *(field for field in data.supplies if field.key in self.nodes)]
+        keys = [field.key for field in given if field and field not in data.loads]
+        samples = [self.samplers[key].sample(0 if key == "initial" else self.end) for key in keys]
+        values = np.concatenate([[], *(sample.ravel() for sample in samples)])
+        low, high = extremes(self._comm, values[np.isfinite(values)])
+        return (low + GOLDEN * (high - low) if low <= high else 0) or GOLDEN
+
+    def _range_at_zero(self, source: Field) -> tuple[float, float]:
+        """Return the range of a source at u = 0. Only a negative one can turn u negative."""
+        source.solution.value = 0
+        try:
+            return self._range(self.cells[source.key])
+        except InputError:
+            return -np.inf, 0
+        finally:
+            source.solution.value = self._typical_u
 
     def _times(self, count: int) -> np.ndarray:
         return self.end * np.arange(1, count + 1) / count

@@ -24,6 +24,7 @@ from fracfp.coefficients.jumps_in_time import distinct, onto
 from fracfp.scheme.step import Scheme, Step
 from fracfp.stepping.choices import MOST_DEVIATION, undeclared_jumps
 from fracfp.stepping.error_norm import ErrorNorm
+from fracfp.stepping.halving import Halving
 from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
@@ -77,6 +78,7 @@ class AdaptiveStepper:
         self._coarse = self._second_solution()
         self._lookahead = LookAhead(self.scheme, setup.samples)
         self.companions = [self._coarse]
+        self._halving, self._coarse_halving = Halving(self.scheme), Halving(self._coarse)
         self._slope, exponent = setup.choices.slope, setup.choices.exponent(system.kernel, grid.end)
         self._control = Controller(exponent, _FIRST_STEP * grid.end)
         if self.scheme.with_rates:
@@ -106,7 +108,7 @@ class AdaptiveStepper:
         jump = self.constant if t == 0 else self._system.boundary_jumps(t, stop)
         if jump:
             control.tau = self._short_step(stop)
-            step = scheme.attempt(control.propose(t, stop), constant=True)
+            step = self._halving.attempt(control.propose(t, stop), constant=True)
         else:
             if scheme.with_rates and not control.previous:  # this step's flux is only a chord
                 control.tau = min(control.tau, self._short_step(stop))
@@ -126,7 +128,8 @@ class AdaptiveStepper:
             "rejected_steps": self._rejected,
             "estimator_vectors": self._coarse.state.history.most_held,
         }
-        return {"adaptive": own}
+        halved = {"halved_steps": self._halving.count} if self._system.nonlinear else {}
+        return {"adaptive": own} | halved
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         coarse, vectors = self._coarse.save()
@@ -172,7 +175,8 @@ class AdaptiveStepper:
             ):
                 control.tau = 0.7 * tau  # which halves a deviation of second order
                 continue
-            step, state = scheme.attempt(t), scheme.state
+            step, state = self._halving.attempt(t), scheme.state
+            t, tau = step.t, step.t - scheme.t
             local_error = control.local_error(tau, step.W, state.W)
             flows, flow_errors = scheme.flows + step.flows, np.zeros(scheme.flows.shape)
             flow_errors[1] = step.differences.errors if step.differences else 0
@@ -210,7 +214,8 @@ class AdaptiveStepper:
         """Bring the coarse solution up to the present, and adjust the controller to the error."""
         scheme, coarse, system, norm = self.scheme, self._coarse, self._system, self._norm
         start, weight = coarse.t, system.kernel.own_weight(scheme.t - coarse.t, constant=False)
-        coarse.accept(coarse.attempt(scheme.t, constant))
+        while coarse.t < scheme.t:
+            coarse.accept(self._coarse_halving.attempt(scheme.t, constant))
         self._coarse_lag = 0
 
         # To keep U non-negative, some of its steps may have been constant. The coarse solution has

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fracfp.base.errors import Unsolved
 from fracfp.base.roundoff import size_floor
 from fracfp.scheme.step import Scheme
 from fracfp.stepping.observed import Extent, Observed, asked_rows, column_sizes, largest_ahead
@@ -79,16 +80,24 @@ class ErrorNorm:
         self._least = abs(
             np.nan_to_num(self._evaluate(0.0, pilot.state.U[None], pilot.flows[None])[0][0])
         )
-        rows = []
+        rows: list[Any] = []
+        # A source that depends on u may amplify an early error as much as it does u.
+        multiplies = bool(system.nonlinear) and self._least[observed.index["mass"]] > 0
         for t in self._times.tolist():
-            pilot.accept(pilot.attempt(t, constant=True))
+            try:
+                pilot.accept(pilot.attempt(t, constant=True))
+            except Unsolved:
+                if not system.nonlinear:
+                    raise
+                rows += [np.zeros((2, len(self._least)))] * (len(self._times) - len(rows))
+                break  # its steps are too long, so it tells nothing of the later times
             (values,), scales = self._evaluate(t, pilot.state.U[None], pilot.flows[None])
             rows.append([abs(values), scales])
         self._manager.owners.remove(pilot.state)
         ends = asked_rows(self._times, observed.asked)
         values, scales = largest_ahead(np.nan_to_num(rows, posinf=0), ends).swapaxes(0, 1)
         self._later_values, self._later_scales = _PILOT_TRUST * values, _PILOT_TRUST * scales
-        supplied = bool(system.data.supplies or system.data.weak_source)
+        supplied = bool(system.data.supplies or system.data.weak_source) and not multiplies
         self._least_mass = _EMPTY * supplied * scales[:, observed.index["mass"]]
         self._largest_mass, self._range = 0.0, np.zeros((2, values.shape[1]))
         self.below_roundoff, self.allowance = False, 1.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.scheme.step import Scheme
+from fracfp.stepping.halving import Halving
 from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
@@ -23,7 +24,8 @@ class FixedStepper:
     """A `Stepper` (see `stepper.py`) for a `Graded` or a `Nodes` grid.
 
     The steps are linear, except for a few constant ones after rough initial data or a jump of the
-    boundary values (Rannacher start-up).
+    boundary values (Rannacher start-up). If a nonlinear step fails, more nodes are put in before
+    the next one of the grid. An `auxiliary` solution must keep to its nodes, and fails instead.
     """
 
     tolerance = None
@@ -41,6 +43,10 @@ class FixedStepper:
         self.scheme = setup.scheme(constant, nodes, observed, auxiliary=auxiliary)
         self._lookahead = LookAhead(self.scheme, setup.samples)
         self.companions: list[Scheme] = []
+        self._halving = Halving(self.scheme)
+        self._attempt = self.scheme.attempt if auxiliary else self._halving.attempt
+        self._passed = 0  # the number of the grid's last node that has been reached
+        self._longest = 0.0  # the longest step to try from between two nodes, or 0 at a node
         as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
         count = 1 if as_in_paper else constant_steps(exponent, nodes**setup.choices.slope)
         self._constant_until = count if constant else 0
@@ -57,28 +63,36 @@ class FixedStepper:
 
     @property
     def progress(self) -> float:
-        return self.scheme.n / self.steps
+        return self._passed / self.steps
 
     def advance(self) -> None:
-        scheme, n = self.scheme, self.scheme.n
-        t = float(self._nodes[n + 1])
+        scheme, n, t0 = self.scheme, self._passed, self.scheme.t
+        t = node = float(self._nodes[n + 1])
+        if 0 < self._longest < node - t0:
+            t = t0 + min(self._longest, (node - t0) / 2)
         if n % _PRECOMPUTED == 0:
             scheme.system.precompute(self._nodes[n : n + _PRECOMPUTED + 1])
         self._lookahead.on_nodes(self._nodes)
-        if scheme.system.boundary_jumps(scheme.t, t):
+        if scheme.system.boundary_jumps(t0, t):
             exponent = scheme.system.kernel.first_exponent
             self._constant_until = n + constant_steps(exponent, self._nodes[n:])
-        scheme.accept(scheme.attempt(t, n < self._constant_until))
+        scheme.accept(self._attempt(t, n < self._constant_until))
+        self._passed += scheme.t == node
+        self._longest = 2 * scheme.tau * (scheme.t < node)
 
     def stats(self) -> dict[str, Any]:
-        return {}
+        return {"halved_steps": self._halving.count} if self.scheme.system.nonlinear else {}
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        return {"constant_until": self._constant_until, "nodes": self._digest()}, []
+        numbers = {"constant_until": self._constant_until, "nodes": self._digest()}
+        return numbers | {"halving": [self._passed, self._longest, self._halving.count]}, []
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         scheme = self.scheme
-        node = self._nodes[min(scheme.n, self.steps)]
+        self._passed, self._longest, self._halving.count = numbers.get("halving", (scheme.n, 0, 0))
+        node = self._nodes[min(self._passed, self.steps)]
+        if self._longest:
+            node = np.clip(scheme.t, node, self._nodes[min(self._passed + 1, self.steps)])
         if not np.allclose([numbers["nodes"], scheme.t], [self._digest(), node], BESIDE, 0):
             raise InputError(
                 "time",
@@ -91,7 +105,7 @@ class FixedStepper:
 
     def _digest(self) -> float:
         """Return a number that changes if any of the nodes so far does."""
-        return float(np.log(self._nodes[1 : self.scheme.n + 1]).sum())
+        return float(np.log(self._nodes[1 : self._passed + 1]).sum())
 
 
 def _warn_of_pulses(setup: Setup, nodes: np.ndarray) -> None:

@@ -123,7 +123,8 @@ class Setup:
         return kind(system, manager, history, U0, with_rates=bool(observed.rates.any()))
 
     def _basis_options(self) -> BasisOptions:
-        if self.system.scharfetter_gummel:  # a basis would not keep the sign of u
+        # A basis would not keep the sign of u, and nonlinear terms are assembled on the mesh.
+        if self.system.scharfetter_gummel or self.system.nonlinear:
             return BasisOptions()
         samples = self.samples
         even = samples.ranges["kappa"][1] < _CONTRAST * extremes(self.comm, samples.kappa)[0]

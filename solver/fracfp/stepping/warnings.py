@@ -77,7 +77,7 @@ def warn_of_cuts(warnings: WarningLog, system: Discretisation, samples: DataSamp
     across, on a finer mesh too, so no error estimate shows the fault. A zero of κ on a reflecting
     wall does no harm.
     """
-    if not samples.degenerate or system.data.problem.decay:
+    if not samples.degenerate or system.data.decay:
         return
     space, zeros, harmless = system.space, samples.zeros, np.zeros(system.space.size)
     for wall in sorted(system.walls, key=lambda wall: not wall.reflects):
