@@ -144,6 +144,34 @@ def test_the_mesh_is_refined_for_a_porous_medium():
     assert result.observables["mass"] == pytest.approx(1 / 9, rel=1e-3)
 
 
+def test_a_root_of_u_may_start_from_zero():
+    """u′ = 1 − √u has t = −2 (√u + log(1 − √u)), so u = 1/4 at t = 2 log 2 − 1."""
+    problem = caputo(LINE, 1, source=lambda x, t, u: 1 - ufl.sqrt(abs(u)))
+    mass = columns(problem, fracfp.Graded(2 * np.log(2) - 1, 100, grading=2))["mass"][-1]
+    assert mass == pytest.approx(0.25, rel=1e-4)
+    walls = ZERO_FLUX | {"xmin": fracfp.Value(1.0)}
+    wetting = caputo(
+        fracfp.interval(0, 1, 50), 1, kappa=lambda x, t, u: ufl.sqrt(abs(u)), boundary=walls
+    )
+    table = columns(wetting, fracfp.Graded(0.04, 50))
+    assert table["mass"][-1] / np.interp(0.01, table["t"], table["mass"]) == pytest.approx(2, 0.02)
+
+
+def test_a_pulse_is_found_though_its_factor_vanishes_at_the_initial_u():
+    def pulse(x, t, u):
+        return ufl.conditional(ufl.And(t > 0.7, t < 0.71), 100 * (1 - u), 0)
+
+    problem = caputo(LINE, 1, source=[pulse, 1.0], initial=1.0)
+    exact = 1.3 + 0.69 / np.e
+    assert columns(problem, fracfp.Adaptive(1, 1e-4))["mass"][-1] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_kappa_that_turns_negative_is_warned_of():
+    problem = caputo(LINE, 1, kappa=lambda x, t, u: 1e-3 * (2 - u), source=3.0, initial=1.0)
+    [warning] = fracfp.solve(problem, fracfp.Graded(1, 10, grading=1), NEVER).stats["warnings"]
+    assert warning.startswith("kappa has turned negative by t = 0.4")
+
+
 def test_a_step_that_is_too_long_for_the_growth_is_halved(logistic):
     """The trapezoid rule has a negative root for such a step, and u would stay there."""
     result = run_case(logistic, "time.end=300", "time.grading=1", out=logistic.parent / "out")

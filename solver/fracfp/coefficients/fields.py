@@ -70,7 +70,8 @@ class Field:
         self.tabulated += [c for c in extract_constants(self.expr) if isinstance(c, Tabulated)]
         self.nonlinear = depends_on(self.expr, [self.solution])
         if self.nonlinear and not of_u:
-            raise InputError(key, "cannot depend on u; only kappa, force, source and decay can")
+            reason = "cannot depend on u; only the Caputo form's kappa, force, source and decay can"
+            raise InputError(key, reason)
         self.at(0.0)
 
     @cached_property

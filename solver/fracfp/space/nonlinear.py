@@ -18,12 +18,15 @@ from ufl.classes import Expr
 
 from fracfp.base.algebra import Load, Matrix, Operator, Vector
 from fracfp.base.errors import InputError
+from fracfp.base.parallel import anywhere, total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
 from fracfp.linear.balance import SOURCE
 from fracfp.model.boundary import Open
 from fracfp.space.data import Data
 from fracfp.space.removal import Removal
+
+_NUDGE = 1e-6  # as a fraction of the typical u
 
 
 class Nonlinear:
@@ -38,6 +41,12 @@ class Nonlinear:
             self._assembler(origin, ufl.derivative(part, u, space.u))
             for origin, part in parts.items()
         ]
+        self._kappa_parts = []
+        if data.kappa.nonlinear:
+            kappa = self._of_u(data.kappa)
+            entries = ufl.diag_vector(kappa) if kappa.ufl_shape else [kappa]
+            integrands = sum(ufl.min_value(k, 0) for k in entries), sum(map(abs, entries))
+            self._kappa_parts = [self._compiled(integrand) for integrand in integrands]
         # Only the displacement along a periodic axis needs the matrices themselves.
         frozen = self._integrands(space.u) if data.axes else {}
         self._frozen = [self._assembler(origin, part) for origin, part in frozen.items()]
@@ -52,7 +61,22 @@ class Nonlinear:
         return Load([(1.0, Vector(space.vector(form), origin)) for origin, form in parts], [])
 
     def jacobian(self) -> Operator:
-        return Operator((1.0, assemble()) for assemble in self._derivatives)
+        """Where it is infinite, as that of √u is at 0, take it at a slightly larger u instead."""
+        for _ in range(2):
+            J = Operator((1.0, assemble()) for assemble in self._derivatives)
+            if not anywhere(self._data.space.comm, not np.isfinite(J.diagonal()).all()):
+                break
+            self._u.x.array[:] += _NUDGE * abs(self._data.nonlinear[0].solution.value)
+        return J
+
+    def negative_kappa(self) -> float:
+        """Return the fraction of ∫|κ| in which κ is negative. A matrix counts by its diagonal."""
+        if not self._kappa_parts:
+            return 0.0
+        comm = self._data.space.comm
+        negative, whole = (fem.assemble_scalar(form) for form in self._kappa_parts)
+        negative, whole = total(comm, [negative, whole])
+        return float(-negative / whole) if negative < 0 else 0.0
 
     def frozen(self) -> Operator:
         """Return what these terms would add to G, if their coefficients were held as they are."""

@@ -30,6 +30,7 @@ _SMOOTHED_CELLS = 2  # rough data count as smoothed once they have spread over t
 _DIGEST_TIMES = 32  # the times at which a field that varies enters its digest
 _ROUNDOFF = 1e-12  # a negative value below this fraction of a field's size counts as zero
 _VANISHING = 1e-15  # κ counts as zero below this fraction of its largest value, as sin(π) must
+_BESIDE_U = 1e-2  # how far the typical u lies from uniform initial data, relative to them
 _SKEW = 1e-10  # a matrix κ counts as symmetric up to this relative asymmetry
 
 
@@ -181,7 +182,19 @@ class DataSamples:
         samples = [self.samplers[key].sample(0 if key == "initial" else self.end) for key in keys]
         values = np.concatenate([[], *(sample.ravel() for sample in samples)])
         low, high = extremes(self._comm, values[np.isfinite(values)])
-        return (low + GOLDEN * (high - low) if low <= high else 0) or GOLDEN
+        u = (low + GOLDEN * (high - low) if low <= high else 0) or GOLDEN
+        # Uniform data often lie at a zero of a coefficient, or at the edge of where it is defined.
+        beside = [u * (1 - _BESIDE_U), u * (1 + _BESIDE_U)] if low == high else []
+        return next(filter(self._is_valid_u, beside), u)
+
+    def _is_valid_u(self, u: float) -> bool:
+        for field in self._data.nonlinear:
+            field.solution.value = u
+            values = self.cells[field.key].sample(self.end)
+            least = 0 if field is self._data.kappa and not field.expr.ufl_shape else -np.inf
+            if anywhere(self._comm, not (np.isfinite(values) & (values >= least)).all()):
+                return False
+        return True
 
     def _range_at_zero(self, source: Field) -> tuple[float, float]:
         """Return the range of a source at u = 0. Only a negative one can turn u negative."""
@@ -253,9 +266,9 @@ class DataSamples:
                 growth = f"like t^-{power:.3g}" if power < 1 + MARGIN else "faster than 1/t"
                 raise InputError(
                     key,
-                    f"grows {growth} towards t = 0, so the equation has no solution; it must grow "
-                    f"more slowly than t^-alpha, which is t^-{alpha:.3g}: shift it, as in "
-                    "(t + t0)^-beta",
+                    f"grows {growth} towards t = 0, so no solution starts from the initial data; "
+                    f"it must grow more slowly than t^-alpha, which is t^-{alpha:.3g}: shift "
+                    "it, as in (t + t0)^-beta",
                 )
         power, steepness = np.max([np.zeros(2), *found.values()], axis=0).tolist()
         defined = all(onset.defined for line in self.of_G for onset in line.onsets)

@@ -136,6 +136,7 @@ class AdaptiveStepper:
         numbers = {
             "control": asdict(self._control),
             "coarse": coarse,
+            "halved": self._halving.count,
             "gauge": self._norm.save(),
             "progress": [self._coarse_lag, self._global_error, self._rejected, self._unresolved],
             "breakpoints": sorted(t for t in self._system.jumps if t < self.scheme.t),
@@ -156,6 +157,7 @@ class AdaptiveStepper:
         jumps.update(moved)
         self._stops = sorted({*jumps, *onto(np.array(self._grid.stops), np.array([t])).tolist()})
         self._control = replace(self._control, **numbers["control"])
+        self._halving.count = numbers.get("halved", 0)
         self._norm.restore(numbers["gauge"])
         self._coarse_lag, self._global_error, self._rejected, self._unresolved = numbers["progress"]
         return [self.scheme.state.W, *self._coarse.restore(numbers["coarse"])]

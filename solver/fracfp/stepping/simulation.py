@@ -13,7 +13,7 @@ from fracfp.stepping.fixed import FixedStepper
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
 from fracfp.stepping.stepper import Stepper
-from fracfp.stepping.warnings import inspect_sign, undershoots
+from fracfp.stepping.warnings import inspect_kappa, inspect_sign, undershoots
 from fracfp.time.grids import Adaptive, Graded, Nodes
 
 _SAVED_AT_ONCE = 4  # vectors that are expanded from the reduced basis in one pass, for a checkpoint
@@ -48,6 +48,8 @@ class Simulation:
         except SolverError as error:
             where = f"step {self.scheme.n + 1}, from t = {self.scheme.t:.6g}"
             raise SolverError(f"{where}: {error}") from None
+        if self.system.nonlinear:
+            inspect_kappa(self.setup.warnings, self.system.nonlinear, self.scheme.t)
 
     def stats(self) -> dict[str, Any]:
         """Return the entries of the summary that describe the run so far."""

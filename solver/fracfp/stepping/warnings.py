@@ -13,11 +13,13 @@ from fracfp.base.roundoff import size_floor
 from fracfp.model.boundary import ZeroFlux
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.landscape import doubtful_tilt, jumps
+from fracfp.space.nonlinear import Nonlinear
 from fracfp.space.samples import DataSamples
 from fracfp.space.where import doubt_about
 
 log = logging.getLogger("fracfp")
 
+_NEGATIVE_KAPPA = 1e-3  # a smaller fraction of ∫|κ| may come from an undershoot of u at a front
 _UNDERSHOOT = 0.01  # a negative value is warned of from this fraction of max u
 TIME_TOLERANCE, MESH_TOLERANCE = 1e-3, 3e-3  # those that warnings advise, well below 1%
 
@@ -116,12 +118,23 @@ def inspect_sign(
     if not undershoots(low, high, peak):
         return
     remedy = f"set mesh.tolerance = {MESH_TOLERANCE} and time.tolerance = {TIME_TOLERANCE}"
+    simplices = system.space.element.dim == system.space.dim + 1  # of degree 1
     if undamped:
         remedy = 'set time.start = "constant"'
-    elif not system.scharfetter_gummel and system.space.element.dim == system.space.dim + 1:
+    elif simplices and not (system.scharfetter_gummel or system.nonlinear):
         remedy += ', or solver.drift = "fitted"'
     text = f"u undershoots to {low:.3g} (peak {high:.3g}) at t = {t:.3g}"
     warnings.warn("undershoot", f"{text}, though the data are non-negative; {remedy}")
+
+
+def inspect_kappa(warnings: WarningLog, nonlinear: Nonlinear, t: float) -> None:
+    """Warn if a κ that depends on u has turned negative in the latest step. Collective."""
+    if "kappa" not in warnings.given and nonlinear.negative_kappa() > _NEGATIVE_KAPPA:
+        warnings.warn(
+            "kappa",
+            f"kappa has turned negative by t = {t:.3g}, so the equation is ill-posed and later "
+            "results mean nothing; keep it at 0 or above for every u, as with max(..., 0)",
+        )
 
 
 def warn_of_roundoff(warnings: WarningLog, t: float) -> None:
