@@ -60,6 +60,7 @@ def test_a_smooth_solution_is_of_second_order_in_time(alpha):
 
 
 @pytest.mark.parametrize(("degree", "bound"), [(1, 3e-2), (2, 1e-3), (3, 2e-5)])
+@pytest.mark.long
 def test_the_order_in_space_is_the_degree_and_one(degree, bound):
     """u = (1 + t) sin x."""
     errors = []
@@ -78,6 +79,7 @@ def test_the_order_in_space_is_the_degree_and_one(degree, bound):
     assert errors[-1] < bound
 
 
+@pytest.mark.long
 def test_the_textbook_source_in_a_square(tmp_path):
     """u = t^α sin x sin y."""
     (tmp_path / "case.toml").write_text("""
@@ -185,6 +187,7 @@ def rocked(domain, alpha, tied):
 
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("alpha", [0.3, 0.6, 0.9])
+@pytest.mark.long
 def test_coefficients_that_vary_in_time_keep_the_second_order(alpha, tied):
     problem, exact = rocked(ARCH, alpha, tied), 6 * pi
     masses = [columns(problem, fracfp.Graded(1, n), CUBIC)["mass"][-1] for n in (50, 100, 200)]
@@ -192,6 +195,7 @@ def test_coefficients_that_vary_in_time_keep_the_second_order(alpha, tied):
     assert masses[-1] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_reduced_basis_gives_the_result_of_the_mesh():
     problem = rocked(fracfp.rectangle([0, 0], [pi, 1], [120, 100]), 0.6, tied=False)
     quick, plain = (
@@ -205,6 +209,7 @@ def test_the_reduced_basis_gives_the_result_of_the_mesh():
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(0.6, 0.3), (0.6, 0.55)])
+@pytest.mark.long
 def test_a_singular_source_and_a_singular_rate(alpha, beta):
     """The rate gives the Kilbas–Saigo function."""
     e, term, relaxed = alpha - beta, 1.0, 1.0
@@ -269,6 +274,7 @@ def test_the_displacement_under_a_force_that_varies(decay):
     assert moved[-1] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_mass_of_a_point_holds_over_many_decades():
     problem = caputo(
         fracfp.interval(0, 1, 200),
@@ -289,6 +295,7 @@ def test_a_source_has_a_steady_state():
     assert mass == pytest.approx(pi - 2 * np.tanh(pi / 2), rel=1e-8)
 
 
+@pytest.mark.long
 def test_the_case_key_is_part_of_a_checkpoint(tmp_path, capsys):
     (case := tmp_path / "case.toml").write_text(BASE_CASE.replace("steps = 40", "tolerance = 1e-3"))
     settings = ["equation.form=caputo", "equation.source=sin(x*t)", "solver.estimate=never"]

@@ -65,6 +65,7 @@ def test_every_coefficient_at_once_is_of_second_order(alpha):
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.9])
+@pytest.mark.long
 def test_allen_cahn_in_a_periodic_square(alpha):
     """u = 0.2 t⁵ sin x cos y, as in Hou and Xu, arXiv:2104.12109, Example 5.1."""
     domain = fracfp.rectangle([0, 0], [2 * pi, 2 * pi], [8, 8], cell_type="quadrilateral")
@@ -82,6 +83,7 @@ def test_allen_cahn_in_a_periodic_square(alpha):
     assert tops[-1] == pytest.approx(0.2, rel=3e-4)
 
 
+@pytest.mark.long
 def test_the_front_of_the_fisher_equation():
     def front(x, t):
         return (1 + ufl.exp(x[0] - 5 * t)) ** -2
@@ -115,6 +117,7 @@ def test_a_stiff_rate_stays_right(rate):
     assert columns(problem, fracfp.Graded(1, 128))["mass"][-1] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_displacement_under_a_force_that_depends_on_u():
     """u stays 2, so the displacement obeys ∂t^α m = F − decay m, with F = 2 and decay = 4."""
     problem = caputo(
@@ -131,6 +134,7 @@ def test_the_displacement_under_a_force_that_depends_on_u():
     assert moved == pytest.approx(exact, rel=2e-4)
 
 
+@pytest.mark.long
 def test_the_mesh_is_refined_for_a_porous_medium():
     """Barenblatt's solution of ∂t u = (2u u′)′ has a variance that grows like t^(2/3)."""
     problem = caputo(
@@ -144,6 +148,7 @@ def test_the_mesh_is_refined_for_a_porous_medium():
     assert result.observables["mass"] == pytest.approx(1 / 9, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_root_of_u_may_start_from_zero():
     """u′ = 1 − √u has t = −2 (√u + log(1 − √u)), so u = 1/4 at t = 2 log 2 − 1."""
     problem = caputo(LINE, 1, source=lambda x, t, u: 1 - ufl.sqrt(abs(u)))
@@ -184,6 +189,7 @@ def test_a_step_that_is_too_long_for_the_growth_is_halved(logistic):
 @pytest.mark.parametrize(
     ("setting", "within"), [("time.tolerance=1e-2", 0.04), ("time.steps=300", 0.02)]
 )
+@pytest.mark.long
 def test_a_blow_up_ends_the_run_and_keeps_its_results(logistic, capsys, setting, within):
     """u = 1 / (2 − t)."""
     out = logistic.parent / "out"
@@ -222,6 +228,7 @@ def test_a_function_of_u_needs_ufl_and_has_no_steady_state():
     assert columns(optional, fracfp.Graded(1, 4))["mass"][-1] == pytest.approx(1 + 2 / gamma(1.5))
 
 
+@pytest.mark.long
 def test_a_run_resumes_from_between_two_nodes(logistic, monkeypatch):
     settings = ["time.end=300", "time.grading=1", "solver.estimate=never"]
     whole, out = (
