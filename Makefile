@@ -9,7 +9,7 @@ demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
-test-long: .venv/.dev  # more ranks and hosts, kills, the manual's code, known faults, and every coefficient in every form
+test-long: .venv/.dev  # earlier releases, more ranks and hosts, kills, the manual's code, and the slower checks
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 test-openmpi: .venv-openmpi/.dev  # the tests that use mpirun, quick and long; it needs a conda tool

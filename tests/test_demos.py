@@ -65,6 +65,7 @@ def test_several_alphas(alpha):
     np.testing.assert_allclose(mean, theory, atol=1e-3)
 
 
+@pytest.mark.long
 def test_oscillating_field(demo):
     table = demo("oscillating", "mesh.cells=[600]", "time.end=10*pi").observables
     t, mean = table["t"], table["mean_x"]
@@ -141,6 +142,7 @@ def test_tempering(demo):
     np.testing.assert_allclose((table["var_x"] - table["var_x"][0])[late], variance[late], 1e-6)
 
 
+@pytest.mark.long
 def test_walkers_with_tempered_waits_match_the_solver_under_a_force():
     problem = fracfp.Problem(
         fracfp.interval(-8, 8, 400),

@@ -63,6 +63,7 @@ def decay(dim, cells, steps, method, cell_type=None):
         ("space", 2, 150, 600, 1, None),  # too large for a finer mesh
     ],
 )
+@pytest.mark.long
 def test_each_part_is_near_the_true_error(part, dim, cells, steps, degree, cell_type):
     stats, true = decay(dim, cells, steps, Method(degree=degree), cell_type)
     for name, error in true.items():

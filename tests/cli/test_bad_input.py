@@ -27,7 +27,7 @@ BAD = [
     ("equation.initial=1/y", "equation.initial", "not finite"),
     ("equation.initial={ point = [3, 3] }", "equation.initial.point = [3, 3]", "outside"),
     ("equation.source=1/t", "equation.source", "no finite integral"),
-    ("equation.source=q", "unknown name q", "valid: x, y, t, pi, k, alpha"),
+    ("equation.source=q", "unknown name q", "valid: x, y, t, u, pi, k, alpha"),
     ("parameters.k=k + 1", "parameters.k", "circle"),
     ("boundary.inlte=absorbing", "boundary.inlte", "valid: xmin, xmax, ymin, ymax"),
     ("boundary.xmin=leaky", 'boundary.xmin = "leaky"', "zero-flux, absorbing"),

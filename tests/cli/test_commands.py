@@ -112,6 +112,7 @@ def test_a_log_gets_plain_lines_and_a_terminal_a_bar(case):
     assert "━" in shown.decode()
 
 
+@pytest.mark.long
 def test_new_values_compile_nothing_and_a_killed_compilation_is_repeated(case, tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert launch("run", case, env=environment).returncode == 0

@@ -5,6 +5,8 @@ import signal
 import subprocess
 import time
 
+import pytest
+
 from support import BIN
 
 CASE = """
@@ -38,6 +40,7 @@ def stalled(tmp_path, name):
     return process
 
 
+@pytest.mark.long
 def test_a_slow_job_and_a_killed_one_harm_no_other(tmp_path):
     slow, killed = stalled(tmp_path, "slow"), stalled(tmp_path, "killed")
     os.killpg(killed.pid, signal.SIGKILL)

@@ -21,6 +21,7 @@ CHECKPOINTS = [
 @pytest.mark.parametrize(
     ("release", "part"), [(release, part) for release in PROGRAMS for part in PROGRAMS[release]]
 )
+@pytest.mark.long
 def test_a_program_for_a_release_finds_what_it_found_then(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     then = json.loads((DATA / f"release-{release}/results.json").read_text())[part]
@@ -39,6 +40,7 @@ def test_a_program_for_a_release_finds_what_it_found_then(release, part, tmp_pat
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", CHECKPOINTS)
+@pytest.mark.long
 def test_a_checkpoint_from_mid_run_resumes_as_the_release_would(tmp_path, name, ranks):
     """unbroken.csv is the table of the same run, never stopped."""
     folder = shutil.copytree(DATA / name, tmp_path / "run")

@@ -217,6 +217,7 @@ def spot(x, t):
     ],
     ids=["smooth", "sharp", "numpy", "creeping"],
 )
+@pytest.mark.long
 def test_a_short_and_narrow_pulse_is_not_interpolated_away(pulse):
     problem = square(force=lambda x, t: [x[1] / (1 + t * x[0]) + 200 * pulse(x, t), 0 * x[0]])
     compared(problem, Nodes(np.linspace(0, 0.6, 151)))
@@ -241,6 +242,7 @@ def test_the_full_history_sends_every_system_to_the_ksp():
     assert (counts["iterated_solves"], counts["basis_vectors"]) == (40, 0)
 
 
+@pytest.mark.long
 def test_a_run_in_the_basis_resumes_on_other_ranks(case):
     settings = "mesh.cells=[60, 45]", "time.tolerance=1e-4", "solver.estimate=never"
     first = run_case(case, *settings, "time.end=0.5", "output.times=[0.5]", out="part")

@@ -27,6 +27,7 @@ def test_a_jump_after_the_first_end_does_not_undershoot(tmp_path, initial):
 
 
 @pytest.mark.parametrize("time", ["4/3", "5/3"])  # found just before it, and just after
+@pytest.mark.long
 def test_a_jump_at_the_first_end_gets_its_step(tmp_path, time):
     value = f"boundary.xmin.value=t > {time}"
     stored = extended("resume_third.toml", [time, 1.9, 2], tmp_path / "a", value)

@@ -74,6 +74,7 @@ def test_mass_changes_by_the_integral_of_a_singular_source(alpha, separable):
 
 @pytest.mark.parametrize("solver", ["direct", "iterative", "fitted", "loose", "cubic"])
 @pytest.mark.parametrize("end", [1, 1e8])
+@pytest.mark.long
 def test_mass_and_outflows_balance_the_source(solver, end):
     n, method = SOLVERS[solver]
     boundary = {

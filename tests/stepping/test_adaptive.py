@@ -44,6 +44,7 @@ def test_error_is_near_the_tolerance(alpha, tolerance):
 
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 1.0])
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+@pytest.mark.long
 def test_error_is_near_the_tolerance_under_an_oscillating_force(alpha, tolerance):
     problem = cosine(alpha, force=lambda x, t: 4 * ufl.sin(20 * t) - x[0])
     assert 0.05 < error_against_finer(problem, Adaptive(1, tolerance)) / tolerance < 2

@@ -54,6 +54,7 @@ def test_ringing_from_a_linear_start_is_warned_of():
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.0])
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+@pytest.mark.long
 def test_survival_from_a_point(alpha, tolerance):
     problem = fracfp.Problem(
         unit_domain(1, 1000), alpha, initial=PointMass([0.3]), boundary=ABSORBING
