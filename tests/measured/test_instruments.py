@@ -171,13 +171,13 @@ def test_a_table_of_49_megabytes_runs_in_500(case):
     i = np.arange(2_640_000)
     np.savetxt("long.csv", np.column_stack([i / 100, 1 + np.sin(i / 1e4) / 2]), "%.2f,%.7f")
     settings = "data.f=long.csv", "equation.source=f(t)", "time.end=26000", "time.steps=4"
-    program = (
-        "import resource, sys; from fracfp.cli.main import main; assert not main(sys.argv[1:])"
-    )
-    program += "; assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 500_000"
+    program = "import sys; from fracfp.cli.main import main; assert not main(sys.argv[1:])"
+    # getrusage would report the peak of this process, which its child inherits.
+    program += "; print(open('/proc/self/status').read())"
     words = [sys.executable, "-c", program, "run", case, "--out", "out", "--set", *settings]
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0 and "2,640,000 rows" in done.stdout, done.stderr
+    assert int(done.stdout.split("VmHWM:")[1].split()[0]) < 500_000
     integral = 26000 + 50 * (1 - np.cos(260))
     assert fracfp.load("out").observables["source"][-1] == pytest.approx(1.5 * integral, rel=1e-8)
 
