@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: release estimates heat pycaputo ranks million literal
+The parts are: release estimates heat pycaputo ranks million literal allen_cahn species
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -181,8 +181,29 @@ def literal():
         report(f"{name}: relative difference", difference(fast, json.loads(slow.text)), 1, "")
 
 
-PARTS = {p.__name__: p for p in (release, estimates, heat, pycaputo, ranks, million, literal)}
+def allen_cahn():
+    command = sys.executable, HERE / "plain_l1.py"
+    timed(*command, "icc", 1)  # compiles
+    trials = {solver: timed(*command, solver, 8).seconds for solver in ("icc", "gamg", "lu")}
+    slow, fast = timed(*command, solver := min(trials, key=trials.get)), ours("allen-cahn")
+    report(f"allen-cahn: plain L1 ({solver}) / fracfp", slow.seconds, fast.seconds)
+    # The error is measured in a run of its own, since `exact` costs an assembly at every step.
+    exact = "output.exact=(0.3 + 0.3 * t^alpha + 0.4 * t^2) * cos(k*x) * cos(k*y)"
+    error = ours("allen-cahn", exact).stored.observables["error_l2"][-1]
+    report("allen-cahn: the same, L2 error", float(slow.text), error, "")
+
+
+def species():
+    three, one = in_turn(partial(ours, "three-species"), partial(ours, "one-species"))
+    report("three species / one nonlinear species", three.seconds, one.seconds)
+    for name, steps in (("three-species", 128), ("coarsening", 256)):
+        many, few = (ours(name, f"time.steps={n}") for n in (10 * steps, steps))
+        report(f"{name}: {10 * steps} / {steps} steps, memory", many.gigabytes, few.gigabytes, "GB")
+
+
+PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    by_name = {part.__name__: part for part in PARTS}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

@@ -19,7 +19,7 @@ import numpy as np
 
 import fracfp
 from fracfp.case.case import Case
-from random_problems import draw
+from random_problems import CYCLE, draw
 
 
 @dataclass
@@ -92,7 +92,8 @@ def at_rows(trial, table):
         truth = trial.truth(t[n])
         for column, (value, size) in truth.items():
             # Below this, fracfp takes a column's error as absolute.
-            floor = 1e-5 * abs(truth["mass"][0]) / (t[n] if column.startswith("flux") else 1)
+            mass = max(abs(value) for name, (value, _) in truth.items() if name.startswith("mass"))
+            floor = 1e-5 * mass / (t[n] if column.startswith("flux") else 1)
             if column.startswith("mean_"):
                 size = max(size, 0.01 * abs(truth[column.replace("mean", "var")][0]) ** 0.5)
             if column in columns and size > max(floor, 1e-8):
@@ -102,7 +103,7 @@ def at_rows(trial, table):
 
 def with_tolerances(seed):
     """Every third problem; but of those in 3D, which take minutes, every twentieth."""
-    return seed % 200 == 199 if seed % 10 == 9 else seed % 3 == 0
+    return seed % 200 == 199 if seed % 10 == 9 and seed % CYCLE < 300 else seed % 3 == 0
 
 
 def figures(plain, tight):
@@ -132,7 +133,7 @@ def figures(plain, tight):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    count, first = (int(word) for word in [*sys.argv[1:], *["300", "0"][len(sys.argv) - 1 :]])
+    count, first = (int(word) for word in [*sys.argv[1:], *[CYCLE, 0][len(sys.argv) - 1 :]])
     comm, plain, tight = MPI.COMM_WORLD, [], []
     for seed in range(first, first + count):
         if (seed + seed // 10) % comm.size != comm.rank:

@@ -5,7 +5,10 @@ from math import gamma
 
 import numpy as np
 
+from reacting_references import first_order, nonlinear
 from references import Box, Line, rocked_moments
+
+CYCLE = 400  # of every so many seeds, the first 300 are linear, and the others react
 
 
 @dataclass
@@ -20,6 +23,7 @@ class Trial:
 def draw(seed):
     rng = np.random.default_rng(seed)
     family = (escape, rocked, escape, plane, fine, escape, plane, rocked, escape, solid)[seed % 10]
+    family = family if seed % CYCLE < 300 else (exchange, growth, meeting, dying, growth)[seed % 5]
     alpha = 1.0 if rng.random() < 0.15 else round(rng.uniform(0.15, 0.98), 2)
     tables, truth = family(rng, alpha)
     steps = {"steps": int(10 ** rng.uniform(1.3, 2.6))}
@@ -195,3 +199,125 @@ def plane(rng, alpha, dim=2):
 
 def solid(rng, alpha):
     return plane(rng, alpha, 3)
+
+
+def _reacting(rng, end, equation, species=None, reactions=()):
+    """The tables of a problem on (0, 1) with reflecting walls, in either form."""
+    tables = {
+        "mesh": {
+            "shape": "interval",
+            "cells": int(10 ** rng.uniform(0.9, 2.2)),
+            "degree": 1 + (rng.random() < 0.25),
+        },
+        "equation": equation | {"form": "caputo" if rng.random() < 0.4 else "fokker-planck"},
+        "boundary": {"default": "zero-flux"},
+        "time": {"end": float(end)},
+        "output": {"probes": {"a": [rng.uniform(0.1, 0.9)]}},
+        "species": species or {},
+        "reactions": {str(i): {"equation": e, "rate": k} for i, (e, k) in enumerate(reactions, 1)},
+    }
+    return tables, tables["equation"]["form"] == "caputo"
+
+
+def _columns(tables, x, volumes, species):
+    found = {}
+    for name, u in zip(tables["species"] or [""], species, strict=True):
+        mass, first, second = (volumes * x**k @ u for k in range(3))
+        own = {"mass": mass, "mean_x": first / mass, "var_x": second / mass - (first / mass) ** 2}
+        own["probe_a"] = np.interp(tables["output"]["probes"]["a"][0], x, u)
+        found |= {f"{key}_{name}".rstrip("_"): value for key, value in own.items() if mass > 1e-6}
+    return _own(found)
+
+
+def _smooth(tables, caputo, alphas, kappas, kinetics, initial):
+    x = np.arange(2001) / 2000
+    volumes = np.append(np.append(0.5, np.ones(1999)), 0.5) / 2000
+    return lambda t: _columns(
+        tables, x, volumes, nonlinear(x, alphas, kappas, kinetics, initial, t, caputo)
+    )
+
+
+def exchange(rng, alpha):
+    """A ⇌ B at rates from 0.1 to 1e7, where B has its own α, may be immobile, and decays."""
+    on = float(10 ** rng.uniform(-1, 7 if rng.random() < 0.5 else 2))
+    off, loss, other = (
+        on * 10 ** rng.uniform(-1, 1),
+        rng.uniform(0, 2),
+        round(rng.uniform(0.3, 1), 2),
+    )
+    centre, width, x = rng.uniform(0.2, 0.8), rng.uniform(0.08, 0.2), np.arange(1501) / 1500
+    species = {
+        "A": {"initial": f"exp(-((x - {centre})/{width})^2)"},
+        "B": {"initial": 0, "decay": loss},
+    }
+    tables, caputo = _reacting(
+        rng, 10 ** rng.uniform(-1, 0.5), {}, species, [("A <-> B", [on, off])]
+    )
+    alphas = [alpha, alpha if caputo else other]
+    kappas = [10 ** rng.uniform(-2, -0.5) / (1 + on * (not caputo)) ** (1 - a) for a in alphas]
+    kappas[1] *= rng.random() < 0.5
+    for own, a, kappa in zip(species.values(), alphas, kappas, strict=True):
+        own |= {"alpha": a, "kappa": kappa}
+    start, rates = [np.exp(-(((x - centre) / width) ** 2)), 0 * x], [[0, on], [off, loss]]
+    return tables, lambda t: _columns(
+        tables, x, *first_order(x, alphas, kappas, rates, start, t, caputo)
+    )
+
+
+def dying(rng, alpha):
+    """A source, and deaths at a rate of up to 1e5 that varies in x."""
+    rate, least, kappa = 10 ** rng.uniform([0, -2, -2], [5, 0, 0])
+    equation = {
+        "kappa": kappa,
+        "decay": f"{rate} * ({least} + x^2)",
+        "source": rate / 2,
+        "initial": 1,
+    }
+    (tables, caputo), x = (
+        _reacting(rng, 10 ** rng.uniform(-1.5, 0.5), equation),
+        np.arange(3001) / 3000,
+    )
+    data = [alpha], [kappa], [[rate * (least + x**2)]], [1 + 0 * x]
+    return tables, lambda t: _columns(tables, x, *first_order(x, *data, t, caputo, rate / 2))
+
+
+def growth(rng, alpha):
+    """A front that invades: Fisher's, with deaths at the rate a u; or Allen–Cahn's, with a u²."""
+    a, kappa, height, power = (
+        rng.uniform(1, 3),
+        10 ** rng.uniform(-2.5, -1.3),
+        rng.uniform(0.05, 1),
+        int(rng.integers(1, 3)),
+    )
+    equation = {"kappa": kappa, "source": f"{a} * u", "decay": f"{a} * u^{power}"}
+    equation["initial"] = f"{height} * cos(pi*x/2)^12"
+    tables, caputo = _reacting(rng, rng.uniform(0.3, 3), equation)
+    return tables, _smooth(
+        tables,
+        caputo,
+        [alpha],
+        [kappa],
+        lambda u: (a * u, a * u**power),
+        lambda x: [height * np.cos(np.pi * x / 2) ** 12],
+    )
+
+
+def meeting(rng, alpha):
+    """A + B → C, from the two ends."""
+    rate, kappas = 10 ** rng.uniform(0, 1.2), [*10 ** rng.uniform(-2, -0.7, 2), 0.003]
+    starts = {"A": "cos(pi*x/2)^6", "B": "sin(pi*x/2)^6 / 2", "C": 0}
+    species = {
+        name: {"kappa": k, "initial": u}
+        for (name, u), k in zip(starts.items(), kappas, strict=True)
+    }
+    tables, caputo = _reacting(rng, rng.uniform(0.3, 3), {}, species, [("A + B -> C", rate)])
+
+    def kinetics(u):
+        return rate * np.array([0 * u[0], 0 * u[0], u[0] * u[1]]), rate * np.array(
+            [u[1], u[0], 0 * u[0]]
+        )
+
+    def initial(x):
+        return [np.cos(np.pi * x / 2) ** 6, np.sin(np.pi * x / 2) ** 6 / 2, 0 * x]
+
+    return tables, _smooth(tables, caputo, [alpha] * 3, kappas, kinetics, initial)

@@ -105,10 +105,13 @@ def columns(problem, grid, method=NEVER, **output):
 
 
 def assert_balance(table):
-    flows = [v for name, v in table.items() if name.startswith(("outflow_", "removed"))]
-    terms = np.array([table["mass"], *flows, -table.get("source", 0 * table["t"])])
-    size = max(abs(terms).max(), abs(table["max"]).max() * 1e-3)
-    assert np.ptp(terms.sum(axis=0)) < 1e-10 * size
+    """Of each species, whose name ends its columns."""
+    for suffix in (name.removeprefix("mass") for name in table if name.startswith("mass")):
+        own = {n.removesuffix(suffix): v for n, v in table.items() if n.endswith(suffix)}
+        flows = [v for n, v in own.items() if n.startswith(("outflow_", "removed", "reacted"))]
+        terms = np.array([own["mass"], *flows, -own.get("source", 0 * table["t"])])
+        size = max(abs(terms).max(), abs(own["max"]).max() * 1e-3)
+        assert np.ptp(terms.sum(axis=0)) <= 1e-10 * size
 
 
 def assert_second_order(values, exact=None):

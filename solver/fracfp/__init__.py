@@ -21,6 +21,8 @@ from fracfp.fitting.search import Fitted
 from fracfp.fitting.task import Curve
 from fracfp.model.boundary import Absorbing, Influx, Open, Periodic, Reactive, Value, ZeroFlux
 from fracfp.model.problem import Method, PointMass, PointSource, Problem
+from fracfp.model.reactions import Reaction
+from fracfp.model.species import Species
 from fracfp.results.loading import Stored, load
 from fracfp.results.output import Output
 from fracfp.run.api import Result, State, march, solve, steady
@@ -48,9 +50,11 @@ __all__ = [
     "PointMass",
     "PointSource",
     "Problem",
+    "Reaction",
     "Reactive",
     "Result",
     "SolverError",
+    "Species",
     "State",
     "Stored",
     "Value",

@@ -74,7 +74,13 @@ def test_a_brief_error_does_not_stand_for_a_run_but_a_long_one_the_end_and_a_pea
 
 def test_round_off_is_reached_after_twelve_decades_of_decay():
     run = made_up(discretised(), np.arange(5.0), [0, 7, 7e-11, 7e-13, 0])
-    assert below_roundoff(run, run.scales).tolist() == [False, False, False, True, True]
+    assert of_mass(run.discrete, below_roundoff(run, run.scales)).tolist() == [
+        False,
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 def test_richardson_recovers_an_error_of_second_order_in_time():

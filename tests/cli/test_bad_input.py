@@ -15,7 +15,7 @@ BAD = [
     ("equation.alpha=nan", "equation.alpha", "finite"),
     ("equation.alpha=true", "equation.alpha = true", "must be a number"),
     ("equation.kappa=x", 'equation.kappa = "x": is negative', "at least 0"),
-    ("equation.kappa=0", "equation.kappa = 0: is not positive", ""),
+    ("equation.kappa=0*x", 'equation.kappa = "0*x": is not positive', "give the number 0"),
     ("equation.kappa=0.5 - t", "equation.kappa", "is negative"),
     ("equation.kappa=[[1, 2], [2, 1]]", "is negative", "semidefinite"),
     ("equation.kappa=[[1, 0.5], [0, 1]]", "not symmetric", "transpose"),

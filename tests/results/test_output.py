@@ -122,6 +122,6 @@ def test_export_writes_a_series_of_the_frames(case):
 
 def test_load_refuses_a_newer_format(case):
     summary = run_case(case).summary
-    Path("out/summary.json").write_text(json.dumps(summary | {"format": 3}))
-    with pytest.raises(fracfp.InputError, match="newer format 3"):
+    Path("out/summary.json").write_text(json.dumps(summary | {"format": 4}))
+    with pytest.raises(fracfp.InputError, match="newer format 4"):
         fracfp.load("out")

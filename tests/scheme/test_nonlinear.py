@@ -68,7 +68,7 @@ def test_every_coefficient_at_once_is_of_second_order(alpha):
 @pytest.mark.long
 def test_allen_cahn_in_a_periodic_square(alpha):
     """u = 0.2 t⁵ sin x cos y, as in Hou and Xu, arXiv:2104.12109, Example 5.1."""
-    domain = fracfp.rectangle([0, 0], [2 * pi, 2 * pi], [8, 8], cell_type="quadrilateral")
+    domain = fracfp.rectangle([0, 0], [2 * pi, 2 * pi], [18, 18], cell_type="quadrilateral")
     a, b = constants(domain, alpha, 120 / gamma(6 - alpha))
 
     def source(x, t, u):
@@ -204,10 +204,9 @@ def test_a_blow_up_ends_the_run_and_keeps_its_results(logistic, capsys, setting,
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        (["equation.form=fokker-planck"], "source .* cannot depend on u in the default form"),
         (["equation.kappa=1+u", "solver.drift=fitted"], "kappa .* cannot depend on u with drift"),
         (["equation.kappa=1+u", "equation.energy=x"], "kappa .* cannot depend on u"),
-        (["equation.energy=x>0.5"], "source .* cannot depend on u where the energy jumps"),
+        (["equation.energy=x>0.5"], "energy .* cannot jump beside"),
         (["equation.force=u", "boundary.xmin=open"], "force .* beside an open wall"),
         (["equation.sink=u"], "sink .* cannot depend on u"),
         (["equation.decay=-x"], "decay .* must not be negative"),
@@ -218,12 +217,12 @@ def test_what_cannot_depend_on_u_is_refused(logistic, capsys, settings, message)
     assert re.search(message, capsys.readouterr().err)
 
 
-def test_a_function_of_u_needs_ufl_and_has_no_steady_state():
+def test_a_function_of_u_needs_ufl_and_may_not_take_its_gradient():
     problem = caputo(LINE, 0.5, source=lambda x, t, u: np.where(u > 1, 0, 1), initial=1.0)
     with pytest.raises(fracfp.InputError, match=r"source: depends on u, .* ufl.conditional"):
         columns(problem, fracfp.Graded(1, 4))
-    with pytest.raises(fracfp.InputError, match="source: depends on u, so there may be several"):
-        fracfp.steady(replace(problem, source=lambda x, t, u: u - u**3))
+    with pytest.raises(fracfp.InputError, match="source: may depend on u, but not on its deriv"):
+        columns(replace(problem, source=lambda x, t, u: u.dx(0) ** 2), fracfp.Graded(1, 4))
     optional = replace(problem, source=lambda x, t, rate=2.0: rate)
     assert columns(optional, fracfp.Graded(1, 4))["mass"][-1] == pytest.approx(1 + 2 / gamma(1.5))
 

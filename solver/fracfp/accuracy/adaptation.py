@@ -26,11 +26,13 @@ from fracfp.accuracy.resolution import find_unresolved
 from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution, record, replay, solve_steady
 from fracfp.base import ram
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import collect_garbage
+from fracfp.base.parallel import collect_garbage, total
 from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import finer, refined
+from fracfp.model.species import suffixed
 from fracfp.results.observables import UNCONTROLLED
 from fracfp.stepping.adaptive import AdaptiveStepper
+from fracfp.stepping.observed import positions
 from fracfp.time.grids import Adaptive
 
 log = logging.getLogger("fracfp")
@@ -87,8 +89,9 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
             errors, nodes = _relative_errors(base, fine, result.error)
             past.append(errors)
             # The cusp at a point mass can put u out of reach, while the observables are not.
-            if _bytes(discrete, _growth(discrete, past, "u", tolerance)) > ram.available(comm):
-                ignored = {"u"}
+            for name in _of_u(discrete):
+                if _bytes(discrete, _growth(discrete, past, name, tolerance)) > ram.available(comm):
+                    ignored.add(name)
             wanted = {name: error for name, error in errors.items() if name not in ignored}
             name = max(wanted, key=wanted.__getitem__)
             error, growth, goals = wanted[name], _growth(discrete, past, name, tolerance), []
@@ -98,12 +101,12 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
             worst_errors.append(error)
             del base, fine
         if comm.rank == 0:
-            unknowns = discrete.system.space.unknowns
+            unknowns = discrete.system.unknowns
             log.info(f"refining: {unknowns:,} unknowns, error {error:.1e} in {name}")
         if not goals:
-            if ignored and errors["u"] > tolerance:
+            if ignored and (error := max(errors[name] for name in ignored)) > tolerance:
                 result.shortfall = (
-                    f"mesh.tolerance is met by the columns, but u is off by {errors['u']:.1e} in "
+                    f"mesh.tolerance is met by the columns, but u is off by {error:.1e} in "
                     "L2, as a mesh for it would not fit in memory; a cusp, as at a point mass, "
                     "needs simplices, and smooth data a higher mesh.degree"
                 )
@@ -153,7 +156,7 @@ def _solve_twice(
 ) -> tuple[Solution, Solution]:
     """Solve with loose steps on the mesh, and then with the same steps and every edge halved."""
     setup = discrete.setup
-    point_mass = setup.system.data.initial is None
+    point_mass = any(part.data.initial is None for part in setup.system.species)
     for_solves = tolerance * (_POINT_SOLVE_TOLERANCE if point_mass else _SOLVE_TOLERANCE)
     if steady:
         base = solve_steady(discrete)
@@ -177,12 +180,23 @@ def _relative_errors(
 
     Also return, for each column, the number of the time node at which its error was taken.
     """
-    index, size = base.discrete.observables.index, sizes(base, error.columns, error.scales)
+    observables, size = base.discrete.observables, sizes(base, error.columns, error.scales)
     relative, nodes = representative(base, error.columns / size, _FRACTION_OF_RUN)
-    decayed = not np.isfinite(size[-1, index["mass"]])  # `sizes` is infinite below round-off
-    errors = {"u": 0.0 if decayed else error.u / (fine.norm(fine.U) or np.inf)}
-    errors |= {name: float(relative[i]) for name, i in index.items() if name not in UNCONTROLLED}
-    return errors, {name: int(nodes[i]) for name, i in index.items()}
+    norms = fine.norm(fine.U)
+    counts = (norms > 0) & np.isfinite(size[-1, positions(observables, "mass")])  # above round-off
+    errors = dict(
+        zip(_of_u(base.discrete), (error.u / np.where(counts, norms, np.inf)).tolist(), strict=True)
+    )
+    controlled = {
+        n: i for n, i in observables.index.items() if observables.kinds[i] not in UNCONTROLLED
+    }
+    errors |= {name: float(relative[i]) for name, i in controlled.items()}
+    return errors, {name: int(nodes[i]) for name, i in controlled.items()}
+
+
+def _of_u(discrete: DiscreteProblem) -> list[str]:
+    """Return the name of each species' L2 error."""
+    return [suffixed(name, "u") for name in discrete.system.names]
 
 
 def _goals(
@@ -201,12 +215,23 @@ def _goals(
         return Goal(indicator, float(np.clip(theta, *_THETA)))
 
     # An error far below the worst one will probably be cured along with it.
-    limit, indicators = max(tolerance, max(errors.values()) / 4), Indicators(base, fine)
-    goals = [goal("u", *indicators.of_u())] if errors.get("u", 0) > limit else []
-    for name in sorted(errors.keys() - {"u"}, key=lambda n: (-errors[n], n))[:_MOST_GOALS]:
+    limit, names = max(tolerance, max(errors.values()) / 4), _of_u(base.discrete)
+    indicators = [Indicators(base, fine, i) for i in range(len(names))]
+    goals = [
+        goal(name, *own.of_u())
+        for name, own in zip(names, indicators, strict=True)
+        if errors.get(name, 0) > limit
+    ]
+    for name in sorted(errors.keys() - names, key=lambda n: (-errors[n], n))[:_MOST_GOALS]:
         if errors[name] > limit:
-            w = fine.discrete.observables.gradient(name, fine.table[nodes[name]])
-            goals.append(goal(name, indicators.of_observable(w, nodes[name]), 1))
+            # Any species may cause the error of another, so each has an equal share in the goal.
+            row, summed = fine.table[nodes[name]], np.zeros(1)
+            for i, own in enumerate(indicators):
+                part = own.of_observable(
+                    fine.discrete.observables.gradient(name, row, i), nodes[name]
+                )
+                summed = summed + part / (total(base.discrete.setup.comm, part.sum()) or 1)
+            goals.append(goal(name, summed, 1))
     return goals
 
 
@@ -230,13 +255,12 @@ def _growth(
 
 def _bytes(discrete: DiscreteProblem, growth: float) -> float:
     """Estimate the memory for the present mesh, and for a grown one with every edge halved."""
-    space = discrete.system.space
-    return space.bytes_needed(1 + growth * 2.0**space.dim)
+    return discrete.system.bytes_needed(1 + growth * 2.0**discrete.system.space.dim)
 
 
 def _require_room(discrete: DiscreteProblem, error: float, tolerance: float, growth: float) -> None:
     remedy, limit = "ask for less, or raise mesh.degree", ram.available(discrete.setup.comm)
     if error < np.inf:
-        remedy += f" (the error is {error:.1e} with {discrete.system.space.unknowns:,} unknowns)"
+        remedy += f" (the error is {error:.1e} with {discrete.system.unknowns:,} unknowns)"
     what = f"a mesh for {tolerance:g}"
     ram.require("mesh.tolerance", what, _bytes(discrete, growth), limit, remedy)

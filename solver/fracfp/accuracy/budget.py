@@ -115,7 +115,7 @@ def _stepping_work(run: Solution, check: Check, inherits: bool = False) -> float
     steps = check.ratio * run.steps or _SET_UP  # a steady state takes a few slow solves
     direct = is_small(_unknowns(run, check.halvings), system.space.dim)
     solves = steps
-    if not (direct or system.scharfetter_gummel):
+    if not (direct or system.kinetics or system.species[0].scharfetter_gummel):
         solves = min(steps, _REDUCED_SOLVES * check.ratio**0.5) / (3 if inherits else 1)
     return _STEP * steps + solves * _solve_work(run, check.halvings)
 
@@ -130,9 +130,9 @@ def _solve_work(run: Solution, halvings: int) -> float:
 
 
 def _unknowns(run: Solution, halvings: int) -> float:
-    space = run.discrete.system.space
-    return space.unknowns * 2.0 ** (halvings * space.dim)
+    system = run.discrete.system
+    return system.unknowns * 2.0 ** (halvings * system.space.dim)
 
 
 def _bytes(run: Solution, halvings: int) -> float:
-    return run.discrete.system.space.bytes_needed(2.0 ** (halvings * run.discrete.system.space.dim))
+    return run.discrete.system.bytes_needed(2.0 ** (halvings * run.discrete.system.space.dim))

@@ -8,12 +8,16 @@ the `cell` of the mesh that it lies in. Nothing here is collective.
 from collections.abc import Callable
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
 from fracfp.coefficients.interpolants import cell_lookup, has_numpy_function
 from fracfp.coefficients.numpy_expression import Bounds, NumpyExpression
+from fracfp.domain.lattice import lagrange
+from fracfp.space.elements import Elements
+from fracfp.space.prolongation import INSIDE
 from fracfp.space.where import holds
 
 # In kT, the height of a barrier that counts as a wall, and the height that is ignored.
@@ -82,6 +86,28 @@ class Resistance(ExpressionDensity):
         self, values: np.ndarray, weights: np.ndarray, roots: np.ndarray
     ) -> np.ndarray:
         return 1 / (1 / np.maximum(values, np.finfo(float).tiny) @ abs(weights))
+
+
+class NodalDensity(ExpressionDensity):
+    """A rate that the solver reads only at the nodes of each cell (see `space/kinetics.py`)."""
+
+    def __init__(
+        self, rate: NumpyExpression, t: float, space: Elements, x: np.ndarray, vertices: np.ndarray
+    ) -> None:
+        """`vertices` holds, for each owned cell, the indices of its vertices among the points x."""
+        super().__init__(rate, t)
+        nodes, name = space.element.points, space.mesh.topology.cell_name()
+        inside = nodes + INSIDE * (nodes.mean(axis=0) - nodes)
+        self._to_nodes = lagrange(name, 1).tabulate(0, inside)[0, :, :, 0]
+        points, weights = basix.make_quadrature(basix.CellType[name], space.degree)
+        self._weights = weights @ space.element.tabulate(0, points)[0, :, :, 0] / weights.sum()
+        self._x, self._vertices = x, vertices
+
+    def as_assembled(
+        self, values: np.ndarray, weights: np.ndarray, roots: np.ndarray
+    ) -> np.ndarray:
+        x = np.moveaxis(self._to_nodes @ self._x[self._vertices[roots]], 2, 0)
+        return np.nan_to_num(abs(self.values(x, roots, roots)), posinf=0) @ self._weights
 
 
 class Barrier(ExpressionDensity):

@@ -21,6 +21,8 @@ from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
 from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import coarser, finer, refined
+from fracfp.model.species import qualified
+from fracfp.stepping.observed import positions
 from fracfp.time.nodes import resampled
 
 # These four are fractions of a datum's integral that a mesh gets wrong (see `resolution.py`).
@@ -87,7 +89,7 @@ def estimate(
     elif departure:
         space = space and _sum(space, departure)
     if not run.steps and space:  # a steady state has no error in time
-        time = replace(space, columns=0 * space.columns, u=0.0)
+        time = replace(space, columns=0 * space.columns, u=0 * space.u)
     parts = {"time": time or not run.steps, "space": space}
     lacking = " and ".join(word for word, part in parts.items() if not part)
     unmeasured = f"the error in {lacking} was not measured: {reason}" if lacking else ""
@@ -115,7 +117,7 @@ def _with_data_errors(space: Errors, run: Solution, unresolved: list[Unresolved]
     If a fraction of a datum is missed, the same fraction of its effect is taken to be wrong. For a
     coefficient of the equation, that effect is at most the change of each column since t = 0.
     """
-    index, columns, u = run.discrete.observables.index, space.columns.copy(), space.u
+    observables, columns, u = run.discrete.observables, space.columns.copy(), space.u
     values = abs(np.nan_to_num(run.table, posinf=0))  # a steady state has t = inf
     changes = np.minimum(values, abs(run.table - run.table[0])) if run.steps else values
     for datum in unresolved:
@@ -123,13 +125,19 @@ def _with_data_errors(space: Errors, run: Solution, unresolved: list[Unresolved]
         if datum.column:
             # This is the integrand of one column, and affects no other. The comparison with a
             # second mesh already shows about half of that error.
-            i = index[datum.column]
+            i = observables.index[datum.column]
             columns[:, i] = np.maximum(columns[:, i], fraction / 2 * values[:, i])
             continue
-        if datum.key == "initial" and not run.discrete.setup.problem.normalize:
-            effect[:, index["mass"]] = values[:, index["mass"]]
+        for part, i in zip(
+            run.discrete.system.species, positions(observables, "mass"), strict=True
+        ):
+            if (
+                datum.key == qualified(part.data.name, "initial")
+                and not part.data.problem.normalize
+            ):
+                effect[:, i] = values[:, i]
         columns = np.maximum(columns, fraction * np.nan_to_num(effect))
-        u = np.nan if _is_hopeless(datum) else u
+        u = u * np.nan if _is_hopeless(datum) else u
     return replace(space, columns=columns, u=u)
 
 

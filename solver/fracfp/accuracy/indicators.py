@@ -25,17 +25,18 @@ from fracfp.domain.measures import cell_sizes
 from fracfp.scheme.solves import solve_once
 from fracfp.space.elements import Elements
 from fracfp.space.symmetry import weight_at
+from fracfp.stepping.observed import positions
 
 _CURVATURE = 0.1  # z is given a curvature of at least this × its slope / the domain's width
 _STEADY = 100  # for a steady state, b is this many diffusion times across the domain
 
 
 class Indicators:
-    """Computes indicators for the owned cells of `base`, from the snapshots of `finer`."""
+    """Computes a species' indicators for the owned cells of `base`, from snapshots of `finer`."""
 
-    def __init__(self, base: Solution, finer: Solution) -> None:
-        self._finer, self._system = finer, finer.discrete.system
-        system = base.discrete.system
+    def __init__(self, base: Solution, finer: Solution, species: int) -> None:
+        self._finer, self._species = finer, species
+        system, self._system = (run.discrete.system.species[species] for run in (base, finer))
         space, mesh, cells = system.space, system.space.mesh, owned_cells(system.space.mesh)
 
         # The finer solution is read at the nodes of an element of twice the degree, which are the
@@ -51,11 +52,10 @@ class Indicators:
         radii = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], 0].mean(axis=1)
         self._volumes = cell_sizes(mesh) * weight_at(radii, space.symmetry)
         self._h, self._width = mesh.h(space.dim, cells), system.width
-        self._kappa, function = (
-            base.discrete.setup.samples.kappa,
-            self._system.prolongation.function,
-        )
-        self._surpluses = {n: self._surplus(function(U))[0] for n, U in finer.snapshots.items()}
+        self._kappa, function = system.samples.kappa, self._system.prolongation.function
+        self._surpluses = {
+            n: self._surplus(function(self._own(U)))[0] for n, U in finer.snapshots.items()
+        }
         self._error = finer.difference(base)
 
     def of_u(self) -> tuple[np.ndarray, int]:
@@ -67,9 +67,9 @@ class Indicators:
         """
         finer, system = self._finer, self._system
         local = self._volumes * self._surpluses[finer.steps] ** 2
-        if total(system.comm, local.sum()) > finer.norm(self._error) ** 2 / 4:
+        if total(system.comm, local.sum()) > finer.norm(self._error)[self._species] ** 2 / 4:
             return local, 2
-        return self.of_observable(system.M @ self._error, finer.steps), 1
+        return self.of_observable(system.M @ self._own(self._error), finer.steps), 1
 
     def of_observable(self, w: np.ndarray | None, node: int) -> np.ndarray:
         """Return the indicator for w · U at this time node. If w is None, M U stands in for it."""
@@ -82,13 +82,13 @@ class Indicators:
             durations = np.diff(system.kernel.operational_time(finer.t[numbers]), prepend=0)
             S = (1 + system.data.decay * t) * system.M + b * system.typical_G(t)
         else:
-            b = _STEADY * self._width**2 / extremes(system.comm, self._kappa)[0]
+            b = _STEADY * self._width**2 / (extremes(system.comm, self._kappa)[0] or 1)
             decay = system.data.decay / (system.kernel.limit or 1)  # as G is to K(∞) G
             durations, S = np.ones(1), (1 + decay * b) * system.M + b * system.typical_G(1.0)
 
         # The surplus of u is averaged over the run up to that node, relative to ∫|u| at each time.
         assert finer.scales is not None
-        masses = finer.scales[numbers, finer.discrete.observables.index["mass"]]
+        masses = finer.scales[numbers, positions(finer.discrete.observables, "mass")[self._species]]
         weights = durations / np.maximum(masses, np.finfo(float).tiny)
         of_u = weights @ np.array([self._surpluses[n] for n in numbers])
 
@@ -96,12 +96,17 @@ class Indicators:
         S.sum_into(summed)
         adjoint = Operator([(1.0, Matrix(summed.transpose()))])
         try:
-            z = solve_once(system, adjoint, system.M @ finer.U if w is None else w, system.fixed)
+            z = solve_once(
+                system, adjoint, system.M @ self._own(finer.U) if w is None else w, system.fixed
+            )
             of_z, variation = self._surplus(system.space.function(z))
             of_z += _CURVATURE * variation * self._h / self._width  # a linear z has no surplus
         except SolverError:
             of_z = self._h**2
         return self._volumes * (self._kappa / self._h**2 + 1 / b) * of_u * of_z
+
+    def _own(self, U: np.ndarray) -> np.ndarray:
+        return self._finer.discrete.system.split(U)[self._species]
 
     def _surplus(self, u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each cell, the root mean square of the surplus, and max u − min u."""

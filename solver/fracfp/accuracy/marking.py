@@ -29,7 +29,7 @@ def refines_uniformly(discrete: DiscreteProblem) -> bool:
 
     Local refinement needs simplices, and would spoil the match of periodic walls in 2D and 3D.
     """
-    space, period = discrete.system.space, discrete.system.data.period
+    space, period = discrete.system.space, discrete.system.species[0].data.period
     return not space.mesh.ufl_cell().is_simplex or bool(period and space.dim > 1)
 
 

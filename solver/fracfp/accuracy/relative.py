@@ -4,7 +4,14 @@ import numpy as np
 
 from fracfp.accuracy.solutions import Solution
 from fracfp.base.roundoff import size_floor
-from fracfp.stepping.observed import PROMINENT, Extent, asked_rows, column_sizes, largest_ahead
+from fracfp.stepping.observed import (
+    PROMINENT,
+    Extent,
+    absolute_masses,
+    asked_rows,
+    column_sizes,
+    largest_ahead,
+)
 
 ALARM = 0.01  # the relative error from which a run warns
 _INDISTINCT = 3  # a column within this many errors of zero may well be zero
@@ -29,13 +36,16 @@ def sizes(run: Solution, errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
     size = column_sizes(observables, extent, later_scales)
     is_zero = observables.signed & (largest < _INDISTINCT * errors)
     size = np.where(is_zero, np.maximum(size, later_scales), size)
-    counts &= ~below_roundoff(run, scales)[:, None]
+    counts &= ~below_roundoff(run, scales)
     return np.where(counts, np.maximum(size, np.finfo(float).tiny), np.inf)
 
 
 def below_roundoff(run: Solution, scales: np.ndarray) -> np.ndarray:
-    """Tell at which nodes u has decayed so far that round-off alone would raise the alarm."""
-    mass = scales[:, run.discrete.observables.index["mass"]]  # this scale is ∫|u|
+    """Tell for each node and column whether round-off alone would raise the alarm.
+
+    It would once the column's species has decayed far enough.
+    """
+    mass = absolute_masses(run.discrete.observables, scales)
     return mass < size_floor(np.maximum.accumulate(mass), ALARM)
 
 
@@ -87,9 +97,12 @@ def representative(
         turns[-1] = True
         nodes.append(np.where(turns, relative, -1).argmax(axis=0))
         order = np.argsort(-relative, axis=0)
-        system, samples = run.discrete.system, run.discrete.setup.samples
-        spread_squared = samples.ranges["kappa"][1] * system.kernel.operational_time(run.t)
-        late = (spread_squared > (_SPREAD * system.width) ** 2) & samples.has_smoothed(run.t)
+        late = np.full(len(run.t), True)
+        for part in (part for part in run.discrete.system.species if part.data.diffuses):
+            spread_squared = part.samples.ranges["kappa"][1] * part.kernel.operational_time(run.t)
+            late &= (spread_squared > (_SPREAD * part.width) ** 2) & part.samples.has_smoothed(
+                run.t
+            )
         for weights in (np.diff(run.t, prepend=0), late):
             if weights.any():  # find the weighted quantile
                 passed = weights[order].cumsum(axis=0) >= fraction * weights.sum()

@@ -9,7 +9,9 @@ from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.relative import ALARM, below_roundoff, representative, sizes
 from fracfp.accuracy.resolution import Unresolved
 from fracfp.accuracy.solutions import Solution
+from fracfp.model.species import suffixed
 from fracfp.stepping.error_norm import tail_allowance
+from fracfp.stepping.observed import absolute_masses, positions
 from fracfp.stepping.warnings import (
     MESH_TOLERANCE,
     TIME_TOLERANCE,
@@ -41,7 +43,12 @@ class ErrorReport:
             np.full(run.table.shape, np.nan),
         )
         self._errors = {name: part.columns if part else unknown for name, part in parts.items()}
-        self._of_u = {name: part.u if part else np.nan for name, part in parts.items()}
+        self._of_u = {
+            suffixed(species, "u"): {
+                name: part.u[i] if part else np.nan for name, part in parts.items()
+            }
+            for i, species in enumerate(run.discrete.system.names)
+        }
         self._remedies: dict[str, list[str]] = {}
         self._measured = estimate.space or estimate.time
         if self._measured:
@@ -54,7 +61,7 @@ class ErrorReport:
 
     def stats(self) -> dict[str, Any]:
         """Return the summary's entries: the absolute errors at the end, or None where unknown."""
-        at_end = {name: self._at_end(name) for name in self._index} | {"u": self._of_u}
+        at_end = {name: self._at_end(name) for name in self._index} | self._of_u
         errors = {
             name: {part: float(e) if np.isfinite(e) else None for part, e in parts.items()}
             for name, parts in at_end.items()
@@ -77,7 +84,11 @@ class ErrorReport:
         rows = []
         for name, i in self._index.items():
             values, errors = self._run.table[:, i], self._at_end(name)
-            minor = name in ("min", "max") or name.startswith("cov_") or np.isnan(values[-1])
+            minor = (
+                self._run.discrete.observables.kinds[i] in ("min", "max")
+                or name.startswith("cov_")
+                or np.isnan(values[-1])
+            )
             minor |= name.startswith("outflow_") and not values.any()
             if minor and name not in self._remedies:
                 continue
@@ -102,8 +113,11 @@ class ErrorReport:
     def _warn(self, warnings: WarningLog, scales: np.ndarray) -> None:
         """Find the columns whose error is too large, and blame the solves, steps or cells."""
         run, setup = self._run, self._run.discrete.setup
-        if (decayed := below_roundoff(run, scales)).any():
-            warn_of_roundoff(warnings, run.t[decayed.argmax()])
+        observables = run.discrete.observables
+        for n, species in np.argwhere(
+            below_roundoff(run, scales)[:, positions(observables, "mass")]
+        )[:1]:
+            warn_of_roundoff(warnings, run.t[n], setup.system.names[species])
         time, space = (np.nan_to_num(self._errors[part]) for part in ("time", "space"))
         solves = np.nan_to_num(self._estimate.solves.columns) if self._estimate.solves else 0 * time
         parts = {"solves": solves, "steps": np.maximum(time - solves, 0), "cells": space}
@@ -114,10 +128,12 @@ class ErrorReport:
         mesh_tolerance, limit = setup.method.mesh_tolerance, ALARM
         if time_tolerance and mesh_tolerance:
             limit = min(ALARM, _MISSED_BOTH * (time_tolerance + mesh_tolerance))
-        missed = np.inf
+        missed = np.full(len(whole), np.inf)
         if time_tolerance and "roundoff" not in warnings.given:
-            mass = scales[:, self._index["mass"]]
-            allowance = tail_allowance(mass.max() / mass[-1] if mass[-1] else 1)
+            mass = absolute_masses(observables, scales)
+            allowance = tail_allowance(
+                np.divide(mass.max(axis=0), mass[-1], out=np.ones(len(whole)), where=mass[-1] > 0)
+            )
             missed = _MISSED_TIME * time_tolerance * allowance
 
         at = nodes, np.arange(len(nodes))

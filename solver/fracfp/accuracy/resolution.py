@@ -7,14 +7,21 @@ plays the part of the data oscillation in adaptive finite elements. All function
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, entities_to_geometry
 from ufl.classes import Expr
 
-from fracfp.accuracy.densities import Barrier, Density, ExpressionDensity, Patch, Resistance
+from fracfp.accuracy.densities import (
+    Barrier,
+    Density,
+    ExpressionDensity,
+    NodalDensity,
+    Patch,
+    Resistance,
+)
 from fracfp.accuracy.solutions import DiscreteProblem
 from fracfp.accuracy.subdivision import Pieces, missed_integral
 from fracfp.base.errors import InputError
@@ -26,6 +33,7 @@ from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.domain.domain import exterior_facets, owned_cells
 from fracfp.domain.lattice import facet_vertices
+from fracfp.model.species import naming, qualified
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.parts import BoundaryPart
 from fracfp.space.samples import DataSamples
@@ -62,26 +70,35 @@ class Unresolved:
     @property
     def is_barrier(self) -> bool:
         """Whether this datum can hold mass back."""
-        return self.key in ("kappa", "potential", "energy")
+        return self.key.split(".")[-1] in ("kappa", "potential", "energy")
 
 
 def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
     """Measure every coefficient and integrand, and return the worst result for each."""
-    system, samples = discrete.system, discrete.setup.samples
-    integrands = discrete.observables.integrands()
-    columns = {field.key: name for name, field in integrands.items()}
+    found, integrands = [], discrete.observables.integrands()
+    for system in discrete.system.species:
+        with naming(system.data.name, system.data.stated):
+            own, integrands = _unresolved(system, integrands), {}
+        found += [replace(datum, key=qualified(system.data.name, datum.key)) for datum in own]
+    return found
+
+
+def _unresolved(system: Discretisation, integrands: dict[str, Field]) -> list[Unresolved]:
+    """Measure the data of one species, and the integrands of these columns."""
+    samples = system.samples
+    columns = {field: name for name, field in integrands.items()}
     data, mesh, order = system.data, system.space.mesh, 2 * system.space.degree
     cells = _pieces(mesh, None)
     found: dict[str, Unresolved] = {}
 
     def measure(of: Field | str, density: Density, pieces: Pieces, degree: int) -> None:
-        key = of if isinstance(of, str) else of.key
+        key, column = (of, None) if isinstance(of, str) else (of.key, columns.get(of))
         missed, whole, uncertainty = missed_integral(mesh.comm, density, pieces, degree)
         fraction = float(abs(missed) / max(whole, whole - missed, np.finfo(float).tiny))
-        if key not in found or fraction > found[key].fraction:
+        if (known := column or key) not in found or fraction > found[known].fraction:
             moves = isinstance(of, Field) and of.varies and of.separated()[1] is not None
             indicator = np.bincount(pieces.cells, uncertainty, len(cells.cells))
-            found[key] = Unresolved(key, fraction, indicator, moves, columns.get(key))
+            found[known] = Unresolved(key, fraction, indicator, moves, column)
 
     def measure_all(field: Field, expr: Expr, pieces: Pieces, degree: int) -> None:
         for part, t in _scalars(field, expr, samples):
@@ -98,8 +115,8 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
                     raise InputError(field.key, f"{reason}; it must be at least 0 everywhere")
 
     kappa = data.kappa
-    for sink in (sink for sink in data.sinks if not sink.nonlinear):
-        require_sign(sink, sink.expr, cells)
+    for rate in (rate for rate in (*data.sinks, *data.rates) if not rate.nonlinear):
+        require_sign(rate, rate.expr, cells)
     for entry in ufl.diag_vector(kappa.expr) if kappa.expr.ufl_shape else [kappa.expr]:
         require_sign(kappa, entry, cells)
         measure_all(kappa, entry, cells, order + 2)
@@ -116,12 +133,25 @@ def find_unresolved(discrete: DiscreteProblem) -> list[Unresolved]:
                 measure(kappa, Resistance(formula, t), cells, order + 2)
     if data.drive and not (system.scharfetter_gummel and data.landscape):
         measure_all(data.drive, data.force, cells, order)
-    if data.landscape and (formula := _spatial(data.landscape.expr, data.landscape)):
+    if (
+        data.diffuses
+        and data.landscape
+        and (formula := _spatial(data.landscape.expr, data.landscape))
+    ):
         for t in _times(data.landscape, samples):
             barrier = Barrier(formula, t, samples.kT, cells.x, cells.nodes)
             measure(data.landscape, barrier, cells, order)
     for field in (*data.sources, *data.sinks):
         measure_all(field, field.expr, cells, order + 2)
+    for field in data.rates:
+        for part, t in _scalars(field, field.expr, samples):
+            if formula := _spatial(part, field):
+                measure(
+                    field,
+                    NodalDensity(formula, t, system.space, cells.x, cells.nodes),
+                    cells,
+                    order + 2,
+                )
     for field in filter(None, (data.initial, *integrands.values())):
         measure_all(field, field.expr, cells, order + 3)
     for wall in data.walls if mesh.topology.dim > 1 else ():

@@ -29,13 +29,13 @@ class Errors:
     Attributes:
         t: The time nodes.
         columns: The error of each observable at each node, or NaN where it is not known.
-        u: The L2 error of u at the end.
+        u: The L2 error of each species at the end.
         scales: The natural scale of each observable at each node.
     """
 
     t: np.ndarray
     columns: np.ndarray
-    u: float
+    u: np.ndarray
     scales: np.ndarray
 
 
@@ -99,7 +99,8 @@ def on_nodes_of(run: Solution, errors: Errors, base: Solution) -> Errors:
     with np.errstate(all="ignore"):
         ratio = np.fmin(1, abs(run.table) / base_values)
     columns = columns * np.where(run.discrete.observables.signed, 1, ratio)
-    u = errors.u * min(1, run.norm(run.U) / (base.norm(base.U) or 1))
+    now, before = run.norm(run.U), base.norm(base.U)
+    u = errors.u * np.minimum(1, now / np.where(before, before, 1))
     return replace(errors, t=run.t, columns=columns, u=u, scales=scales)
 
 

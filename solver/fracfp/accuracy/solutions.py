@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from itertools import count
 
 import numpy as np
-from dolfinx import fem
 
+from fracfp.base.errors import Unsolved
 from fracfp.base.parallel import total
 from fracfp.coefficients.transfer import Transfer
 from fracfp.domain.domain import Domain
 from fracfp.linear.coordinates import Nodal
-from fracfp.results.observables import Observables
 from fracfp.results.output import Output
+from fracfp.results.species import AnyObservables, observables_of
+from fracfp.scheme.base import BaseScheme
+from fracfp.scheme.coupled import CoupledScheme
+from fracfp.scheme.settling import settle
 from fracfp.scheme.steady_state import steady_state
-from fracfp.scheme.step import Scheme
-from fracfp.space.discretisation import Discretisation
+from fracfp.space.system import Solved, System
 from fracfp.stepping.buffer import ObservableBuffer
 from fracfp.stepping.fixed import FixedStepper
+from fracfp.stepping.halving import Halving
 from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.setup import Setup
+from fracfp.stepping.warnings import warn_of_instability
 from fracfp.time.nodes import interpolated
 
 type Poll = Callable[[], None]
@@ -31,16 +36,14 @@ class DiscreteProblem:
 
     setup: Setup
     output: Output
-    observables: Observables
+    observables: AnyObservables
 
     @classmethod
     def of(cls, setup: Setup, output: Output) -> "DiscreteProblem":
-        return cls(
-            setup, output, Observables(setup.system, setup.samples, output, setup.grid.stops)
-        )
+        return cls(setup, output, observables_of(setup.system, output, setup.grid.stops))
 
     @property
-    def system(self) -> Discretisation:
+    def system(self) -> System:
         return self.setup.system
 
     def on(self, domain: Domain) -> "DiscreteProblem":
@@ -94,26 +97,37 @@ class Solution:
         rows[t == 0] = self.table[0]
         return rows
 
-    def function(self) -> fem.Function:
-        return self.discrete.system.prolongation.function(self.U)
+    def function(self) -> Solved:
+        return self.discrete.system.function(self.U)
 
-    def norm(self, U: np.ndarray) -> float:
-        """Return the L2 norm of a vector on this solution's mesh."""
+    def norm(self, U: np.ndarray) -> np.ndarray:
+        """Return the L2 norm of each species in a vector on this solution's mesh."""
         system = self.discrete.system
-        return float(abs(total(system.comm, U @ (system.M @ U))) ** 0.5)
+        parts = zip(system.species, system.split(U), strict=True)
+        return abs(total(system.comm, [x @ (part.M @ x) for part, x in parts])) ** 0.5
 
     def difference(self, coarser: "Solution") -> np.ndarray:
         """Return this U minus that of a solution on the same mesh or on a coarser one."""
         mine, theirs = self.discrete.system.prolongation, coarser.discrete.system.prolongation
         if mine is theirs:
             return self.U - coarser.U
-        moved = Transfer(theirs.target.mesh, mine.target.V)(coarser.function())
-        return self.U - mine.unknowns(moved.x.array[: mine.target.size])
+        transfer = Transfer(theirs.target.mesh, mine.target.V)
+        moved = (transfer(theirs.function(U)) for U in coarser.discrete.system.split(coarser.U))
+        return self.U - np.concatenate(
+            [mine.unknowns(u.x.array[: mine.target.size]) for u in moved]
+        )
 
 
 def solve_steady(discrete: DiscreteProblem) -> Solution:
     setup, observables = discrete.setup, discrete.observables
-    U, flows = steady_state(setup.system, setup.samples, setup.initial.project(constrain=False))
+    if setup.system.kinetics:
+        scheme = setup.scheme(True, np.zeros(1), observables, auxiliary=True)
+        assert isinstance(scheme, CoupledScheme)
+        U, flows, doubtful = settle(scheme)
+        if doubtful:
+            warn_of_instability(setup.warnings)
+    else:
+        U, flows = steady_state(setup.system.species[0], setup.initial[0].project(constrain=False))
     nodal, state = Nodal(setup.comm), (U[None], flows[None])
     table = observables.table(nodal, np.array([np.inf]), *state, extremes=True)
     return Solution(discrete, table, U, [], observables.scales(nodal, *state, table), {0: U})
@@ -146,13 +160,22 @@ def replay(
     t, constant = like.t if nodes is None else nodes, set(like.constant_steps)
     setup, observables = discrete.setup, discrete.observables
     scheme = setup.scheme(0 in constant, t, observables, solve_tolerance, auxiliary=True)
-    scheme.system.precompute(t)
-    lookahead = LookAhead(scheme, setup.samples)
+    setup.system.precompute(t)
+    lookahead, halving, steps = (
+        LookAhead(scheme, setup.system),
+        Halving(scheme),
+        enumerate(t[1:].tolist()),
+    )
 
     def advance() -> None:
         lookahead.on_nodes(t)
-        # This calls the base class, since a PositiveScheme might make other steps constant.
-        scheme.accept(Scheme.attempt(scheme, float(t[scheme.n + 1]), scheme.n in constant))
+        n, node = next(steps)
+        try:
+            scheme.accept(scheme.solve_step(node, n in constant))
+        except Unsolved:
+            if not scheme.may_fail:
+                raise
+            halving.reach(node, n in constant)
 
     kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round().astype(int)
     return record(discrete, scheme, advance, t[-1], poll, kept.tolist())
@@ -160,7 +183,7 @@ def replay(
 
 def record(
     discrete: DiscreteProblem,
-    scheme: Scheme,
+    scheme: BaseScheme,
     advance: Callable[[], None],
     end: float,
     poll: Poll,
@@ -168,10 +191,10 @@ def record(
 ) -> Solution:
     """Call `advance` until the scheme reaches the `end`. Keep U at the nodes numbered in `kept`."""
     buffer, snapshots = ObservableBuffer(scheme, discrete.observables, with_scales=True), {}
-    while True:
+    for n in count():
         buffer.add(scheme)
-        if scheme.n in kept:
-            snapshots[scheme.n] = scheme.nodal()
+        if n in kept:
+            snapshots[n] = scheme.nodal()
         if scheme.t >= end:
             break
         advance()

@@ -131,6 +131,14 @@ class Operator:
     def diagonal(self) -> np.ndarray:
         return np.asarray(sum(c * A.diagonal() for c, A in self.terms))
 
+    def scaled(self, columns: np.ndarray, into: Matrix) -> "Operator":
+        """Return the product with diag(columns), which is stored in the given matrix."""
+        self.sum_into(into.mat)
+        into._x.array = columns
+        into.mat.diagonalScale(R=into._x)
+        into.changed()
+        return Operator([(1.0, into)])
+
     def sum_into(self, target: PETSc.Mat) -> None:
         target.zeroEntries()
         for c, A in self.terms:
@@ -178,14 +186,14 @@ class Load:
 
     def nodal(self, size: int) -> np.ndarray:
         """Evaluate a load whose xₖ are nodal, applying each matrix once. Collective."""
-        result, factors = np.zeros(size), dict[Matrix, list[tuple[float, np.ndarray]]]()
+        result, factors = np.zeros(size), dict[int, list[tuple[Matrix, float, np.ndarray]]]()
         for c, vector in self.vectors:
             result += c * vector.values
         for factor, operator, x in self.products:
             for c, A in operator.terms:
-                factors.setdefault(A, []).append((factor * c, x))
-        for A, ((c, x), *others) in factors.items():
-            result += A @ sum((c * x for c, x in others), c * x)
+                factors.setdefault(id(A.mat), []).append((A, factor * c, x))
+        for (A, c, x), *others in factors.values():
+            result += A @ sum((c * x for _, c, x in others), c * x)
         return result
 
 

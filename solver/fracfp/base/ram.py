@@ -17,10 +17,10 @@ _ENTRY_BYTES = 12  # a double and its column
 _NEIGHBOURS = (3, 7, 15)  # the entries in a matrix row at degree 1, in 1D, 2D and 3D
 
 
-def needed(cells: float, unknowns: float, dim: int, degree: int) -> float:
+def needed(cells: float, nodes: float, dim: int, degree: int, species: int = 1) -> float:
     """Estimate the peak bytes of a run with the compressed history, over all ranks."""
-    each = 8 * _VECTORS + _ENTRY_BYTES * _MATRICES * row_length(dim, degree)
-    return LIBRARIES + _CELL_BYTES * dim * cells + unknowns * each
+    each = 8 * _VECTORS + _ENTRY_BYTES * _MATRICES * row_length(dim, degree) * species
+    return LIBRARIES + _CELL_BYTES * dim * cells + nodes * species * each
 
 
 def row_length(dim: int, degree: int) -> float:

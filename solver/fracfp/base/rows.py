@@ -3,6 +3,7 @@
 import numpy as np
 
 _CHUNK = 1024  # columns at a time, so that a product stays in the cache
+_LARGE = 200_000  # from this many entries on, a temporary array is worth avoiding
 
 
 def inner_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -22,3 +23,14 @@ def recombine(rows: np.ndarray, matrix: np.ndarray) -> None:
     for start in range(0, rows.shape[1], _CHUNK):
         block = rows[:, start : start + _CHUNK]
         block[:new] = matrix @ block[:old]
+
+
+def scale_and_add(rows: np.ndarray, factors: np.ndarray, matrix: np.ndarray, X: np.ndarray) -> None:
+    """Multiply each row by its factor, and then add `matrix` times X."""
+    rows *= factors[:, None]
+    if rows.size < _LARGE or not rows.flags.c_contiguous:
+        rows += matrix @ X
+    else:  # BLAS adds the product in place, which NumPy cannot
+        from scipy.linalg.blas import dgemm  # slow to import
+
+        dgemm(1.0, X.T, matrix.T, 1.0, rows.T, overwrite_c=True)

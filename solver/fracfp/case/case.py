@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,8 @@ from fracfp.model.boundary import (
     ZeroFlux,
 )
 from fracfp.model.problem import FORMS, Method, PointMass, PointSource, Problem, may_name_u
+from fracfp.model.reactions import Reaction
+from fracfp.model.species import Species, qualified
 from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
@@ -75,8 +77,14 @@ class Case:
         self.files = files or Files(comm, path.parent)
         entries = tables.get("data", {}).items()
         self.data = {name: self.files.function(f"data.{name}", entry) for name, entry in entries}
-        alpha = self._needed("equation", "alpha")
-        self.formulas = Formulas(tables.get("parameters", {}), alpha, self.data)
+        self._species = tables.get("species", {})
+        self.formulas = Formulas(tables.get("parameters", {}), self.alpha, self.data, self._species)
+
+    @property
+    def alpha(self) -> Any:
+        """The exponent as it is written, if the case has only one, and else a list of them."""
+        alphas = [self._of_species(name, "alpha") for name in self._species or [""]]
+        return alphas[0] if all(alpha == alphas[0] for alpha in alphas) else alphas
 
     def changed(self, *settings: str) -> "Case":
         """Return a copy with settings of the form section.key=value applied."""
@@ -137,25 +145,31 @@ class Case:
 
     @cached_property
     def problem(self) -> Problem:
-        equation = dict(self.tables["equation"])
         self.formulas.end = self.grid.end if self.data and "time" in self.tables else 0.0
-        alpha = self._numbers("alpha", equation.pop("alpha"))
-        readers = {"weights": self._numbers, "tempering": self._number}
-        normalize = keyword(equation.pop("normalize", False), ["true", "false"])
-        if normalize not in (True, False, "true", "false"):
-            raise InputError("normalize", "must be true or false")
+        for name in self._species or [""]:
+            self._of_species(name, "initial", " (0 for an empty domain)")
+        equation = dict(self.tables.get("equation", {}), boundary=self.tables.get("boundary", {}))
         form = keyword(equation.pop("form", FORMS[0]), FORMS)
-        self._needed("equation", "initial", " (0 for an empty domain)")
-        data = {k: readers.get(k, self._coefficient)(k, v) for k, v in equation.items()}
-        data["symmetry"] = keyword(self.tables.get("mesh", {}).get("symmetry"), _WORDS)
-        boundary = {n: self._condition(n, e) for n, e in self.tables.get("boundary", {}).items()}
+        # Each species reads an earlier result for itself.
+        earlier = {}
+        if (
+            self._species
+            and isinstance(initial := equation.get("initial"), dict)
+            and "result" in initial
+        ):
+            earlier["initial"] = equation.pop("initial")
         return Problem(
             self.domain,
-            alpha[0] if len(alpha) == 1 else alpha,
-            normalize=normalize in (True, "true"),
-            boundary=boundary,
+            **self._arguments("", equation),
             form=form,
-            **data,
+            symmetry=keyword(self.tables.get("mesh", {}).get("symmetry"), _WORDS),
+            species={
+                n: Species(**self._arguments(n, earlier | own)) for n, own in self._species.items()
+            },
+            reactions=[
+                self._reaction(f"reactions.{n}", e)
+                for n, e in self.tables.get("reactions", {}).items()
+            ],
         )
 
     @cached_property
@@ -165,7 +179,9 @@ class Case:
             "checkpoint_seconds": self._number,
             "spacing": lambda _, word: keyword(word, _WORDS),
             "times": self._numbers,
-            "exact": self._scalar,
+            "exact": lambda key, value: (
+                _named(key, value, self._scalar) if self._species else self._scalar(key, value)
+            ),
             "probes": lambda key, table: _named(key, table, self._numbers),
             "integrals": lambda key, table: _named(key, table, self._integrand),
             "fluxes": lambda _, names: names,
@@ -185,6 +201,43 @@ class Case:
         if key not in self.tables.get(section, {}):
             raise InputError(f"{section}.{key}", f"is missing; give it{other} in [{section}]")
         return self.tables[section][key]
+
+    def _of_species(self, name: str, key: str, other: str = "") -> Any:
+        """Return a key that every species needs, from its own table or else from [equation]."""
+        if key in (own := self._species.get(name, {})):
+            return own[key]
+        return self._needed("equation", key, other + f" in [species.{name}] or" * bool(name))
+
+    def _arguments(self, species: str, table: dict[str, Any]) -> dict[str, Any]:
+        """Convert the keys of [equation], or of the species with this name."""
+        readers: dict[str, Callable[[str, Any], Any]] = {
+            "alpha": lambda key, value: (
+                numbers[0] if len(numbers := self._numbers(key, value)) == 1 else numbers
+            ),
+            "weights": self._numbers,
+            "tempering": self._number,
+            "normalize": _truth,
+            "initial": partial(self._initial, species),
+            "source": self._sources,
+            "force": self._tensor,
+            "boundary": lambda key, walls: _named(key, walls, self._condition),
+        }
+        return {
+            k: readers.get(k, self._coefficient)(qualified(species, k), v) for k, v in table.items()
+        }
+
+    def _reaction(self, key: str, entry: dict[str, Any]) -> Reaction:
+        for needed in ("equation", "rate"):
+            if needed not in entry:
+                raise InputError(
+                    f"{key}.{needed}", "is missing; each reaction needs an equation and a rate"
+                )
+        if isinstance(rate := entry["rate"], list):
+            return Reaction(
+                entry["equation"],
+                [self._scalar(f"{key}.rate.{i}", k) for i, k in enumerate(rate, 1)],
+            )
+        return Reaction(entry["equation"], self._scalar(f"{key}.rate", rate))
 
     def _number(self, key: str, value: object) -> Any:
         return self.formulas.number(key, value)
@@ -208,18 +261,22 @@ class Case:
         rate = self.formulas.symbolic(f"{key}.rate", value.get("rate", 1), 0)
         return PointSource(self._numbers(f"{key}.point", value.get("point", [])), rate)
 
-    def _coefficient(self, key: str, value: object) -> Coefficient:
-        if key == "initial" and isinstance(value, dict) and "result" in value:
-            if "point" in value:
-                raise InputError("initial.result", "excludes initial.point; keep one")
-            return self.files.earlier("initial.result", value["result"], self.domain)
-        if key == "initial" and isinstance(value, dict):
-            return PointMass(self._numbers("initial.point", value.get("point", [])))
-        if key == "source" and isinstance(value, list):
+    def _sources(self, key: str, value: object) -> Coefficient:
+        if isinstance(value, list):
             return [self._source(f"{key}.{i}", entry) for i, entry in enumerate(value, 1)]
-        if key == "source":
-            return self._source(key, value)
-        if key != "force" and isinstance(value, dict):
+        return self._source(key, value)
+
+    def _initial(self, species: str, key: str, value: object) -> Coefficient:
+        if not isinstance(value, dict):
+            return self._tensor(key, value)
+        if "result" not in value:
+            return PointMass(self._numbers(f"{key}.point", value.get("point", [])))
+        if "point" in value:
+            raise InputError(f"{key}.result", "excludes initial.point; keep one")
+        return self.files.earlier(f"{key}.result", value["result"], self.domain, species)
+
+    def _coefficient(self, key: str, value: object) -> Coefficient:
+        if isinstance(value, dict):
             table = {keyword(name, ["default"]): entry for name, entry in value.items()}
             return _named(key, table, self._tensor)
         return self._tensor(key, value)
@@ -229,8 +286,7 @@ class Case:
             return [self._tensor(key, entry, rank + 1) for entry in value]
         return self._scalar(key, value)
 
-    def _condition(self, name: str, entry: object) -> Condition:
-        key = f"boundary.{name}"
+    def _condition(self, key: str, entry: object) -> Condition:
         if not isinstance(entry, dict):
             word = keyword(entry, _WALLS)
             require_choice(
@@ -255,6 +311,12 @@ class Case:
         if data == 0 and kind != "open":
             return Absorbing(where=where) if kind == "value" else ZeroFlux(where=where)
         return _KINDS[kind](data, where=where)
+
+
+def _truth(key: str, value: object) -> bool:
+    if (word := keyword(value, ["true", "false"])) not in (True, False, "true", "false"):
+        raise InputError(key, "must be true or false")
+    return word in (True, "true")
 
 
 def _named(key: str, table: object, read: Callable[[str, Any], Any]) -> dict[str, Any]:

@@ -93,14 +93,14 @@ class Files:
             raise InputError(key, "needs rows at two different arguments, to be a function")
         return Polyline(key, rows, outside)
 
-    def earlier(self, key: str, name: object, domain: Domain) -> EarlierField:
-        """Read the last field of an earlier run, and check that it covers this domain."""
+    def earlier(self, key: str, name: object, domain: Domain, species: str) -> EarlierField:
+        """Read a species' last field in an earlier run, and check that it covers this domain."""
         path, geometry = self.path(key, name), domain.mesh.geometry
         with shared_errors(domain.comm):
             try:
-                if new := str(path) not in self._read:
-                    self._read[str(path)] = EarlierField(path)
-                if (field := self._read[str(path)]).dim != geometry.dim:
+                if new := (known := repr([path, species])) not in self._read:
+                    self._read[known] = EarlierField(path, species)
+                if (field := self._read[known]).dim != geometry.dim:
                     raise InputError("", f"is in {field.dim}D, and this mesh in {geometry.dim}D")
                 field.require_within(geometry.x)
             except InputError as error:
@@ -150,7 +150,8 @@ class Files:
 
 
 def _paths(tables: Tables) -> Iterator[tuple[dict[str, Any], str]]:
-    entries = [tables.get("mesh"), tables.get("equation", {}).get("initial")]
+    equations = [tables.get("equation", {}), *tables.get("species", {}).values()]
+    entries = [tables.get("mesh"), *(equation.get("initial") for equation in equations)]
     entries += [*tables.get("data", {}).values(), *tables.get("fit", {}).get("curves", [])]
     for entry in (entry for entry in entries if isinstance(entry, dict)):
         yield from ((entry, key) for key in ("file", "facets", "result") if key in entry)

@@ -1,7 +1,7 @@
 """Evaluating the formulas of a case: as numbers, as NumPy functions, and as UFL."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from fracfp.base.parallel import shared_errors
 from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
 from fracfp.case.parser import WORDS, Node, parse
 from fracfp.coefficients.interpolants import Interpolant
-from fracfp.coefficients.time_symbol import Tabulated, TimeSymbol
+from fracfp.coefficients.time_symbol import BySpecies, Tabulated, TimeSymbol
 from fracfp.measured.functions import Measured, Polyline
 
 _ALL = OPERATORS | FUNCTIONS
@@ -51,16 +51,20 @@ class Formulas:
         parameters: Mapping[str, object],
         alpha: object,
         data: Mapping[str, Measured] | None = None,
+        species: Collection[str] = (),
     ) -> None:
-        data = data or {}
-        for section, names in (("parameters", parameters), ("data", data)):
+        data, used = data or {}, {*_VARIABLES, "pi", "alpha"}
+        for section, names in (("parameters", parameters), ("data", data), ("species", species)):
             for name in names:
-                taken = name in (*_VARIABLES, "pi", "alpha") or name.lower() in WORDS
-                taken |= section == "data" and (name in parameters or name in FUNCTIONS | ALIASES)
+                taken = name in used and (section, name) != ("species", "u")
+                taken |= name.lower() in WORDS
+                taken |= section != "parameters" and name in FUNCTIONS | ALIASES
+                used.add(name)
                 if taken or not name.isidentifier():
                     reason = "cannot be a name: it is taken, or not made of letters, digits and _"
                     raise InputError(f"{section}.{name}", f"{reason}; rename it")
-        self._data, self.end = data, 0.0
+        self._data, self.end, self._solution = data, 0.0, ("u", *species)
+        self._species, self._variables = species, (*_VARIABLES, *species)
         alphas = alpha if isinstance(alpha, list) else [alpha]
         self._given = {**parameters, **({"alpha": alphas[0]} if len(alphas) == 1 else {})}
         self._values: dict[str, float] = {"pi": math.pi}
@@ -95,7 +99,7 @@ class Formulas:
     def names(self, text: str) -> set[str]:
         """Return the names that a formula reads. A text that is no formula reads none."""
         try:
-            return _words(self._tree("", text, _VARIABLES))
+            return _words(self._tree("", text, self._variables))
         except InputError:
             return set()
 
@@ -106,15 +110,17 @@ class Formulas:
     def symbolic(self, key: str, value: object, gdim: int, extra: str = "t") -> Callable | float:
         """Return a number, or a function of UFL's (x, t).
 
-        If `extra` includes u, it takes (x, t, u).
+        If `extra` includes u, the formula may name u or any species, and then takes (x, t, u).
 
         The numbers in a function become dolfinx Constants, so that a new value needs no
         compilation.
         """
-        tree = self._recorded(key, value, (*_VARIABLES[:gdim], *extra))
+        tree = self._recorded(
+            key, value, (*_VARIABLES[:gdim], *extra, *(self._species if "u" in extra else ()))
+        )
         if (number := self._constant(key, tree)) is not None:
             return number
-        if "u" in _words(tree):
+        if _words(tree).intersection(self._solution):
             return lambda x, t, u: self._ufl(key, tree, x, t, u)
         return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
 
@@ -143,8 +149,8 @@ class Formulas:
     ) -> Any:
         """Convert a call of measured data to UFL. A table of t alone stays a factor g(t)."""
         function, words = self._data[str(node.head)], _words(node)
-        if "u" in words:
-            raise InputError(key, f"{node.head} cannot take u; only x, y, z and t")
+        for name in sorted(words.intersection(self._solution)):
+            raise InputError(key, f"{node.head} cannot take {name}; only x, y, z and t")
         if isinstance(function, Polyline) and not words & set("xyz"):
             return Tabulated(time, function, visit(node.args[0]))
 
@@ -162,8 +168,10 @@ class Formulas:
         def visit(node: Node) -> Any:
             if (number := self._constant(key, node)) is not None:
                 return self._symbol(extract_unique_domain(x), node, number)
+            if node.head in self._species:
+                return u[node.head]
             if node.head in ("t", "u"):
-                return t if node.head == "t" else u
+                return t if node.head == "t" else _own(key, u)
             if not node.args:
                 return x["xyz".index(str(node.head))]
             if node.head in self._data:
@@ -225,7 +233,9 @@ class Formulas:
                 raise InputError(key, f"{name} is a function; call it, as in {name}(t)")
             if name.lower() in ("inf", "nan"):
                 raise InputError(key, f"must be finite, got {name}")
-            reason = f"it cannot depend on {name}" if name in _VARIABLES else f"unknown name {name}"
+            reason = (
+                f"it cannot depend on {name}" if name in self._variables else f"unknown name {name}"
+            )
             raise InputError(key, f"{reason} {suggest(name, known)}")
 
         own = {name: function.arity for name, function in self._data.items()}
@@ -236,7 +246,7 @@ class Formulas:
         if isinstance(node.head, float):
             number = node.head
         elif not node.args:
-            return None if node.head in _VARIABLES else self._parameter(node.head)
+            return None if node.head in self._variables else self._parameter(node.head)
         else:
             args = [self._constant(key, arg) for arg in node.args]
             if None in args:
@@ -257,6 +267,15 @@ class Formulas:
             self._values[name] = float(self.number(key, self._given[name]))
             self._pending.pop()
         return self._values[name]
+
+
+def _own(key: str, u: Any) -> Any:
+    """Return what u stands for in a formula. Among species, that is the one it belongs to."""
+    if not isinstance(u, BySpecies):
+        return u
+    if u.own is None:
+        raise InputError(key, f"u stands for no one species here; name one of {', '.join(u)}")
+    return u.own
 
 
 def _words(node: Node) -> set[str]:

@@ -43,6 +43,8 @@ KEYS = {
         "decay",
         "sink",
     ],
+    "species": [],
+    "reactions": [],
     "boundary": [],
     "time": ["end", "steps", "grading", "tolerance", "nodes", "breakpoints", "stops", "start"],
     "solver": ["history", "projection", "drift", "estimate", "petsc"],
@@ -61,6 +63,7 @@ KEYS = {
 }
 DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper", "channel"]
 CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
+_SPECIES_KEYS = [key for key in KEYS["equation"] if key != "form"] + ["boundary"]
 _CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
@@ -89,13 +92,28 @@ def keyword(word: object, valid: Iterable[str]) -> Any:
 def normalise(raw: dict[str, Any]) -> Tables:
     """Return the tables with their keys spelled as in the manual, and refuse unknown keys."""
     tables = _spelled("", raw, list(KEYS))
+    if isinstance(listed := tables.get("reactions"), dict) and "equation" in listed:
+        listed = [listed]
+    if isinstance(listed, list):  # numbered, so that a setting can name one
+        tables["reactions"] = {str(i): entry for i, entry in enumerate(listed, 1)}
     for section, table in tables.items():
         tables[section] = _spelled(section, table, KEYS[section])
-    for name, entry in tables.get("boundary", {}).items():
-        if isinstance(entry, dict):
-            tables["boundary"][name] = _spelled(f"boundary.{name}", entry, _CONDITION_KEYS)
-    if isinstance(initial := tables.get("equation", {}).get("initial"), dict):
-        tables["equation"]["initial"] = _spelled("equation.initial", initial, ["point", "result"])
+        _require_no_rivals(section, section, tables[section])
+    _spell_walls("boundary", tables.get("boundary", {}))
+    _spell_points("equation", tables.get("equation", {}))
+    for name, entry in tables.get("species", {}).items():
+        tables["species"][name] = own = _spelled(key := f"species.{name}", entry, _SPECIES_KEYS)
+        _require_no_rivals(key, "equation", own)
+        _spell_points(key, own)
+        if "boundary" in own:
+            own["boundary"] = _spelled(f"{key}.boundary", own["boundary"], [])
+            _spell_walls(f"{key}.boundary", own["boundary"])
+    for name, entry in tables.get("reactions", {}).items():
+        if not name.isdecimal():
+            raise InputError(
+                "reactions", "must each begin with [[reactions]], and have an equation"
+            )
+        tables["reactions"][name] = _spelled(f"reactions.{name}", entry, ["equation", "rate"])
     for name, entry in tables.get("data", {}).items():
         entry = {"file": entry} if isinstance(entry, str) else entry
         tables["data"][name] = _spelled(f"data.{name}", entry, DATA_KEYS)
@@ -104,22 +122,6 @@ def normalise(raw: dict[str, Any]) -> Tables:
             _spelled(f"fit.curves.{i}", entry, CURVE_KEYS)
             for i, entry in enumerate(curves if isinstance(curves, list) else [curves], 1)
         ]
-    if isinstance(source := tables.get("equation", {}).get("source"), dict | list):
-        entries = [
-            _spelled("equation.source", entry, ["point", "rate"])
-            if isinstance(entry, dict)
-            else entry
-            for entry in (source if isinstance(source, list) else [source])
-        ]
-        tables["equation"]["source"] = entries if isinstance(source, list) else entries[0]
-    for section, table in tables.items():
-        for key, value in table.items():
-            rivals = [rival for rival in _rivals(section, key) if rival in table]
-            if rivals and "auto" not in (
-                keyword(value, ["auto"]),
-                keyword(table[rivals[0]], ["auto"]),
-            ):
-                raise InputError(f"{section}.{key}", f"excludes {section}.{rivals[0]}; keep one")
     return tables
 
 
@@ -137,17 +139,51 @@ def override(tables: Tables, setting: str) -> Tables:
     for name in reversed(names):
         value = {name: value}
     [(section, change)] = normalise(value).items()
-    [(key, value)] = change.items()
-    table = {k: v for k, v in tables.get(section, {}).items() if k not in _rivals(section, key)}
-    if len(names) > 2 and isinstance(table.get(key), dict):
-        value = table[key] | value
-    return tables | {section: table | {key: value}}
+    return tables | {section: _merged(section, tables.get(section, {}), change, len(names) - 1)}
 
 
 def full_key(key: str) -> str:
     """Return the case key for the name of a Python argument, such as equation.alpha for alpha."""
     section = _SECTIONS.get(key.split(".")[0])
     return f"{section}.{key}" if section else key
+
+
+def _merged(
+    section: str, table: dict[str, Any], change: dict[str, Any], depth: int
+) -> dict[str, Any]:
+    """Lay a change of one key over a table. The change is nested `depth` levels deep."""
+    [(key, value)] = change.items()
+    kept = {k: v for k, v in table.items() if k not in _rivals(section, key)}
+    if depth > 1 and isinstance(kept.get(key), dict):
+        value = _merged("equation" if section == "species" else "", kept[key], value, depth - 1)
+    return kept | {key: value}
+
+
+def _spell_walls(where: str, walls: dict[str, Any]) -> None:
+    for name, entry in walls.items():
+        if isinstance(entry, dict):
+            walls[name] = _spelled(f"{where}.{name}", entry, _CONDITION_KEYS)
+
+
+def _spell_points(where: str, equation: dict[str, Any]) -> None:
+    """Spell the keys of a point mass and of point sources."""
+    if isinstance(initial := equation.get("initial"), dict):
+        equation["initial"] = _spelled(f"{where}.initial", initial, ["point", "result"])
+    if isinstance(source := equation.get("source"), dict | list):
+        entries = [
+            _spelled(f"{where}.source", entry, ["point", "rate"])
+            if isinstance(entry, dict)
+            else entry
+            for entry in (source if isinstance(source, list) else [source])
+        ]
+        equation["source"] = entries if isinstance(source, list) else entries[0]
+
+
+def _require_no_rivals(where: str, section: str, table: dict[str, Any]) -> None:
+    for key in table:
+        rivals = [rival for rival in _rivals(section, key) if rival in table]
+        if rivals and "auto" not in (keyword(table[k], ["auto"]) for k in (key, rivals[0])):
+            raise InputError(f"{where}.{key}", f"excludes {where}.{rivals[0]}; keep one")
 
 
 def _rivals(section: str, key: str) -> list[str]:

@@ -62,11 +62,18 @@ def write_toml(tables: dict[str, dict[str, Any]]) -> str:
 
     Nested tables are written inline, since TOML puts any other table after the plain values.
     """
-    sections = (
-        "".join([f"[{name}]\n", *(f"{_key(k)} = {_inline(v)}\n" for k, v in table.items())])
-        for name, table in tables.items()
+    sections = []
+    for name, table in tables.items():
+        if name == "species" and table:
+            sections += [(f"[species.{_key(key)}]", entry) for key, entry in table.items()]
+        elif name == "reactions":
+            sections += [("[[reactions]]", entry) for entry in table.values()]
+        else:
+            sections.append((f"[{name}]", table))
+    return "\n".join(
+        "".join([f"{head}\n", *(f"{_key(k)} = {_inline(v)}\n" for k, v in table.items())])
+        for head, table in sections
     )
-    return "\n".join(sections)
 
 
 def _inline(value: object) -> str:

@@ -12,6 +12,7 @@ from fracfp.domain.measures import boundary_measures, facet_measure, region_meas
 from fracfp.fitting.cases import task_of, with_end
 from fracfp.results.disk import writing
 from fracfp.run.transient import TransientRun
+from fracfp.space.walls import Wall
 from fracfp.stepping.setup import footprint
 from fracfp.time.grids import Graded
 
@@ -34,19 +35,28 @@ def check(comm: Comm, args: Namespace) -> None:
     def listed(measures: dict[str, float]) -> str:
         return ", ".join(f"{name} ({size:.10g})" for name, size in measures.items()) or "none"
 
-    conditions = {
-        f"{part.name}: {type(part.condition).__name__}": facet_measure(mesh, part.facets)
-        for part in (wall.part for wall in system.walls)
-    }
+    def conditions(walls: list[Wall]) -> str:
+        parts = [wall.part for wall in walls]
+        return listed(
+            {
+                f"{p.name}: {type(p.condition).__name__}": facet_measure(mesh, p.facets)
+                for p in parts
+            }
+        )
+
+    peclet = system.description()["peclet"]
     lines = {
         "mesh": f"{cells:,} {mesh.topology.cell_name()} cells in {mesh.geometry.dim}D",
         "measure": f"{volume(domain):.10g}",
         "boundaries": listed(boundary_measures(domain)),
         "regions": listed(region_measures(domain)),
-        "conditions": listed(conditions),
-        "unknowns": f"{system.space.unknowns:,} of degree {method.degree}",
+        **{
+            f"walls of {p.data.name}" if p.data.name else "conditions": conditions(p.walls)
+            for p in system.species
+        },
+        "unknowns": f"{system.unknowns:,} of degree {method.degree}",
         "time": f"{steps} to t = {grid.end:g}, {simulation.stats()['start']} start",
-        "cell Péclet": f"{simulation.setup.samples.peclet:.3g}",
+        "cell Péclet": "infinite" if peclet is None else f"{peclet:.3g}",
         "memory": f"about {(size + history) / 1e9:.2g} GB in all",
     }
     if case.method.mesh_tolerance:

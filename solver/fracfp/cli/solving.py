@@ -7,6 +7,7 @@ from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.cli.console import speaker
 from fracfp.cli.progress import showing_progress
+from fracfp.model.species import suffixed
 from fracfp.results.folder import REPORT, Folder
 from fracfp.run.steady import SteadyRun
 from fracfp.run.stopping import Stop
@@ -23,7 +24,7 @@ def run(comm: Comm, args: Namespace) -> None:
         grid, method = case.grid, case.method  # the quick checks, before the mesh
         run = TransientRun(case.problem, grid, method, case.output, folder, stop)
         unknowns, ranks = (
-            run.simulation.system.space.unknowns,
+            run.simulation.system.unknowns,
             f"{comm.size} rank{'s' * (comm.size > 1)}",
         )
         say(f"{args.case}: {unknowns:,} unknowns on {ranks}{', resuming' * folder.resumable}")
@@ -47,6 +48,10 @@ def steady(comm: Comm, args: Namespace) -> None:
         run = SteadyRun(case.problem, case.method, case.output)
         run.to_folder(folder, case.record(out))
     row = run.observables()
-    say(f"steady state, with u from {row['min'][0]:.4g} to {row['max'][0]:.4g}:")
+    ranges = []
+    for name in run.solution.discrete.system.names:
+        low, high = (row[suffixed(name, kind)][0] for kind in ("min", "max"))
+        ranges.append(f"{name or 'u'} from {low:.4g} to {high:.4g}")
+    say(f"steady state, with {', '.join(ranges)}:")
     say("\n".join(run.report.lines()))
     say(f"see {out / REPORT}")

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
-from ufl.classes import Expr
+from ufl.classes import CompoundDerivative, Expr
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
@@ -20,7 +21,7 @@ from fracfp.coefficients.given import require_signature, standardised
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.separation import Terms, depends_on, separate
-from fracfp.coefficients.time_symbol import SolutionSymbol, Tabulated, TimeSymbol
+from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol, Tabulated, TimeSymbol
 from fracfp.coefficients.transfer import moved
 from fracfp.coefficients.user_functions import as_numbers, differs_on_arrays, require_pointwise
 from fracfp.domain.domain import Domain
@@ -35,7 +36,8 @@ class Field:
 
     Attributes:
         key: The coefficient's name, for messages.
-        time, solution: The UFL symbols for t and for u.
+        time: The UFL symbol for t.
+        nonlinear: Whether it depends on the solution.
         moving: The interpolants of NumPy functions in it that depend on t.
         tabulated: The tables of t in it.
     """
@@ -49,14 +51,14 @@ class Field:
         *shapes: tuple[int, ...],
         within: "Field | None" = None,
         interpolated: bool = False,
-        of_u: bool = False,
+        u: SolutionSymbol | BySpecies | None = None,
     ) -> None:
         """A field `within` another shares that one's t, so the two can appear in one expression.
 
         `interpolated` tells that the caller will read NumPy functions through their interpolants.
-        `of_u` allows functions of (x, t, u).
+        Functions of (x, t, u) are allowed only if there is a `u` to call them with.
         """
-        self._interpolated, self.solution = interpolated, SolutionSymbol(domain.mesh)
+        self._interpolated, self._u = interpolated, u
         self.key, self.domain, self.mesh = key, domain, domain.mesh
         self._shapes = shapes or ((),)
         self.time: TimeSymbol = within.time if within else TimeSymbol(self.mesh, degree + 1)
@@ -68,10 +70,7 @@ class Field:
         self.expr = self._by_region(data) if isinstance(data, Mapping) else self._shaped(data)
         self.moving += [f for f in extract_coefficients(self.expr) if getattr(f, "timed", False)]
         self.tabulated += [c for c in extract_constants(self.expr) if isinstance(c, Tabulated)]
-        self.nonlinear = depends_on(self.expr, [self.solution])
-        if self.nonlinear and not of_u:
-            reason = "cannot depend on u; only the Caputo form's kappa, force, source and decay can"
-            raise InputError(key, reason)
+        self.nonlinear = any(isinstance(c, SolutionSymbol) for c in extract_constants(self.expr))
         self.at(0.0)
 
     @cached_property
@@ -96,7 +95,9 @@ class Field:
     def ingredients(self) -> list[np.ndarray]:
         """Return the arrays of the user's own Constants and Functions in the expression."""
         constants = [
-            c.value for c in extract_constants(self.expr) if not depends_on(c, [self.time])
+            c.value
+            for c in extract_constants(self.expr)
+            if not (depends_on(c, [self.time]) or isinstance(c, SolutionSymbol))
         ]
         functions = [f for f in extract_coefficients(self.expr) if not isinstance(f, Interpolant)]
         return constants + [function.x.array for function in functions] + self._copied
@@ -195,15 +196,34 @@ class Field:
         return interpolant.expr
 
     def _from_function_of_u(self, data: Callable) -> Expr:
+        if (u := self._u) is None:
+            reason = (
+                "cannot depend on u; only kappa, force, source, decay and a reaction's rate can"
+            )
+            raise InputError(self.key, reason)
         remedy = "write it with UFL's functions, such as ufl.exp and ufl.conditional"
+        if isinstance(u, BySpecies):
+            remedy += f', and take each species from u by its name, as in u["{next(iter(u))}"]'
         try:
-            expr = self._convert(data(ufl.SpatialCoordinate(self.mesh), self.time, self.solution))
+            with SolutionSymbol.varying():
+                expr = self._convert(data(ufl.SpatialCoordinate(self.mesh), self.time, u))
         except InputError as error:
             raise InputError(error.key or self.key, error.reason) from None
         except Exception as error:
             reason = f"depends on u, and fails with UFL symbols ({error!r})"
             raise InputError(self.key, f"{reason}; {remedy}") from error
-        if differs_on_arrays(self.mesh, lambda x, t: data(x, t, 1 + 0 * x[0]), expr, self.time):
+        symbols = list(u.values()) if isinstance(u, BySpecies) else [u]
+        nodes = unique_pre_traversal(expr)
+        if any(isinstance(n, CompoundDerivative) and depends_on(n, symbols) for n in nodes):
+            raise InputError(self.key, "may depend on u, but not on its derivatives")
+
+        def on_arrays(x: np.ndarray, t: float) -> Any:
+            values = [symbol.value + 0 * x[0] for symbol in symbols]
+            return data(
+                x, t, dict(zip(u, values, strict=True)) if isinstance(u, dict) else values[0]
+            )
+
+        if differs_on_arrays(self.mesh, on_arrays, expr, self.time):
             reason = "depends on u, and means one thing for UFL symbols and another for arrays"
             raise InputError(self.key, f"{reason}; {remedy}")
         return expr

@@ -47,7 +47,7 @@ def _bessel(name: str) -> Operation:
     return Operation(f, lambda order, a: iv.hull(f(order[0], a[0]), f(order[0], a[1])))
 
 
-_OPERATIONS: dict[type, Operation] = {
+OPERATIONS: dict[type, Operation] = {
     U.Sum: Operation(np.add, iv.add),
     U.Product: Operation(np.multiply, iv.multiply),
     U.Division: Operation(np.divide, iv.divide, lambda a, b: iv.holds_zero(b)),
@@ -132,7 +132,7 @@ class NumpyExpression:
             elif isinstance(node, U.Indexed | U.Terminal):
                 step = _leaf(node)
             else:
-                step = _OPERATIONS[type(node)], tuple(places[a] for a in node.ufl_operands)
+                step = OPERATIONS[type(node)], tuple(places[a] for a in node.ufl_operands)
             places[node] = len(self._steps)
             self._steps.append(step)
 

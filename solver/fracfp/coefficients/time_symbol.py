@@ -1,5 +1,7 @@
 """The UFL symbols for t and for u, and tabulated functions of t, which UFL cannot express."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
@@ -7,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
+from fracfp.base.errors import InputError, suggest
 from fracfp.coefficients.intervals import Interval
 
 
@@ -33,11 +36,41 @@ class SolutionSymbol(fem.Constant):
     The solver replaces it by the solution. All else that samples the data sees one typical value.
     """
 
+    uniform = True
+
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, 1.0)
 
     def __float__(self) -> NoReturn:
         raise TypeError("u is a UFL symbol here")
+
+    def is_cellwise_constant(self) -> bool:
+        return self.uniform
+
+    @classmethod
+    @contextmanager
+    def varying(cls) -> Iterator[None]:
+        """Within the block, UFL keeps a gradient of u, which it would otherwise replace by 0."""
+        cls.uniform = False
+        try:
+            yield
+        finally:
+            cls.uniform = True
+
+
+class BySpecies(dict[str, Expr]):
+    """The u that a user's function receives if there are species: the density of each, by name.
+
+    Attributes:
+        own: The density of the species that the function belongs to, if there is one.
+    """
+
+    def __init__(self, densities: Mapping[str, Expr], own: str | None = None) -> None:
+        super().__init__(densities)
+        self.own = None if own is None else self[own]
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError("", f"names the unknown species {name} {suggest(str(name), self)}")
 
 
 class Tabulation(Protocol):

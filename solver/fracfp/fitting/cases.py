@@ -76,7 +76,7 @@ def with_end(case: Case, curves: Sequence[Curve]) -> Case:
 
 def _section(case: Case, name: str) -> str:
     """Return the section of the case that holds the value to vary under this name."""
-    parameters, equation = case.tables.get("parameters", {}), case.tables["equation"]
+    parameters, equation = case.tables.get("parameters", {}), case.tables.get("equation", {})
     if name in parameters:
         return "parameters"
     if name in _NUMBERS and isinstance(equation.get(name), int | float):
@@ -118,7 +118,7 @@ def _used(case: Case, sections: Iterable[str]) -> set[str]:
             return set().union(*map(words, value.values() if isinstance(value, dict) else value))
         return case.formulas.names(value) if isinstance(value, str) else set()
 
-    named = case.tables.get("parameters", {}) | {"alpha": case.tables["equation"]["alpha"]}
+    named = case.tables.get("parameters", {}) | {"alpha": case.alpha}
     found = words({section: case.tables.get(section, {}) for section in sections})
     while more := words({name: named[name] for name in found & named.keys()}) - found:
         found |= more

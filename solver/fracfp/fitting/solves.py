@@ -128,7 +128,7 @@ class Solves:
             problem = replace(problem, domain=repeat_refinements(problem.domain, self._refinements))
         setup = Setup(problem, run.grid, run.method)
         setup.system.jumps.update(setup.choices.jumps)
-        if not setup.samples.earliest:  # a rule that changed between trials would make a jump
+        if not setup.system.earliest:  # a rule that changed between trials would make a jump
             setup.system.averaged = like.discrete.system.averaged
         # Where a parameter moves a jump of the data, the nodes move with it.
         nodes, breakpoints = like.t, np.array([0, *sorted(setup.system.jumps)])

@@ -23,7 +23,7 @@ from fracfp.base.algebra import Functionals, Load, Matrix, Vector
 from fracfp.base.errors import Unsolved
 from fracfp.base.parallel import Comm, total
 
-SOURCE, MASS = "source", "mass"
+SOURCE, REMOVED, REACTED, MASS = "source", "removed", "reacted", "mass"
 
 
 class MassBalance:

@@ -22,53 +22,21 @@ _ROUNDOFF = 50 * np.finfo(float).eps  # the relative round-off of a row, which h
 _REDUCTIONS = (1e-12, 0.1)  # the range of relative tolerances that one call of the KSP is given
 
 
-class LinearSolver:
-    """Solves for the increment W of a solution U. All methods are collective.
-
-    W is accepted when ‖b − S W‖ ≤ tolerance ‖U + W‖, or when the residual is down to round-off. If
-    the user sets `ksp_rtol`, the test is ‖b − S W‖ ≤ ksp_rtol ‖b‖ instead.
+class Norms:
+    """Measures the solutions and the residuals of one mass matrix. All methods are collective.
 
     Attributes:
         weights: The diagonal of M.
         fixed: This rank's Dirichlet rows, on which W is given.
-        constrained: Whether any rank has Dirichlet rows.
-        iterated: The number of systems that have needed the KSP.
     """
 
-    def __init__(
-        self,
-        mass: Matrix,
-        fixed: np.ndarray,
-        dim: int,
-        options: Mapping[str, object],
-        tolerance: float = TOLERANCE,
-    ) -> None:
+    def __init__(self, mass: Matrix, fixed: np.ndarray, tolerance: float) -> None:
         self.comm, self.weights = mass.mat.comm.tompi4py(), mass.diagonal()
-        self.fixed, self.constrained = fixed, anywhere(self.comm, fixed.size)
-        self.krylov = Krylov(mass, fixed if self.constrained else None, dim, options)
-        self.rtol: float | None = self.krylov.options.get("ksp_rtol")
-        self.tolerance, self.iterated = tolerance, 0
+        self.fixed, self.tolerance = fixed, tolerance
         self._inverse, self._largest = 1 / self.weights, 0.0
 
-    def solve(
-        self,
-        S: Operator,
-        b: Load,
-        values: np.ndarray,
-        U: np.ndarray | float = 0.0,
-        guess: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Return the W that has these `values` on the Dirichlet rows and solves the other rows."""
-        W = np.zeros(len(self.weights)) if guess is None else guess.copy()
-        W[self.fixed] = values
-        r = self.residual(b if guess is None and not self.constrained else b - S * W)
-        load_norm = self.dual_norm(b.nodal(len(W))) if self.rtol else 0.0
-        return W + self.correction(S, r, W, U, load_norm)
-
-    def bound(self, size: float, load_norm: float, residual_norm: float) -> float:
-        """Return the largest acceptable residual norm, where `size` is ‖U + W‖."""
-        if self.rtol:
-            return self.rtol * load_norm
+    def allowed(self, size: float, residual_norm: float) -> float:
+        """Return the residual norm that the tolerance allows, where `size` is ‖U + W‖."""
         if residual_norm <= size < np.inf:  # the size of a poor iterate must not raise the floor
             self._largest = max(self._largest, size)
         return self.tolerance * max(size, size_floor(self._largest, self.tolerance))
@@ -89,6 +57,50 @@ class LinearSolver:
         """Estimate the dual norm of the round-off in evaluating a load's nodal products."""
         sizes = (abs(c) * self.dual_norm(A.diagonal() * x) for c, A, x in load.products)
         return _ROUNDOFF * sum(sizes)
+
+
+class LinearSolver(Norms):
+    """Solves for the increment W of a solution U. All methods are collective.
+
+    W is accepted when ‖b − S W‖ ≤ tolerance ‖U + W‖, or when the residual is down to round-off. If
+    the user sets `ksp_rtol`, the test is ‖b − S W‖ ≤ ksp_rtol ‖b‖ instead.
+
+    Attributes:
+        constrained: Whether any rank has Dirichlet rows.
+        iterated: The number of systems that have needed the KSP.
+    """
+
+    def __init__(
+        self,
+        mass: Matrix,
+        fixed: np.ndarray,
+        dim: int,
+        options: Mapping[str, object],
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        super().__init__(mass, fixed, tolerance)
+        self.constrained, self.iterated = anywhere(self.comm, fixed.size), 0
+        self.krylov = Krylov(mass, fixed if self.constrained else None, dim, options)
+        self.rtol: float | None = self.krylov.options.get("ksp_rtol")
+
+    def solve(
+        self,
+        S: Operator,
+        b: Load,
+        values: np.ndarray,
+        U: np.ndarray | float = 0.0,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the W that has these `values` on the Dirichlet rows and solves the other rows."""
+        W = np.zeros(len(self.weights)) if guess is None else guess.copy()
+        W[self.fixed] = values
+        r = self.residual(b if guess is None and not self.constrained else b - S * W)
+        load_norm = self.dual_norm(b.nodal(len(W))) if self.rtol else 0.0
+        return W + self.correction(S, r, W, U, load_norm)
+
+    def bound(self, size: float, load_norm: float, residual_norm: float) -> float:
+        """Return the largest acceptable residual norm, where `size` is ‖U + W‖."""
+        return self.rtol * load_norm if self.rtol else self.allowed(size, residual_norm)
 
     def correction(
         self,

@@ -13,7 +13,7 @@ from fracfp.domain.arrays import MeshArrays
 from fracfp.domain.domain import cell_numbers
 from fracfp.domain.lattice import lagrange
 from fracfp.domain.location import locate
-from fracfp.results.loading import load
+from fracfp.results.loading import load, named_fields
 
 _CHUNK = 20_000  # points at a time
 # A point may lie this fraction of a cell outside, as another mesh of a curved wall may.
@@ -26,13 +26,19 @@ class EarlierField:
     Each rank holds it all.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, species: str = "") -> None:
+        """A `species` takes the field of its own name, or else u."""
         stored = load(folder)
         if not len(stored.times):
             raise InputError("", f"{folder} holds no field; run it with output.frames above 0")
         self.time, self.dim = float(stored.times[-1]), stored.points.shape[1]
         self.finished = stored.summary["status"] == "done"
-        self._x, self._u = stored.points, np.array(stored.fields[-1])
+        fields = named_fields(stored)
+        if (name := species if species in fields else "u") not in fields:
+            raise InputError(
+                "", f"{folder} holds only {', '.join(fields)}, and no {species or 'u'}"
+            )
+        self._x, self._u = stored.points, np.array(fields[name][-1])
 
         kind, degree = dolfinx.mesh.CellType[stored.cell_type], stored.summary.get("degree", 1)
         self._cells = stored.cells[:, dolfinx.cpp.io.perm_vtk(kind, stored.cells.shape[1])]

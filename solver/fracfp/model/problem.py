@@ -1,7 +1,7 @@
 """The equation to solve, and the choices of method."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
 from dolfinx.mesh import Mesh
@@ -16,10 +16,13 @@ from fracfp.base.errors import (
 )
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient, Condition
+from fracfp.model.reactions import Reaction, directions
+from fracfp.model.species import DRIVES, Species, naming, own_data
 from fracfp.time.kernel import Kernel, PowerLaw
 from fracfp.time.mixture import Mixture
 
 FORMS = ("fokker-planck", "caputo")
+MOST_SPECIES = 32  # the Jacobian has a block for each pair
 _WIDEST = 0.98  # the widest range of exponents in a mixture; the history grows as 1 / (1 − range)
 
 
@@ -53,6 +56,9 @@ class Problem:
 
     The Caputo form is ∂t^α u − ∇·(κ ∇u − F u) = f − (sink + decay) u instead.
 
+    `kappa`, `force`, `source` and `decay` may be UFL functions of (x, t, u). If there are species,
+    that u maps each name to its density.
+
     Attributes:
         domain: A `Domain`, or a dolfinx mesh.
         alpha: The exponent, 0 < α ≤ 1; or several, with their `weights`.
@@ -66,16 +72,17 @@ class Problem:
         normalize: Whether to scale the initial data to mass 1.
         boundary: A condition for each name; "default" covers the facets that no other does.
         tempering: The rate at which long waits are cut off.
-        decay: The rate at which every walker dies, also while it waits.
+        decay: The rate at which a walker dies, also while it waits.
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
         form: "fokker-planck" or "caputo". In the latter, f, `decay` and an influx are per time^α,
-            and f must grow more slowly than t^−α towards t = 0. There `decay` may vary as `sink`
-            does, and `kappa`, `force`, `source` and `decay` may be UFL functions of (x, t, u).
+            and f must grow more slowly than t^−α towards t = 0.
+        species: A `Species` for each name. The other arguments are then what they share.
+        reactions: The `Reaction`s among those species.
     """
 
     domain: Domain | Mesh
-    alpha: float | Sequence[float]
+    alpha: float | Sequence[float] | None = None
     kappa: Coefficient = field(default=1.0, kw_only=True)
     force: Coefficient = field(default=None, kw_only=True)
     potential: Coefficient = field(default=None, kw_only=True)
@@ -90,11 +97,14 @@ class Problem:
     sink: Coefficient = field(default=None, kw_only=True)
     symmetry: str | None = field(default=None, kw_only=True)
     form: str = field(default="fokker-planck", kw_only=True)
+    species: Mapping[str, Species] = field(default_factory=dict, kw_only=True)
+    reactions: Sequence[Reaction] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("form", self.form, FORMS)
-        self._check_waits()
-        drives = [key for key in ("force", "potential", "energy") if getattr(self, key) is not None]
+        if self.alpha is not None or not self.species:
+            self._check_waits()
+        drives = [key for key in DRIVES if getattr(self, key) is not None]
         if len(drives) > 1:
             raise InputError(drives[1], f"stands for the force, as {drives[0]} does; give only one")
         if self.symmetry is not None:
@@ -109,8 +119,31 @@ class Problem:
         if not isinstance(self.domain, Domain):
             object.__setattr__(self, "domain", Domain.from_mesh(self.domain))
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
+        if self.species or self.reactions:
+            self._check_species()
+
+    def _check_species(self) -> None:
+        if not isinstance(self.species, Mapping) or len(self.species) > MOST_SPECIES:
+            reason = f'must map up to {MOST_SPECIES} names to species, as in {{"A": Species()}}'
+            raise InputError("species", reason)
+        if not self.species:
+            raise InputError("reactions", "need species to act on; give each one in species")
+        if not isinstance(self.reactions, Sequence) or isinstance(self.reactions, str):
+            raise InputError("reactions", 'must be a list, such as [Reaction("A -> B", 2)]')
+        for name, species in self.species.items():
+            if not (isinstance(name, str) and name.isidentifier()):
+                reason = "must be a name of letters, digits and _, with no digit first"
+                raise InputError(f"species.{name}", reason)
+            if not isinstance(species, Species):
+                raise InputError(f"species.{name}", f"must be a fracfp.Species, got {species!r}")
+        object.__setattr__(self, "species", MappingProxyType(dict(self.species)))
+        object.__setattr__(self, "reactions", tuple(self.reactions))
+        directions(self.reactions, list(self.species))
+        by_species(self)
 
     def _check_waits(self) -> None:
+        if self.alpha is None:
+            raise InputError("alpha", "is missing; give the exponent, 0 < alpha <= 1")
         alphas = require_numbers("alpha", self.alpha)
         if not alphas or not all(0 < alpha <= 1 for alpha in alphas):
             raise InputError("alpha", f"must satisfy 0 < alpha <= 1, got {self.alpha!r}")
@@ -126,25 +159,34 @@ class Problem:
                 raise InputError("weights", "must not be negative, and one must be positive")
             object.__setattr__(self, "weights", weights)
         varies = callable(self.decay) or isinstance(self.decay, Mapping)
-        if varies and self.form != "caputo":
-            raise InputError("decay", 'must be a finite number, unless form = "caputo"')
         for key in ("tempering", "decay")[: 2 - varies]:
             if (rate := require_finite(key, getattr(self, key))) < 0:
                 raise InputError(key, f"is a rate, and must not be negative; got {rate:g}")
             object.__setattr__(self, key, rate)
 
 
+def by_species(problem: Problem) -> dict[str, Problem]:
+    """Return the problem of each species on its own, by name. Without any, the name is empty."""
+    problems = {}
+    for name, species in problem.species.items():
+        with naming(name, species):
+            own = own_data(species, problem.boundary)
+            problems[name] = replace(problem, species={}, reactions=(), **own)
+    return problems or {"": problem}
+
+
 def may_name_u(key: str) -> bool:
     """Tell whether the coefficient of this key, such as "source.2", may depend on the solution."""
-    name, *parts = key.split(".")
-    return name in ("kappa", "force", "decay") or (name == "source" and "rate" not in parts)
+    name, *parts = key.split(".")[2 if key.startswith("species.") else 0 :]
+    if name == "source":
+        return "rate" not in parts
+    return name in ("kappa", "force", "decay", "reactions")
 
 
-def kernel_of(problem: Problem) -> Kernel:
-    """Return the memory kernel for the problem's waiting times."""
+def kernel_of(problem: Problem, decay: float) -> Kernel:
+    """Return the memory kernel for the problem's waiting times, if walkers die at this rate."""
     pairs = zip(require_numbers("alpha", problem.alpha), problem.weights or [1.0], strict=True)
     alphas, weights = zip(*(pair for pair in pairs if pair[1]), strict=True)
-    decay = 0.0 if problem.form == "caputo" else problem.decay
     if weights == (1,) and (alphas == (1,) or not (problem.tempering or decay)):
         return PowerLaw(alphas[0])
     return Mixture(alphas, weights, problem.tempering, decay)

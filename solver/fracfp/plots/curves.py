@@ -46,9 +46,9 @@ class Curves:
 
 
 def mass_error(observables: dict[str, np.ndarray]) -> float | None:
-    """Return the relative drift of the mass over the run, or None if any mass enters or leaves."""
+    """Return the relative drift of the mass over the run, or None if that is not constant."""
     flows = [v for n, v in observables.items() if n.startswith(("outflow_", "source", "removed"))]
-    if any(values.any() for values in flows):
+    if "mass" not in observables or any(values.any() for values in flows):
         return None
     mass = observables["mass"]
     return float(np.ptp(mass) / max(abs(mass).max(), 1e-300))
@@ -70,12 +70,14 @@ def choose_curves(
         series = family(prefix) if series is None else series
         return Curves(title, series, errors=family(prefix, total), **style)
 
-    mass = observables["mass"]
     outflows = {name: values for name, values in family("outflow_").items() if values.any()}
-    outflows |= family("removed") and {"removed": observables["removed"]}
-    total |= {"outflow_removed": total["removed"]} if "removed" in total else {}
-    size = float(abs(mass).max(initial=1e-300))
-    if mass_error(observables) is not None:
+    for name in (name for name in observables if name.startswith("removed")):
+        outflows[name] = observables[name]
+        total |= {f"outflow_{name}": total[name]} if name in total else {}
+    masses = family("mass")  # by the suffix of each species
+    if (mass := masses.get("")) is None:
+        first = panel("Mass", "mass_")
+    elif mass_error(observables) is not None:
         first = Curves("", {})
     elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
         bands = {name: error / mass[0] for name, error in family("mass", total).items()}
@@ -84,16 +86,24 @@ def choose_curves(
         first = panel("Mass", "mass", labelled=False)
 
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: np.where(abs(mass) > _GONE * size, v, np.nan) for name, v in series.items()}
+        """Hide a moment, such as "x" or "x_A", wherever its species has no mass to speak of."""
+        own = {name: abs(masses[name[1:]]) for name in series}
+        return {n: np.where(own[n] > _GONE * own[n].max(), v, np.nan) for n, v in series.items()}
 
-    width = float(np.sqrt(abs(np.nan_to_num(observables["var_x"])).max()))
+    width = float(np.sqrt(abs(np.nan_to_num(list(family("var_x").values()))).max()))
     asked: dict[str, Any] = {"powers": True, "asked": True}
     panels = [
         panel("Outflow per unit of time", "flux_", **asked),
         panel("Average of u", "average_", **asked),
         panel("u at the probe", "probe_", **asked),
         panel("Integral", "integral_", **asked),
-        Curves("L2 error", family("error_l2"), powers=True, labelled=False, asked=True),
+        Curves(
+            "L2 error",
+            family("error_l2" + "_" * (mass is None)),
+            powers=True,
+            labelled=mass is None,
+            asked=True,
+        ),
         first,
         panel("Displacement", "displacement_", present(family("displacement_")), powers=True),
         panel("Mean position", "mean_", present(family("mean_")), scale=width),

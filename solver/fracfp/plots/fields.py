@@ -1,6 +1,7 @@
 """Pictures of u: profiles in 1D, colour maps in 2D and on surfaces, and slices and bodies in 3D."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import matplotlib as mpl
@@ -14,7 +15,7 @@ from matplotlib.tri import Triangulation
 
 from fracfp.plots.slices import Slice, outer_faces, simplices
 from fracfp.plots.style import legend, spread
-from fracfp.results.loading import Stored
+from fracfp.results.loading import Stored, named_fields
 
 type Panel = Callable[[Figure, SubplotSpec], None]
 
@@ -27,20 +28,39 @@ _LIGHT, _AMBIENT = np.array([0.3, -0.5, 0.81]), 0.7
 
 
 def overview(stored: Stored) -> list[Panel]:
-    """The panels that show a whole run."""
-    count = len(stored.times)
-    if count == 0:
+    """The panels that show a whole run. Several species share them."""
+    if not len(stored.times):
         return []
+    species = _each_species(stored)
     if stored.cell_type == "interval":
-        return [partial(_profiles, stored, _spanning(stored, 6))]
-    *earlier, last = frames = _spanning(stored, 3).tolist()
-    if stored.cell_type in _SOLIDS:
-        return [*(partial(_slice, stored, frame, 2) for frame in earlier), *moment(stored, last)]
-    return [panel for frame in frames for panel in moment(stored, frame)]
+        return [partial(_profiles, own, _spanning(own, 6)) for own in species]
+    if len(species) > 1:
+        frames = _spanning(species[0], 3)[-2 if len(species) < 4 else -1 :].tolist()
+        return [_views(own, frame)[0] for frame in frames for own in species]
+    *earlier, last = _spanning(own := species[0], 3).tolist()
+    return [*(_views(own, frame)[0] for frame in earlier), *_views(own, last)]
 
 
 def moment(stored: Stored, frame: int) -> list[Panel]:
     """The panels that show one frame."""
+    views = [_views(own, frame) for own in _each_species(stored)]
+    return views[0] if len(views) == 1 else [own[0] for own in views]
+
+
+@dataclass(frozen=True, eq=False)
+class _Species(Stored):
+    """A run with the `fields` of one species alone."""
+
+    name: str = "u"
+
+
+def _each_species(stored: Stored) -> list[_Species]:
+    fields = named_fields(stored).items()
+    return [_Species(**vars(replace(stored, fields=u)), name=name) for name, u in fields]
+
+
+def _views(stored: _Species, frame: int) -> list[Panel]:
+    """The panels that show one species in one frame, with the most telling one first."""
     if stored.cell_type == "interval":
         return [partial(_profiles, stored, np.array([frame]))]
     if stored.cell_type in _SOLIDS:
@@ -73,7 +93,7 @@ def _when(stored: Stored, frame: int) -> str:
     return "steady state" if stored.summary.get("steady") else f"t = {stored.times[frame]:.3g}"
 
 
-def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: SubplotSpec) -> None:
+def _profiles(stored: _Species, frames: np.ndarray, figure: Figure, place: SubplotSpec) -> None:
     axes, x = figure.add_subplot(place), stored.points[:, 0]
     centres = np.zeros(len(x))  # these put the two sides of a jump in order
     centres[stored.cells] = x[stored.cells].mean(axis=1, keepdims=True)
@@ -88,17 +108,17 @@ def _profiles(stored: Stored, frames: np.ndarray, figure: Figure, place: Subplot
     seen = stored.points[(abs(stored.fields[frames]) > 1e-3 * abs(peaks).min()).any(axis=0), 0]
     if len(frames) > 1 and len(seen) > 1 and np.ptp(seen) < np.ptp(stored.points) / 2:
         axes.set_xlim(seen.min(), seen.max())
-    axes.set(title="u", xlabel="x")
+    axes.set(title=stored.name, xlabel="x")
     legend(axes, [_when(stored, frame) for frame in frames])
 
 
-def _map(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> None:
+def _map(stored: _Species, frame: int, figure: Figure, place: SubplotSpec) -> None:
     axes, u = figure.add_subplot(place), stored.fields[frame]
     _shade(axes, stored.points, simplices(stored, stored.cells), u, _colours(u))
-    axes.set(title=f"u, {_when(stored, frame)}", xlabel="x", ylabel="y")
+    axes.set(title=f"{stored.name}, {_when(stored, frame)}", xlabel="x", ylabel="y")
 
 
-def _slice(stored: Stored, frame: int, axis: int, figure: Figure, place: SubplotSpec) -> None:
+def _slice(stored: _Species, frame: int, axis: int, figure: Figure, place: SubplotSpec) -> None:
     """Draw the slice through the centre of mass that is normal to this axis."""
     axes, u, along = figure.add_subplot(place), stored.fields[frame], stored.points[:, axis]
     level, extent = np.average(along, weights=abs(u) + 1e-300), np.ptp(along)
@@ -106,11 +126,11 @@ def _slice(stored: Stored, frame: int, axis: int, figure: Figure, place: Subplot
     cut = Slice(stored, axis, level)
     if len(cut.triangles):  # the plane may pass between separate pieces
         _shade(axes, cut.points, cut.triangles, cut.of(u), _colours(u))
-    title = f"u on {'xyz'[axis]} = {level:g}, {_when(stored, frame)}"
+    title = f"{stored.name} on {'xyz'[axis]} = {level:g}, {_when(stored, frame)}"
     axes.set(title=title, xlabel="xyz"[cut.axes[0]], ylabel="xyz"[cut.axes[1]])
 
 
-def _surface(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> None:
+def _surface(stored: _Species, frame: int, figure: Figure, place: SubplotSpec) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     axes = figure.add_subplot(place, projection="3d")
@@ -127,7 +147,7 @@ def _surface(stored: Stored, frame: int, figure: Figure, place: SubplotSpec) -> 
     axes.view_init(*_CAMERA)
     axes.set_box_aspect(np.maximum(np.ptp(x, axis=0), 0.1 * np.ptp(x)))
     axes.locator_params(nbins=3)
-    axes.set(title=f"u, {_when(stored, frame)}", xlabel="x", ylabel="y", zlabel="z")
+    axes.set(title=f"{stored.name}, {_when(stored, frame)}", xlabel="x", ylabel="y", zlabel="z")
     figure.colorbar(colours, ax=axes, fraction=0.04, pad=0.16)
 
 

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -22,7 +23,7 @@ def draw_report(stored: Stored, path: Path) -> None:
     curves = (
         [] if summary.get("steady") and fields else choose_curves(stored.observables, stored.errors)
     )
-    alphas = " and ".join(f"{alpha:g}" for alpha in np.ravel(summary["alpha"]))
+    alphas = _exponents(summary["alpha"])
     title = f"α = {alphas}, {summary['unknowns']:,} unknowns"
     title += f", {len(t) - 1:,} steps" * (len(t) > 1)
     notes = ["bands are the estimated errors"] * bool(curves and stored.errors)
@@ -44,6 +45,16 @@ def draw_report(stored: Stored, path: Path) -> None:
             draw_curves(axes, t, panel, start)
             shared = shared or axes
         figure.savefig(path)
+
+
+def _exponents(alpha: Any) -> str:
+    """Format an exponent, those of a mixture, or those of each species if they differ."""
+    if not isinstance(alpha, dict):
+        return " and ".join(f"{number:g}" for number in np.ravel(alpha))
+    texts = {name: _exponents(own) for name, own in alpha.items()}
+    if len(set(texts.values())) == 1:
+        return next(iter(texts.values()))
+    return ", ".join(f"{text} for {name}" for name, text in texts.items())
 
 
 def draw_animation(stored: Stored, path: Path) -> None:

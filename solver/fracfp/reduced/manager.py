@@ -126,6 +126,10 @@ class BasisManager:
         self._mesh_solves += not self.is_reduced
         return self.coordinates
 
+    def count_solve(self) -> None:
+        """Count a step that is solved on the mesh, without a call of `prepare_solve`."""
+        self._solves, self._mesh_solves = self._solves + 1, self._mesh_solves + 1
+
     def to_mesh(self) -> None:
         """Make all registered vectors nodal."""
         if not isinstance(reduced := self.coordinates, ReducedCoordinates):

@@ -1,6 +1,6 @@
 """The observables that the user defines: probes, integrals, averages and the true error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -19,6 +19,7 @@ from fracfp.coefficients.sequences import scatter
 from fracfp.model.boundary import Coefficient
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.elements import Elements
 from fracfp.space.points import basis_at
 from fracfp.space.terms import VectorTerm
 
@@ -66,19 +67,9 @@ class UserColumns(dict[str, Column]):
         self.update({f"average_{n}": self._average(n, w) for n, w in output.averages.items()})
 
     def digests(self, end: float) -> dict[str, list[float]]:
-        """Return each column's values for some made-up u and t, each followed by its scale."""
-        if not (names := [name for name in self if not name.startswith("probe_")]):
-            return {}
-        space, values = self._space, []
-        x = space.V.tabulate_dof_coordinates()[: space.size]
-        phase = x @ np.sqrt([2, 3, 5]) / self._system.width
-        for k, height in enumerate(_HEIGHTS):
-            t = end * float(scatter(np.array([k + 1]))[0])
-            shapes = [height * (1.1 + np.sin((k + 1) * phase + shift)) for shift in range(2)]
-            values += [[[self[name].local(t, u) for name in names] for u in shapes]]
-        found = np.nan_to_num(total(space.comm, values), posinf=0, neginf=0)
-        pairs = np.stack([found[:, 0], abs(found).sum(axis=1)], axis=1)
-        return {name: pairs[..., i].ravel().tolist() for i, name in enumerate(names)}
+        """Return a fingerprint of each column but the probes."""
+        columns = {n: column.local for n, column in self.items() if not n.startswith("probe_")}
+        return digests_of(self._system, columns, end)
 
     def _probe(self, name: str, point: Sequence[float]) -> Column:
         phi = basis_at(self._space, point, f"probes.{name}")
@@ -87,11 +78,7 @@ class UserColumns(dict[str, Column]):
         return Column(lambda t, U: weights @ U[near], lambda t: np.bincount(near, weights, size))
 
     def _integral(self, name: str, integrand: Callable) -> Column:
-        key, space = f"integrals.{name}", self._space
-        if not callable(integrand):
-            raise InputError(key, f"must be a function of (u, x, t), got {integrand!r}")
-        require_signature(key, integrand, "uxt")
-        field = self._field(key, partial(integrand, self.u))
+        space, field = self._space, integrand_field(self._system, name, integrand, self.u)
         terms, rest = separate(field.expr, self.u)
         if rest is not None or list(terms) != [self.u]:
             local = self._assembled(field, field.expr)
@@ -127,15 +114,51 @@ class UserColumns(dict[str, Column]):
         return Column(lambda t, U: weights(t) @ U, weights, field)
 
     def _assembled(self, field: Field, integrand: Expr) -> Callable[[float, np.ndarray], float]:
-        space, u = self._space, self.u
-        form = compile_form(space.mesh, space.integral(integrand, extra=4))
+        integral = assembled(self._space, field, integrand)
 
         def local(t: float, U: np.ndarray) -> float:
-            field.at(t)
-            space.function(U, into=u)
-            return fem.assemble_scalar(form)
+            self._space.function(U, into=self.u)
+            return integral(t)
 
         return local
 
     def _field(self, key: str, data: object) -> Field:
         return Field(key, data, self._system.data.problem.domain, self._space.degree)
+
+
+def integrand_field(system: Discretisation, name: str, integrand: Callable, u: object) -> Field:
+    """Convert the user's function of (u, x, t), for this u."""
+    key = f"integrals.{name}"
+    if not callable(integrand):
+        raise InputError(key, f"must be a function of (u, x, t), got {integrand!r}")
+    require_signature(key, integrand, "uxt")
+    return Field(key, partial(integrand, u), system.data.problem.domain, system.space.degree)
+
+
+def assembled(space: Elements, field: Field, integrand: Expr) -> Callable[[float], float]:
+    """Return this rank's part of the integral of an expression in the field, as a function of t."""
+    form = compile_form(space.mesh, space.integral(integrand, extra=4))
+
+    def local(t: float) -> float:
+        field.at(t)
+        return fem.assemble_scalar(form)
+
+    return local
+
+
+def digests_of(
+    system: Discretisation, columns: Mapping[str, Callable[[float, np.ndarray], float]], end: float
+) -> dict[str, list[float]]:
+    """Return each column's values for some made-up u and t, each followed by its scale."""
+    if not columns:
+        return {}
+    space, values = system.prolongation.target, []
+    x = space.V.tabulate_dof_coordinates()[: space.size]
+    phase = x @ np.sqrt([2, 3, 5]) / system.width
+    for k, height in enumerate(_HEIGHTS):
+        t = end * float(scatter(np.array([k + 1]))[0])
+        shapes = [height * (1.1 + np.sin((k + 1) * phase + shift)) for shift in range(2)]
+        values += [[[local(t, u) for local in columns.values()] for u in shapes]]
+    found = np.nan_to_num(total(space.comm, values), posinf=0, neginf=0)
+    pairs = np.stack([found[:, 0], abs(found).sum(axis=1)], axis=1)
+    return {name: pairs[..., i].ravel().tolist() for i, name in enumerate(columns)}

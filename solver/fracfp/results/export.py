@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.results.loading import Stored
+from fracfp.results.loading import Stored, named_fields
 
 _MESHIO_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
@@ -21,9 +21,10 @@ def write_series(stored: Stored, path: Path) -> None:
     cells = [(_MESHIO_TYPES.get(stored.cell_type, stored.cell_type), np.array(stored.cells))]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for frame, (t, u) in enumerate(zip(stored.times.tolist(), stored.fields, strict=True)):
+    for frame, t in enumerate(stored.times.tolist()):
+        arrays = {name: np.array(u[frame]) for name, u in named_fields(stored).items()}
         name = f"{path.stem}_{frame:06d}.vtu"
-        meshio.vtu.write(path.with_name(name), meshio.Mesh(points, cells, {"u": np.array(u)}))
+        meshio.vtu.write(path.with_name(name), meshio.Mesh(points, cells, arrays))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

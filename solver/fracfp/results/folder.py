@@ -16,7 +16,7 @@ from fracfp.base.parallel import Comm, on_root
 from fracfp.base.text import csv_text
 from fracfp.results.disk import draft_of, write_bytes, writing
 
-FORMAT = 2
+FORMAT = 3  # which adds species; a folder without them still has format 2
 TABLE, SUMMARY, FIELDS = "observables.csv", "summary.json", "fields.vtkhdf"
 CHECKPOINT, REPORT, ANIMATION, CASE = "checkpoint.bin", "report.png", "animation.gif", "case.toml"
 ERRORS = "errors.csv"
@@ -67,7 +67,8 @@ class Folder:
                 draft_of(self.path / name).unlink(missing_ok=True)
 
     def write_summary(self, status: str, stats: dict[str, Any]) -> None:
-        summary = {"format": FORMAT, "version": version("fracfp"), "status": status} | stats
+        number = FORMAT if "species" in stats else 2
+        summary = {"format": number, "version": version("fracfp"), "status": status} | stats
         write_bytes(self.comm, self.path / SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
 
     def write_table(self, name: str, columns: dict[str, np.ndarray]) -> None:

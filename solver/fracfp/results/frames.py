@@ -4,9 +4,13 @@ The whole file is laid out before the first frame. Adding a frame then changes n
 its values and its checksum are written in place, and the count of frames goes up. So the file stays
 readable if the run is killed.
 
+The values are in the array u, or in one array for each species, which has its name.
+
 Cells of degree 2 and 3 are stored as straight sub-cells on the same nodes.
 """
 
+from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 
 import dolfinx
@@ -18,7 +22,7 @@ from fracfp.domain.domain import owned_cells
 from fracfp.domain.lattice import VTK_TYPES, child_nodes
 from fracfp.results.checkpoint import damaged
 from fracfp.results.disk import replacing, sync, write_slabs, writing
-from fracfp.results.loading import CHECKSUMS, verified_checksums
+from fracfp.results.loading import CHECKSUMS, SPECIES, verified_checksums
 from fracfp.results.ordering import Ordering, cell_ordering
 from fracfp.space.elements import Elements
 
@@ -34,15 +38,23 @@ class Frames:
     """Writes the frames at `times`, of which the first `count` are on disk. All is collective."""
 
     def __init__(
-        self, path: Path, space: Elements, ordering: Ordering, times: list[float], count: int
+        self,
+        path: Path,
+        space: Elements,
+        ordering: Ordering,
+        times: list[float],
+        count: int,
+        species: list[str],
     ) -> None:
+        """`species` are the names of the species. Without any, that is one empty name."""
+        self._species, self._arrays = species, [name or "u" for name in species]
         self._path, self._space, self._ordering, self._comm = path, space, ordering, space.comm
         self.times, self.count = times, count
         self._planned: list[float] = []
-        self._offset = 0
+        self._offsets: list[int] = []
         self._checksums: list[int] = []
         if count:
-            self._planned, self._offset, self._checksums = on_root(self._comm, self._inspect)
+            self._planned, self._offsets, self._checksums = on_root(self._comm, self._inspect)
 
     def open(self) -> None:
         """Make the file ready for the remaining frames, keeping the first `count`."""
@@ -50,22 +62,24 @@ class Frames:
             self._publish(self._path)
         elif self.times:
             with replacing(self._comm, self._path) as draft:
-                old, self._offset = self._offset, self._lay_out(draft)
-                for frame in range(self.count):
+                before, self._offsets = self._offsets, self._lay_out(draft)
+                for frame, (old, new) in product(
+                    range(self.count), zip(before, self._offsets, strict=False)
+                ):
                     with writing(self._comm, self._path):
                         place = self._place(frame)
                         slab = np.fromfile(
                             self._path, "<f8", self._ordering.count, offset=old + place
                         )
-                    write_slabs(self._comm, draft, self._path, self._offset + place, slab)
+                    write_slabs(self._comm, draft, self._path, new + place, slab)
                 self._publish(draft)
 
-    def append(self, U: np.ndarray) -> None:
-        slab = self._ordering.to_slab(U).astype("<f8", copy=False)
-        write_slabs(
-            self._comm, self._path, self._path, self._offset + self._place(self.count), slab
-        )
-        self._checksums.append(self._ordering.checksum(slab))
+    def append(self, values: Iterable[np.ndarray]) -> None:
+        """Add a frame, from the nodal values of each species."""
+        for u, offset in zip(values, self._offsets, strict=True):
+            slab = self._ordering.to_slab(u).astype("<f8", copy=False)
+            write_slabs(self._comm, self._path, self._path, offset + self._place(self.count), slab)
+            self._checksums.append(self._ordering.checksum(slab))
         self.count += 1
         self._publish(self._path)
 
@@ -77,24 +91,27 @@ class Frames:
         with writing(self._comm, self._path):
             if self._comm.rank == 0:
                 with h5py.File(path, "r+", locking=False) as file:
-                    file[CHECKSUMS][: self.count] = np.array(self._checksums, dtype=np.uint64)
+                    file[CHECKSUMS][: len(self._checksums)] = np.array(self._checksums, np.uint64)
                 sync(path)
                 with h5py.File(path, "r+", locking=False) as file:
                     file["VTKHDF/Steps"].attrs.modify("NSteps", self.count)
                 sync(path)
 
-    def _inspect(self) -> tuple[list[float], int, list[int]]:
-        """Verify an existing file, and return its planned times, its frames' offset and their
-        checksums.
+    def _inspect(self) -> tuple[list[float], list[int], list[int]]:
+        """Verify an existing file, and return its planned times, its arrays' offsets and the
+        frames' checksums.
 
         The list of times is empty for a file of format 1, which has to be laid out again.
         """
         try:
             with h5py.File(self._path, "r", locking=False) as file:
-                steps, u = file["VTKHDF/Steps"], file["VTKHDF/PointData/u"]
+                steps, arrays = (
+                    file["VTKHDF/Steps"],
+                    [file[f"VTKHDF/PointData/{name}"] for name in self._arrays],
+                )
                 times, whole = steps["Values"][:].tolist(), steps.attrs["NSteps"] >= self.count
-                whole &= len(u) == len(times) * self._ordering.total
-                offset, current = u.id.get_offset(), CHECKSUMS in file
+                whole &= all(len(u) == len(times) * self._ordering.total for u in arrays)
+                offsets, current = [u.id.get_offset() for u in arrays], CHECKSUMS in file
                 checksums = verified_checksums(file, self.count) if whole else []
         except ValueError as error:
             raise damaged(self._path, str(error)) from None
@@ -102,12 +119,10 @@ class Frames:
             raise damaged(self._path, "it is missing or unreadable") from None
         if not whole or times[: self.count] != self.times[: self.count]:
             raise damaged(self._path, "it lacks frames that the checkpoint saw")
-        return times * current, offset, checksums
+        return times * current, offsets, checksums
 
-    def _lay_out(self, path: Path) -> int:
-        """Write the mesh, reserve room for the frames, and return the offset at which
-        they begin.
-        """
+    def _lay_out(self, path: Path) -> list[int]:
+        """Write the mesh, reserve room for the frames, and return the offset of each array."""
         space, nodes, cells = self._space, self._ordering, cell_ordering(self._space)
         local = self._sub_cells()
         _, pieces, width = local.shape
@@ -132,7 +147,7 @@ class Frames:
             write_slabs(
                 self._comm, path, self._path, offsets[name] + start * values.itemsize, values
             )
-        return offsets["PointData/u"]
+        return [offsets[f"PointData/{name}"] for name in self._arrays]
 
     def _sub_cells(self) -> np.ndarray:
         """Return the unknowns of each sub-cell of each owned cell, in VTK's order and
@@ -161,7 +176,7 @@ class Frames:
             "NumberOfConnectivityIds": [cells * width],
             "Steps/Values": np.array(self.times, dtype=float),
             "Steps/NumberOfParts": [1] * frames,
-            "Steps/PointDataOffsets/u": points * np.arange(frames),
+            **{f"Steps/PointDataOffsets/{n}": points * np.arange(frames) for n in self._arrays},
         } | {
             f"Steps/{kind}Offsets": [0] * frames
             for kind in ("Part", "Point", "Cell", "ConnectivityId")
@@ -171,7 +186,7 @@ class Frames:
             "Connectivity": ((cells * width,), "<i8"),
             "Offsets": ((cells + 1,), "<i8"),
             "Types": ((cells,), "u1"),
-            "PointData/u": ((frames * points,), "<f8"),
+            **{f"PointData/{name}": ((frames * points,), "<f8") for name in self._arrays},
         }
         with h5py.File(path, "w", locking=False) as file:
             root = file.create_group("VTKHDF")
@@ -180,7 +195,9 @@ class Frames:
             for name, values in small.items():
                 root[name] = values
             root["Steps"].attrs["NSteps"] = 0
-            file[CHECKSUMS] = np.zeros(frames, dtype="<u8")
+            file[CHECKSUMS] = np.zeros(frames * len(self._arrays), dtype="<u8")
+            if self._species[0]:
+                file.attrs[SPECIES] = " ".join(self._species)
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             return {

@@ -13,6 +13,9 @@ from fracfp.base.parallel import total
 from fracfp.coefficients.sampling import digest
 from fracfp.coefficients.sequences import scatter
 from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
+from fracfp.model.reactions import directions
+from fracfp.model.species import qualified
+from fracfp.space.discretisation import Discretisation
 from fracfp.stepping.simulation import Simulation
 
 _ROUNDOFF = 1e-11  # how far a digest may change when its terms are summed in another order
@@ -24,22 +27,16 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     Collective.
     """
     system, method, mesh = simulation.system, simulation.setup.method, simulation.system.space.mesh
-    problem, dim = system.data.problem, mesh.topology.dim
-    parts = [wall.part for wall in system.walls]
+    problem = simulation.setup.problem
+    reactions = directions(problem.reactions, system.names)
     settings = {
         "mesh.tolerance": method.mesh_tolerance,
         "mesh": [mesh.topology.cell_name(), cell_count(mesh)],
-        "form": problem.form if system.data.caputo else None,
+        "form": problem.form if problem.form == "caputo" else None,
         "degree": method.degree,
-        "alpha": np.array(problem.alpha).tolist(),
-        "weights": problem.weights and list(problem.weights),
-        "tempering": problem.tempering or None,
-        "decay": system.data.decay or None,
         "symmetry": problem.symmetry,
-        "source.point": [list(x) for x in system.data.sources.values() if x] or None,
-        "normalize": bool(problem.normalize),
-        "initial.point": list(getattr(problem.initial, "point", [])),
-        "boundary": [[part.name, type(part.condition).__name__] for part in parts],
+        "species": list(problem.species) or None,
+        "reactions": [[one.reactants, one.changes] for one in reactions] or None,
         "history": method.history,
         "drift": method.drift,
         "projection": method.projection,
@@ -48,17 +45,32 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
     }
     nodes, weights = mesh.geometry.dofmaps[0][: len(owned_cells(mesh))], scatter(cell_numbers(mesh))
     shape = [digest(mesh.geometry.x[column], 1 + weights) for column in nodes.T]
-    places = [compute_midpoints(mesh, dim - 1, part.facets) for part in parts]
-    walls = [digest(np.column_stack([np.ones(len(x)), x, x**2]), 1.0) for x in places]
-    digests = {
-        "mesh": total(system.comm, shape).ravel().tolist(),
-        "boundary": total(system.comm, walls).ravel().tolist(),
-    }
+    digests = {"mesh": total(system.comm, shape).ravel().tolist()}
+    for name, part in zip(system.names, system.species, strict=True):
+        settings |= {qualified(name, key): value for key, value in _settings(part).items()}
+        digests |= {qualified(name, key): value for key, value in _digests(part, end).items()}
+    return {"end": end, "settings": settings, "digests": digests}
+
+
+def _settings(species: Discretisation) -> dict[str, Any]:
+    data, problem = species.data, species.data.problem
     return {
-        "end": end,
-        "settings": settings,
-        "digests": digests | simulation.setup.samples.digests(end),
+        "alpha": np.array(problem.alpha).tolist(),
+        "weights": problem.weights and list(problem.weights),
+        "tempering": problem.tempering or None,
+        "decay": data.decay or None,
+        "source.point": [list(x) for x in data.sources.values() if x] or None,
+        "normalize": bool(problem.normalize),
+        "initial.point": list(getattr(problem.initial, "point", [])),
+        "boundary": [[wall.part.name, type(wall.part.condition).__name__] for wall in data.walls],
     }
+
+
+def _digests(species: Discretisation, end: float) -> dict[str, list[float]]:
+    mesh, dim = species.space.mesh, species.space.dim
+    places = [compute_midpoints(mesh, dim - 1, wall.part.facets) for wall in species.walls]
+    walls = [digest(np.column_stack([np.ones(len(x)), x, x**2]), 1.0) for x in places]
+    return {"boundary": total(species.comm, walls).ravel().tolist()} | species.samples.digests(end)
 
 
 def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:

@@ -16,6 +16,7 @@ from fracfp.results.table import parse_table
 
 _CELL_TYPES = {number: name for name, number in VTK_TYPES.items()}
 CHECKSUMS = "checksums"  # a data set beside VTKHDF's own, which folders of format 1 lack
+SPECIES = "species"  # an attribute of that file, which lists the species if there are any
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Stored:
         observables: Each column of observables.csv.
         times: The time of each frame.
         fields: The values of u, by frame and point. They are read from disk as they are used.
+            If there are species, this maps each name to such an array.
         points: The coordinates, by point and axis.
         cells: The points of each straight cell, in VTK's order.
         errors: Each column of errors.csv, if the run has measured its errors.
@@ -36,7 +38,7 @@ class Stored:
     summary: dict[str, Any]
     observables: dict[str, np.ndarray]
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    fields: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    fields: Any = field(default_factory=lambda: np.zeros((0, 0)))
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     cells: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
     cell_type: str = ""
@@ -65,6 +67,11 @@ def load(folder: str | os.PathLike) -> Stored:
     return Stored(summary, observables, errors=errors, **fields)
 
 
+def named_fields(stored: Stored) -> dict[str, np.ndarray]:
+    """Return the frames of each species by name, or those of u if there are no species."""
+    return stored.fields if isinstance(stored.fields, dict) else {"u": stored.fields}
+
+
 def _columns(path: Path) -> dict[str, np.ndarray]:
     names, rows = parse_table(path.read_bytes())
     return dict(zip(names, rows.T.copy(), strict=True))
@@ -75,11 +82,12 @@ def verified_checksums(file: Any, count: int) -> list[int]:
 
     Raise `ValueError` if one differs from the checksum that is stored with it.
     """
-    u, size = file["VTKHDF/PointData/u"], len(file["VTKHDF/Points"])
-    found = [checksum(u[frame * size : (frame + 1) * size]) for frame in range(count)]
-    for frame, stored in enumerate(file[CHECKSUMS][:count].tolist() if CHECKSUMS in file else ()):
-        if found[frame] != stored:
-            raise ValueError(f"frame {frame} of {FIELDS} fails its checksum")
+    arrays = [file[f"VTKHDF/PointData/{name}"] for name in file.attrs.get(SPECIES, "u").split()]
+    size = len(file["VTKHDF/Points"])
+    found = [checksum(u[k * size : (k + 1) * size]) for k in range(count) for u in arrays]
+    for i, stored in enumerate(file[CHECKSUMS][: len(found)].tolist() if CHECKSUMS in file else ()):
+        if found[i] != stored:
+            raise ValueError(f"frame {i // len(arrays)} of {FIELDS} fails its checksum")
     return found
 
 
@@ -97,9 +105,13 @@ def _fields(path: Path) -> dict[str, Any]:
                 return data[()]
             return np.asarray(np.memmap(path, data.dtype, "c", offset, data.shape))
 
+        def frames(name: str) -> np.ndarray:
+            return mapped(f"PointData/{name}").reshape(-1, len(points))[:count]
+
+        species = {name: frames(name) for name in file.attrs.get(SPECIES, "").split()}
         return {
             "times": root["Steps/Values"][:count],
-            "fields": mapped("PointData/u").reshape(-1, len(points))[:count],
+            "fields": species or frames("u"),
             "points": points[:, : file.attrs["geometric_dimension"]],
             "cells": mapped("Connectivity").reshape(len(cells), -1),
             "cell_type": _CELL_TYPES[cells[0]],

@@ -6,6 +6,7 @@ flows, or are assembled at each node.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -17,20 +18,20 @@ from fracfp.base.errors import InputError, require_numbers
 from fracfp.base.parallel import extremes, total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
-from fracfp.linear.balance import SOURCE
+from fracfp.linear.balance import REACTED, REMOVED, SOURCE
 from fracfp.linear.coordinates import Nodal, Readable
 from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
-from fracfp.space.samples import DataSamples
+from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE
 
 UNCONTROLLED = ("t", "min", "max", "error_l2")  # no tolerance or warning applies to these columns
 
 # The smallest size of a column, as a fraction of its natural scale (see `stepping/observed.py`).
-_FLOOR = 1e-6  # for a column of one sign; 1% of this is the error that the linear solves leave
-_SIGNED_FLOOR = 1e-2  # for a column that may pass through zero, such as a mean
+FLOOR = 1e-6  # for a column of one sign; 1% of this is the error that the linear solves leave
+SIGNED_FLOOR = 1e-2  # for a column that may pass through zero, such as a mean
 _COVARIANCE_FLOOR = 0.5  # for a covariance, since a weaker correlation hardly changes u's shape
 
 _LEAST_NET_MASS = 0.01  # the moments mean nothing if ∫u is below this fraction of ∫|u|
@@ -38,15 +39,14 @@ _ONE_SIGNED = 0.5  # a weight has one sign if |Σw| / Σ|w| is above this; degre
 
 
 class Observables:
-    """The columns of a run. It implements `Observed` (see `stepping/observed.py`).
+    """The columns of one species. It implements `Observed` (see `stepping/observed.py`).
 
     Attributes:
         names: The names of the columns, in the order of observables.csv.
     """
 
-    def __init__(
-        self, system: Discretisation, samples: DataSamples, output: Output, stops: Sequence[float]
-    ) -> None:
+    def __init__(self, system: Discretisation, output: Output, stops: Sequence[float]) -> None:
+        samples = system.samples
         times = np.union1d(
             stops, require_numbers("times", () if output.times is None else output.times)
         )
@@ -65,8 +65,8 @@ class Observables:
         self._pairs, self._moments = np.array(pairs).T, self._moment_weights(pairs)
         # These columns each show one of the system's flows: its total, or for a flux its rate.
         outflows = {f"outflow_{wall.part.name}": wall.origin for wall in system.walls}
-        source = {"source": SOURCE} if data.sources or data.weak_source else {}
-        removed = {"removed": system.removal.origin} if system.removal else {}
+        source = {"source": SOURCE} if data.sources or data.births or data.weak_source else {}
+        removed = {name: name for name in (REMOVED, REACTED) if name in system.outlets}
         displacements = {name: name for name in system.flows if name.startswith("displacement_")}
         fluxes, totals = _fluxes(system, output), outflows | source | removed | displacements
         self._total_flows, self._rate_flows = (
@@ -79,6 +79,7 @@ class Observables:
         self.names += [*source, *(name for name in user if name not in averages)]
         self.names += [*removed, *displacements, *fluxes, *averages]
         self.index = {name: i for i, name in enumerate(self.names)}
+        self.kinds, self.owners = self.names, np.ones((1, len(self.names)))
 
         linear = {name: c.weights(0.0) for name, c in user.items() if c.steady and c.weights}
         self._assembled = [name for name in user if name not in linear]
@@ -91,11 +92,15 @@ class Observables:
         self._two_signed = [n for n, (net, gross) in sums.items() if abs(net) < _ONE_SIGNED * gross]
         self._mean_weights = np.array([gross for _, gross in sums.values()]) / system.volume
 
-        floors = dict.fromkeys(self.names, _FLOOR if samples.nonnegative else _SIGNED_FLOOR)
-        floors |= dict.fromkeys([*self._means, *displacements, *self._two_signed], _SIGNED_FLOOR)
+        floors = dict.fromkeys(self.names, FLOOR if samples.nonnegative else SIGNED_FLOOR)
+        floors |= dict.fromkeys(
+            [*self._means, *displacements, *self._two_signed, REACTED], SIGNED_FLOOR
+        )
+        if data.births and data.caputo:  # such a source may take mass as well
+            floors[SOURCE] = SIGNED_FLOOR
         floors |= {name: _COVARIANCE_FLOOR for name in self.names if name.startswith("cov_")}
         self.floors = np.array([floors[name] for name in self.names])
-        self.signed, self.rates = self.floors > _FLOOR, np.isin(self.names, list(fluxes))
+        self.signed, self.rates = self.floors > FLOOR, np.isin(self.names, list(fluxes))
 
         groups: dict[str, Iterable[str]] = {
             "extremes": ["min", "max"],
@@ -172,11 +177,11 @@ class Observables:
             scales[:, at["fluxes"]] = rate[:, None] + moving
         return scales
 
-    def gradient(self, name: str, row: np.ndarray) -> np.ndarray | None:
+    def gradient(self, name: str, row: np.ndarray, species: int) -> np.ndarray | None:
         """Return w such that an error e of U changes this column by a multiple of w · e.
 
-        `row` holds all the columns at that time. A flow is treated like the mass that it changes.
-        The result is None for a column that has no simple gradient.
+        `row` holds all the columns at that time, and `species` can only be 0. A flow is treated
+        like the mass that it changes. The result is None for a column that has no simple gradient.
         """
         if name in self._user:
             weights = self._user[name].weights
@@ -247,19 +252,26 @@ class Observables:
         return weights
 
 
+def wall_named(system: Discretisation, given: str) -> Wall | None:
+    """Return the wall that a name in `fluxes` stands for, if this species has it."""
+    walls = {wall.part.name: wall for wall in system.walls}
+    name = next((n for n in walls if given in (n, n.casefold())), None)
+    with suppress(InputError):
+        name = name or system.data.problem.domain.find("boundary", given, "fluxes")
+    return walls.get(name or "")
+
+
 def _fluxes(system: Discretisation, output: Output) -> dict[str, str]:
     """Map the column of each flux that the user asked for to the name of its flow."""
-    walls, flows = {wall.part.name: wall for wall in system.walls}, {}
+    flows = {}
     for given in output.fluxes:
-        name = next((n for n in walls if given in (n, n.casefold())), None)
-        name = name or system.data.problem.domain.find("boundary", given, "fluxes")
-        if name not in walls:
-            reason = (
-                f"{name} has no entry of its own in the boundary (which has {', '.join(walls)})"
-            )
+        if not (wall := wall_named(system, given)):
+            name = system.data.problem.domain.find("boundary", given, "fluxes")
+            names = ", ".join(wall.part.name for wall in system.walls)
+            reason = f"{name} has no entry of its own in the boundary (which has {names})"
             raise InputError("fluxes", f"{reason}; give it one")
-        if isinstance(walls[name].part.condition, Periodic):
-            reason = f"nothing leaves by {name}, as it is periodic; use the displacement instead"
-            raise InputError("fluxes", reason)
-        flows[f"flux_{name}"] = walls[name].origin
+        if isinstance(wall.part.condition, Periodic):
+            reason = f"nothing leaves by {wall.part.name}, as it is periodic"
+            raise InputError("fluxes", f"{reason}; use the displacement instead")
+        flows[f"flux_{wall.part.name}"] = wall.origin
     return flows

@@ -4,6 +4,7 @@ The Function travels as arrays, and comes back on a copy of its mesh that has on
 keep their order. Nothing here is collective, so under MPI the copy holds this rank's part alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,7 @@ class _FunctionArrays:
         )
 
     def function(self) -> fem.Function:
+        require_communicators(MPI.COMM_SELF, MESH_COMMUNICATORS)
         comm, coordinates = MPI.COMM_SELF, self.geometry.element(self.x.shape[1:])
         mesh = create_mesh(comm, self.geometry.cells.astype(np.int64), coordinates, self.x)
         V = fem.functionspace(mesh, self.space.element())
@@ -81,14 +83,18 @@ class HoldsFunction:
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
         if "u" in state:
-            state["_arrays"] = _FunctionArrays.of(state.pop("u"))
+            state["_arrays"] = _each(_FunctionArrays.of, state.pop("u"))
         return state
 
     def __getattr__(self, name: str) -> Any:
         state = vars(self)
         if name != "u" or "_arrays" not in state:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        require_communicators(MPI.COMM_SELF, MESH_COMMUNICATORS)
-        state["u"] = state["_arrays"].function()
+        state["u"] = _each(_FunctionArrays.function, state["_arrays"])
         del state["_arrays"]
         return state["u"]
+
+
+def _each(convert: Callable, u: Any) -> Any:
+    """Convert u, or each of its species."""
+    return {name: convert(own) for name, own in u.items()} if isinstance(u, dict) else convert(u)

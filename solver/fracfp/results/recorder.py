@@ -10,9 +10,9 @@ from fracfp.results import checkpoint, identity
 from fracfp.results.disk import writing
 from fracfp.results.folder import CHECKPOINT, ERRORS, FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
-from fracfp.results.observables import Observables
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output
+from fracfp.results.species import AnyObservables
 from fracfp.results.table import Table, rows_up_to
 from fracfp.stepping.simulation import Simulation
 
@@ -49,7 +49,7 @@ class Recorder:
         folder: Folder,
         simulation: Simulation,
         output: Output,
-        observables: Observables,
+        observables: AnyObservables,
         case: CaseRecord,
         refinements: list[str],
         saved: dict[str, Any] | None,
@@ -71,7 +71,9 @@ class Recorder:
         self._column_digests = observables.digests(simulation.grid.end)
         target = self._prolongation.target
         ordering = self._ordering if target is space else unknown_ordering(target)
-        self._frames = Frames(folder.path / FIELDS, target, ordering, times, len(written))
+        self._frames = Frames(
+            folder.path / FIELDS, target, ordering, times, len(written), simulation.system.names
+        )
 
     def open(self, stats: dict[str, Any]) -> None:
         folder = self._folder
@@ -103,7 +105,8 @@ class Recorder:
         """Write the frames whose times the run has reached."""
         frames, scheme = self._frames, self._simulation.scheme
         while self.frame_is_due:
-            frames.append(self._prolongation.values(scheme.nodal(frames.times[frames.count])))
+            U = scheme.nodal(frames.times[frames.count])
+            frames.append(map(self._prolongation.values, scheme.pieces(U)))
 
     def checkpoint(self) -> None:
         with writing(self._comm, self._folder.path / TABLE):

@@ -9,7 +9,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, extremes, single_threaded
@@ -30,17 +29,23 @@ _METHOD, _OUTPUT = Method(), Output()
 
 @dataclass(frozen=True, eq=False)
 class State(HoldsFunction):
-    """The solution `u` at time `t`. Each state has its own function, which is yours to keep."""
+    """The solution `u` at time `t`. Each state has its own function, which is yours to keep.
+
+    If there are species, `u` maps each name to its function.
+    """
 
     t: float
-    u: fem.Function
+    u: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Result(HoldsFunction):
-    """The final `u`, the columns of observables.csv, and the entries of summary.json."""
+    """The final `u`, the columns of observables.csv, and the entries of summary.json.
 
-    u: fem.Function
+    If there are species, `u` maps each name to its function.
+    """
+
+    u: Any
     observables: dict[str, np.ndarray]
     stats: dict[str, Any]
 
@@ -89,7 +94,7 @@ def march(
     with single_threaded(problem.domain.comm):
         discrete = prepare(problem, grid, method, _OUTPUT).discrete
         simulation = Simulation(discrete.setup, discrete.observables)
-        scheme, prolongation = simulation.scheme, simulation.system.prolongation
+        scheme = simulation.scheme
         wanted = deque(times_within(() if times is None else times, grid.end))
         require_unchanged = _guard(simulation)
         while True:
@@ -97,8 +102,9 @@ def march(
                 wanted.append(scheme.t)
             while wanted and wanted[0] <= scheme.t:
                 U = scheme.nodal(t := wanted.popleft())
-                simulation.inspect(*np.array([t, *extremes(simulation.comm, U)])[:, None])
-                yield State(t, prolongation.function(U))
+                ends = np.array([extremes(simulation.comm, x) for x in scheme.pieces(U)])
+                simulation.inspect(np.array([t]), *ends.T[:, None])
+                yield State(t, simulation.system.function(U))
             if simulation.finished or not (wanted or times is None):
                 return
             require_unchanged()
@@ -131,7 +137,7 @@ def _guard(simulation: Simulation) -> Callable[[], None]:
 
     The data are assembled only once, so such a change would otherwise be ignored in silence.
     """
-    fields = [sampler.field for sampler in simulation.setup.samples.samplers.values()]
+    fields = [s.field for part in simulation.system.species for s in part.samples.samplers.values()]
     held = [(field.key, live, live.copy()) for field in fields for live in field.ingredients()]
     x = simulation.system.space.mesh.geometry.x
     held.append(("domain", x, x.copy()))

@@ -72,7 +72,7 @@ def prepare(
             discrete = DiscreteProblem.of(setup, output)
         if adapted.shortfall:
             setup.warnings.warn("shortfall", adapted.shortfall)
-    review(setup.warnings, setup.system, setup.samples)
+    review(setup.warnings, setup.system)
     # The indicators take memory, and are no longer needed.
     unresolved = [replace(datum, indicator=np.zeros(0)) for datum in find_unresolved(discrete)]
     warn_of_unresolved(setup.warnings, unresolved, method.mesh_tolerance)

@@ -9,6 +9,7 @@ import numpy as np
 from fracfp.accuracy.solutions import solve_steady
 from fracfp.base.parallel import largest
 from fracfp.model.problem import Method, Problem
+from fracfp.model.species import suffixed
 from fracfp.results.disk import writing
 from fracfp.results.folder import FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
@@ -32,29 +33,30 @@ class SteadyRun:
         start = time.perf_counter()
         prepared = prepare(problem, Graded(1, 1), method, output, steady=True)
         setup, self._output = prepared.discrete.setup, output
-        system, samples, warnings = setup.system, setup.samples, setup.warnings
+        system, warnings = setup.system, setup.warnings
         self.solution = solve_steady(prepared.discrete)
         self._row = dict(
             zip(prepared.discrete.observables.names, self.solution.table[0].tolist(), strict=True)
         )
-        warn_of_cuts(warnings, system, samples)
-        if samples.nonnegative:
-            inspect_sign(warnings, system, np.inf, self._row["min"], self._row["max"], 0)
+        for name, part in zip(system.names, system.species, strict=True):
+            warn_of_cuts(warnings, part)
+            if system.nonnegative:
+                low, high = (self._row[suffixed(name, kind)] for kind in ("min", "max"))
+                inspect_sign(warnings, part, np.inf, low, high, 0)
         self.report = prepared.measure_errors(self.solution)
-        self._stats = {
-            "alpha": problem.alpha,
-            "steady": True,
-            "unknowns": system.space.unknowns,
-            "degree": method.degree,
-            "steps": 0,
-            "ranks": system.comm.size,
-            "peclet": samples.peclet,
-            "history_vectors": 0,
-            "warnings": list(warnings.given.values()),
-            "seconds": {
-                "total": round(float(largest(system.comm, time.perf_counter() - start)), 3)
-            },
-        } | self.report.stats()
+        self._stats = (
+            system.description()
+            | {
+                "steady": True,
+                "steps": 0,
+                "history_vectors": 0,
+                "warnings": list(warnings.given.values()),
+                "seconds": {
+                    "total": round(float(largest(system.comm, time.perf_counter() - start)), 3)
+                },
+            }
+            | self.report.stats()
+        )
 
     def observables(self) -> dict[str, np.ndarray]:
         return {name: np.array([value]) for name, value in self._row.items()}
@@ -63,8 +65,8 @@ class SteadyRun:
         return self._stats
 
     def to_folder(self, folder: Folder, case: CaseRecord) -> None:
-        prolongation = self.solution.discrete.setup.system.prolongation
-        space = prolongation.target
+        system = self.solution.discrete.system
+        space = system.prolongation.target
         folder.clear()
         with writing(space.comm, folder.path / TABLE):
             if space.comm.rank == 0:
@@ -74,8 +76,10 @@ class SteadyRun:
         if case.text:
             folder.write_case(case.text)
         if self._output.frames:
-            frames = Frames(folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0)
+            frames = Frames(
+                folder.path / FIELDS, space, unknown_ordering(space), [0.0], 0, system.names
+            )
             frames.open()
-            frames.append(prolongation.values(self.solution.U))
+            frames.append(map(system.prolongation.values, system.split(self.solution.U)))
         write_report(folder, self.report, self._stats)
         folder.write_summary("done", self._stats)

@@ -22,6 +22,7 @@ from fracfp.results.recorder import CaseRecord, Recorder, saved_run
 from fracfp.run.preparing import prepare
 from fracfp.run.stopping import Stop
 from fracfp.stepping.buffer import ObservableBuffer
+from fracfp.stepping.observed import positions
 from fracfp.stepping.simulation import Simulation
 from fracfp.time.grids import Grid, known_steps
 
@@ -201,8 +202,10 @@ class TransientRun:
             self._buffer.flush()
         while self._buffer.tables:
             self._rows.append(rows := self._buffer.tables.pop(0))
-            index = self.discrete.observables.index
-            self.simulation.inspect(*(rows[:, index[name]] for name in ("t", "min", "max")))
+            t, low, high = (
+                rows[:, positions(self.discrete.observables, kind)] for kind in ("t", "min", "max")
+            )
+            self.simulation.inspect(t[:, 0], low, high)
             if recorder:
                 with self._timed("output"):
                     recorder.add_rows(rows)

@@ -39,6 +39,10 @@ class Convolved(ExtraTerm):
         self._numbers = len(lasting) + other * system.balance.count
         self._past = Convolution(system.kernel, self._numbers + other * system.space.size)
 
+    @property
+    def most_held(self) -> int:
+        return len(self._past.rows)
+
     def accept(self, increment: TermIncrement, interval: Interval) -> None:
         assert increment.vector is not None
         start, end = increment.vector
@@ -69,7 +73,8 @@ class Convolved(ExtraTerm):
         whole = self._system.kernel.own_weight(interval.t1 - interval.t0, constant=True)
         return whole - interval.weight
 
-    def _holds_G(self, interval: Interval) -> bool:
+    def holds_G(self, interval: Interval) -> bool:
+        """Tell whether G cannot be trusted at the start of the step."""
         return interval.t0 == 0 or self._system.is_steep(interval.t0, interval.t1)
 
     def _packed(self, load: Load) -> np.ndarray:
@@ -120,7 +125,7 @@ class Loads(Convolved):
 
 
 class Transport(Convolved):
-    """Applies D to Y = G U + the nonlinear terms N − the inflow from the baths.
+    """Applies D to Y = G U + the terms N that depend on u − the inflow from the baths.
 
     The step then has the `memory` weight × U, so that it accounts for weight × (G U + N) at its
     end. This term adds the rest. Y is continuous, since a constant step follows each jump of the
@@ -136,10 +141,8 @@ class Transport(Convolved):
         self._inflow = Load([], [])
         for wall in self._system.data.baths:
             self._inflow += wall.inflow(data.rule, wall.outside_values(data.end))
-        if self._holds_G(interval):
-            self._held = data.G * U - self._inflow
-            if nonlinear := self._system.nonlinear:
-                self._held += nonlinear.load(data.end, U)
+        if self.holds_G(interval):
+            self._held = data.G * U + data.N - self._inflow
             known = self._unpacked(self._past.memory(interval.t0, interval.t1))
             known += self._weight_of_start(interval) * self._held
         else:
@@ -153,6 +156,6 @@ class Transport(Convolved):
         start, end = self._past.latest, self._packed(data.G * U + data.N - self._inflow)
         if interval.constant:
             start = end
-        elif self._holds_G(interval):
+        elif self.holds_G(interval):
             start = self._packed(self._held.expanded(coordinates.nodal))
         return TermIncrement(np.array([start, end]))

@@ -6,14 +6,17 @@ rows, which the solver has already held to its tolerance. Any difference between
 mass that an operator creates or destroys. The correction would hide it, so it is reported.
 """
 
+from collections.abc import Callable
 from math import sqrt
 from typing import NamedTuple
 
-from fracfp.base.algebra import Load, Operator
+import numpy as np
+
+from fracfp.base.algebra import Load
 from fracfp.base.parallel import total
 from fracfp.linear.balance import MassBalance
-from fracfp.linear.coordinates import Coordinates, Increment
-from fracfp.linear.solver import LinearSolver
+from fracfp.linear.coordinates import Increment
+from fracfp.linear.solver import Norms
 
 
 class Defect(NamedTuple):
@@ -32,26 +35,32 @@ class ConservationCheck:
         largest_leak: The largest relative leak that exceeded the tolerance and round-off, or 0.
     """
 
-    def __init__(self, solver: LinearSolver, balance: MassBalance) -> None:
-        self._solver, self._balance = solver, balance
+    def __init__(self, norms: Norms, balance: MassBalance) -> None:
+        self._norms, self._balance = norms, balance
         self.total = self.largest_leak = self._mass = 0.0
 
     def examine(
-        self, S: Operator, b: Load, increment: Increment, coordinates: Coordinates
+        self,
+        residual: Load,
+        increment: Increment,
+        nodal: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> Defect:
-        """Measure the defect of a solution of S W = b, and look for a leak if it is large."""
-        solver, mass = self._solver, max(self._mass, increment.mass)
+        """Measure the defect of a step, and look for a leak if it is large.
+
+        `nodal` expands the vectors in the `residual`, if they lie in a reduced basis.
+        """
+        norms, mass = self._norms, max(self._mass, increment.mass)
         if not mass:
             return Defect(0.0, 0.0, 0.0)
-        allowed, leak = solver.tolerance * mass, 0.0
+        allowed, leak = norms.tolerance * mass, 0.0
         if increment.defect > allowed:
-            residual = (b - S * increment.W).expanded(coordinates.nodal)
+            residual = residual.expanded(nodal)
             row_sum, volume = total(
-                solver.comm, [solver.residual(residual).sum(), solver.weights.sum()]
+                norms.comm, [norms.residual(residual).sum(), norms.weights.sum()]
             )
             leak = abs(float(self._balance.of_load(residual).sum() - row_sum))
             # By Cauchy–Schwarz, the sum of a vector's rows is at most √volume times its dual norm.
-            if leak <= allowed + sqrt(volume) * solver.roundoff(residual):
+            if leak <= allowed + sqrt(volume) * norms.roundoff(residual):
                 leak = 0.0
         return Defect(increment.defect / mass, leak / mass, mass)
 

@@ -12,13 +12,14 @@ import numpy as np
 
 from fracfp.base.algebra import Functionals, Load, Matrix, Operator
 from fracfp.base.parallel import total
-from fracfp.linear.coordinates import Coordinates
+from fracfp.linear.coordinates import Coordinates, Nodal, Readable
 from fracfp.linear.solver import LinearSolver
 from fracfp.scheme.caputo import Convolved
 from fracfp.scheme.terms import ExtraTerm, Interval, Passive, TermIncrement
 from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.time.history import History
 from fracfp.time.predictor import Predictor
+from fracfp.time.survival import Surviving
 
 
 class Displacement(ExtraTerm):
@@ -36,9 +37,7 @@ class Displacement(ExtraTerm):
     ) -> TermIncrement:
         system, jumps = self._system, self._jumps
         if not self.history:
-            sums = ((c, jumps.summed(A)) for c, A in data.G.terms)
-            moved = -sum(c * coordinates.values(w, DU_integral[None]) for c, w in sums)
-            return TermIncrement(None, moved)
+            return TermIncrement(None, [jumps.moved(data.G, DU_integral, coordinates)])
         decay = system.data.decay * (interval.t1 - interval.t0) * system.M
         f = Load([], []) - jumps.B(data.G) * coordinates.nodal(DU_integral) - decay * self.vector
         b = f - data.G * self.history.memory(interval.t0, interval.t1)
@@ -53,6 +52,33 @@ class Displacement(ExtraTerm):
             self._predictor.accept(*interval.changing, increment.vector)
 
 
+class ReactingDisplacement(Surviving):
+    """The displacement of walkers that die at a rate which varies. The `vector` is m.
+
+    A walker that a source or a reaction creates starts with no displacement.
+    """
+
+    def __init__(self, system: Discretisation, axis: int) -> None:
+        super().__init__(system.kernel, np.zeros(system.space.size))
+        self._system, self._jumps = system, _Jumps(system, axis)
+        self._solver = None if system.data.conserves else _solver_for_m(system)
+        self._work = [system.mass.like() for _ in range(2 * bool(self._solver))]
+
+    def solve(
+        self, G: Operator, interval: Interval, rho: np.ndarray, q: np.ndarray
+    ) -> tuple[float, np.ndarray | None]:
+        """Return the changes of ∫m and of m over a step. q is the step's integral of Du."""
+        system, m = self._system, self.vector
+        if not self._solver:
+            return self._jumps.moved(G, q, Nodal(system.comm)), None
+        known, weights, _ = self.history.integral(*interval[:3], rho, m, 0 * m)
+        implicit = 1 + rho * (1 if interval.constant else 0.5)
+        S = system.M.scaled(implicit, self._work[0]) + G.scaled(weights, self._work[1])
+        b = Load([], []) - self._jumps.B(G) * q - G * known - system.M * (rho * m)
+        change = self._solver.solve(S, b, np.zeros(len(system.fixed)), m)
+        return float(total(system.comm, system.masses @ change)), change
+
+
 class CaputoDisplacement(Convolved):
     """The displacement beside `Transport`, where D acts on Y = G m + B U. The `vector` is m."""
 
@@ -65,9 +91,9 @@ class CaputoDisplacement(Convolved):
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         system, m, start = self._system, self.vector, self._past.latest
-        G = data.G + system.nonlinear.frozen() if system.nonlinear else data.G
-        Y = self._jumps.B(G) * (coordinates.nodal(DU_integral) / interval.weight) + G * m
-        if self._holds_G(interval):  # Y is then taken as constant over the step
+        G, U = data.G, coordinates.nodal(DU_integral) / interval.weight
+        Y = self._jumps.B(G) * U + G * m
+        if self.holds_G(interval):  # Y is then taken as constant over the step
             weight = system.kernel.own_weight(interval.t1 - interval.t0, constant=True)
             interval = interval._replace(constant=True, weight=weight)
         b = Load([], []) - self._unpacked(self._known(interval, start)) - interval.weight * Y
@@ -104,9 +130,10 @@ class _Jumps:
     def B(self, G: Operator) -> Operator:
         return Operator((c, self._built(A)[0]) for c, A in G.terms)
 
-    def summed(self, A: Matrix) -> Functionals:
-        """Return the functional x ↦ Σᵢ (B x)ᵢ for one matrix of G."""
-        return self._built(A)[1]
+    def moved(self, G: Operator, q: np.ndarray, coordinates: Readable) -> float:
+        """Return −Σᵢ (B q)ᵢ, the displacement by all the jumps of a step."""
+        values = (c * coordinates.values(self._built(A)[1], q[None])[0, 0] for c, A in G.terms)
+        return -float(sum(values))
 
     def _built(self, A: Matrix) -> tuple[Matrix, Functionals]:
         cached = self._cache.get(A)

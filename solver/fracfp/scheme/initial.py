@@ -12,8 +12,9 @@ from fracfp.base.parallel import anywhere, collect_garbage, largest, total
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.jumps_in_space import is_rough
 from fracfp.coefficients.sampling import AtNodes, require_finite_values
+from fracfp.model.species import naming
 from fracfp.scheme.solves import NO_ROWS, solve_once, solve_pinned
-from fracfp.space.data import Data, gradient
+from fracfp.space.data import gradient
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.samples import DataSamples
 from fracfp.time.grids import JUST_AFTER_ZERO
@@ -22,12 +23,13 @@ _MISMATCH = 1e-3  # a mismatch with the boundary values counts from this fractio
 _NO_MASS = 1e-10  # a net mass below this fraction of ∫|u| is round-off, and cannot be normalised
 
 
-def starts_rough(data: Data, samples: DataSamples) -> bool:
+def starts_rough(samples: DataSamples) -> bool:
     """Tell whether u starts rough. Collective.
 
     It does with a point mass or a point source, and with initial data that jump, that are not
     periodic where the walls are, or that do not match the Dirichlet values.
     """
+    data = samples.data
     if data.initial is None or any(data.sources.values()) or is_rough(samples.cells["initial"], 0):
         return True
     noticeable = _MISMATCH * max(map(abs, samples.ranges["initial"]))
@@ -46,8 +48,8 @@ def starts_rough(data: Data, samples: DataSamples) -> bool:
 class InitialData:
     """Computes U⁰ by the projection that the user chose. All methods are collective."""
 
-    def __init__(self, system: Discretisation, samples: DataSamples, projection: str) -> None:
-        self._system, self._samples, self._projection = system, samples, projection
+    def __init__(self, system: Discretisation, projection: str) -> None:
+        self._system, self._samples, self._projection = system, system.samples, projection
         self._field, self._problem = system.data.initial, system.data.problem
         self._projected: dict[bool, np.ndarray] = {}
 
@@ -59,7 +61,8 @@ class InitialData:
         outflow.
         """
         if constrain not in self._projected:
-            self._projected[constrain] = self._project(constrain)
+            with naming(self._system.data.name, self._system.data.stated):
+                self._projected[constrain] = self._project(constrain)
             collect_garbage(self._system.comm)
         return self._projected[constrain]
 

@@ -1,70 +1,142 @@
-"""Newton's method for a step whose coefficients depend on u.
+"""Newton's method for the increments of all species in one step. All methods are collective.
 
-With the vector N of `space/nonlinear.py`, the step's system is S W + weight N(U + W) = b. Each
-iteration solves its linearisation as any other step is solved, with the same check of the residual
-and the same mass balance. What the linearisation has left out must then meet the same tolerance.
-There is no line search, since a step that fails is halved (see `stepping/halving.py`).
+Each species' true residual must meet the tolerance of the linear solves, relative to the size of
+that species. There is no line search, since a step that fails is halved (`stepping/halving.py`).
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fracfp.base.algebra import Load, Operator
+from fracfp.base.algebra import Operator
 from fracfp.base.errors import Unsolved
-from fracfp.base.parallel import anywhere
-from fracfp.linear.coordinates import Increment
-from fracfp.reduced.manager import BasisManager
-from fracfp.space.discretisation import StepData
-from fracfp.space.nonlinear import Nonlinear
+from fracfp.base.parallel import anywhere, total
+from fracfp.linear.blocks import BlockMatrix
+from fracfp.linear.solver import LinearSolver, Norms
+from fracfp.scheme.species_step import Residual, SpeciesStep
+from fracfp.space.system import System
 
-_MOST_ITERATIONS = 12
-_UNCHECKED = 3  # in these first iterations, the residual may still rise
-
-
-class Converged(NamedTuple):
-    """The last linear system S W = b, its solution, and N at that solution."""
-
-    S: Operator
-    b: Load
-    increment: Increment
-    N: Load
+_MOST_ITERATIONS = 40  # far from the root of a stiff reaction, each iteration only halves the error
+_SETBACKS = 3  # the iterations in which the residual may fail to fall
+_FORCING = (
+    1e-8  # a linear solve need not reduce the residual further for the sake of a rare species
+)
 
 
-def newton(
-    nonlinear: Nonlinear,
-    manager: BasisManager,
-    data: StepData,
-    S: Operator,
-    b: Load,
-    weight: float,
-    U: np.ndarray,
-    guess: np.ndarray | None,
-) -> Converged:
-    """Solve from the `guess` for W, or raise `Unsolved`. The vectors must be nodal. Collective."""
-    solver, coordinates = manager.solver, manager.coordinates
-    W, error = np.zeros(len(U)) if guess is None else guess, np.inf
-    N = weight * nonlinear.load(data.end, U + W)
-    for iteration in range(_MOST_ITERATIONS):
-        J = weight * nonlinear.jacobian()
-        if anywhere(solver.comm, not np.isfinite([N.nodal(len(U)), J.diagonal()]).all()):
-            raise Unsolved("a coefficient of u, or its derivative, is not finite")
-        system, load = S + J, b - N + J * W
-        increment = coordinates.solve(system, load, data.boundary_values, U, W)
+class Newton:
+    """Solves the steps of any number of solutions of one system.
 
-        before, linearised, W = error, N + J * (increment.W - W), increment.W
-        found = nonlinear.load(data.end, U + W)
-        N = weight * found
+    Attributes:
+        solver: That of the linearised systems, in which the species are interleaved.
+        norms: The norms of each species.
+        iterations: The number of linearised systems that have been solved.
+        jacobian: The latest of those, if there is one.
+    """
+
+    def __init__(self, system: System, options: Mapping[str, object], tolerance: float) -> None:
+        assert system.kinetics
+        species, self._kinetics, self._comm = system.species, system.kinetics, system.comm
+        self._blocks = BlockMatrix([part.mass for part in species])
+        fixed = np.concatenate([len(species) * part.fixed + i for i, part in enumerate(species)])
+        self.solver = LinearSolver(self._blocks.mass, fixed, system.space.dim, options, tolerance)
+        self.norms = [Norms(part.mass, part.fixed, tolerance) for part in species]
+        self._weights, self.iterations = np.array([norms.weights for norms in self.norms]), 0
+        self.jacobian: Operator | None = None
+
+    def solve(self, steps: Sequence[SpeciesStep], guess: np.ndarray | None) -> list[Residual]:
+        """Return each species' state at the solution, or raise `Unsolved`."""
+        U = np.array([step.U for step in steps])
         with np.errstate(all="ignore"):
-            error = solver.dual_norm(solver.residual(N - linearised))
-            bound = solver.tolerance * solver.norm(U + W)
-            converged = error <= bound + solver.roundoff(J * (U + W)) < np.inf
-        if converged:
-            # A step that is too long for the growth of u has a root too, on the wrong side of U.
-            linear, whole = (coordinates.energies(A, W[None])[0] for A in (S, system))
-            if whole < 0 < linear and solver.norm(W) > bound:
-                raise Unsolved("u grows too fast for the step")
-            return Converged(system, load, increment, found)
-        if iteration >= _UNCHECKED and not error < before:
-            break
-    raise Unsolved("Newton's method does not converge")
+            if guess is not None:
+                try:
+                    return self._iterate(steps, U, guess.reshape(U.shape).copy())
+                except Unsolved:  # the guess may lie where a coefficient is not defined
+                    pass
+            return self._iterate(steps, U, np.zeros(U.shape))
+
+    def norm(self, x: np.ndarray) -> float:
+        """Measure a vector that holds one species after another."""
+        rows = x.reshape(self._weights.shape)
+        return float(total(self._comm, np.vdot(rows * self._weights, rows))) ** 0.5
+
+    def _iterate(
+        self, steps: Sequence[SpeciesStep], U: np.ndarray, W: np.ndarray
+    ) -> list[Residual]:
+        for step, row in zip(steps, W, strict=True):
+            fixed = step.system.fixed
+            row[fixed] = step.data.boundary_values - step.U[fixed]
+        # An exact solve conserves what the reactions do, and an extrapolation only nearly so.
+        must_solve = bool(self.solver.krylov.direct or self.solver.rtol)
+        worst, setbacks, changes = np.inf, 0, np.full((2, len(steps)), np.inf)
+        for iteration in range(_MOST_ITERATIONS):
+            solution = U + steps[0].theta * W
+            rates = self._kinetics(steps[0].t, solution)
+            states = [s.residual(W[i], solution, rates[i]) for i, s in enumerate(steps)]
+            R = np.array([n.residual(s.load) for n, s in zip(self.norms, states, strict=True)])
+            errors, sizes = self._measure(R, U + W)
+            if not np.isfinite([errors, sizes]).all():
+                raise Unsolved("a coefficient of u is not finite")
+            bounds = np.array(
+                [n.allowed(*x) for n, *x in zip(self.norms, sizes, errors, strict=True)]
+            )
+            # Where round-off hides the residual, go on until the changes are small or stop falling.
+            settled = (changes[1] <= bounds) | (changes[1] > changes[0] / 2)
+            if (iteration or not must_solve) and all(
+                errors[i] <= bounds[i] or (settled[i] and errors[i] <= self._roundoff(step, states))
+                for i, step in enumerate(steps)
+            ):
+                self._require_stable(steps, states, bounds)
+                return states
+            before, worst = worst, float(np.linalg.norm(errors))
+            if (setbacks := setbacks + (worst >= before)) > _SETBACKS:
+                break
+            change = self._change(steps, states, R, U + W, max(bounds.min(), _FORCING * worst))
+            W, changes = W + change, np.array([changes[1], self._measure(R, change)[1]])
+        raise Unsolved("Newton's method does not converge")
+
+    def _change(
+        self,
+        steps: Sequence[SpeciesStep],
+        states: list[Residual],
+        R: np.ndarray,
+        U: np.ndarray,
+        bound: float,
+    ) -> np.ndarray:
+        """Solve the linearised system, to a residual of at most `bound`."""
+        blocks = (
+            b for step, state in zip(steps, states, strict=True) for b in step.jacobian(state)
+        )
+        self.jacobian = J = self._blocks.assemble(blocks)
+        if anywhere(self._comm, not np.isfinite(J.diagonal()).all()):
+            raise Unsolved("the derivative of a coefficient of u is not finite")
+        self.iterations += 1
+        solver, r = self.solver, R.T.ravel()
+        change = solver.correction(J, r, 0 * r, U.T.ravel(), solver.dual_norm(r), at_most=bound)
+        return change.reshape(-1, len(steps)).T
+
+    def _measure(self, R: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Return the dual norm of each row of R, and the norm of each row of X."""
+        weights = self._weights
+        return total(self._comm, [np.vecdot(R / weights, R), np.vecdot(X * weights, X)]) ** 0.5
+
+    def _roundoff(self, step: SpeciesStep, states: list[Residual]) -> float:
+        """Estimate the round-off in a species' residual, including that within its reactions."""
+        own = states[step.number]
+        load = own.load
+        for j, state in enumerate(states):
+            load += step.response(own.rates, j, abs(state.U) + abs(state.W))
+        return self.norms[step.number].roundoff(load)
+
+    def _require_stable(
+        self, steps: Sequence[SpeciesStep], states: list[Residual], bounds: np.ndarray
+    ) -> None:
+        """Refuse a step that is too long for a species' growth, whose root lies on the wrong side.
+
+        Its W then points along a direction in which the species' own Jacobian is negative.
+        """
+        for i, (step, state) in enumerate(zip(steps, states, strict=True)):
+            if anywhere(self._comm, (step.nodal_slopes(state.rates)[i] < 0).any()):
+                own = (block for block in step.jacobian(state) if block.column == i)
+                energy = sum(state.W @ (A @ (scale * state.W)) for _, _, A, scale in own)
+                if total(self._comm, energy) < 0 and self.norms[i].norm(state.W) > bounds[i]:
+                    raise Unsolved("u grows too fast for the step")

@@ -10,6 +10,7 @@ that the data prescribe in the Fokker–Planck form. At the start, after a jump 
 a constant step, the previous step says nothing of the slope, and the chord is used instead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import log1p
 from typing import Any
@@ -38,11 +39,11 @@ class Differences:
     origin: float = 0.0
     spans: list[np.ndarray] = field(default_factory=list)
     terms: list[np.ndarray] = field(default_factory=list)
-    rates: np.ndarray | float = 0.0
-    errors: np.ndarray | float = 0.0
+    rates: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    errors: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
 
-def taken_at_once(system: Discretisation, U: np.ndarray, t: float) -> np.ndarray:
+def _taken_at_once(system: Discretisation, U: np.ndarray, t: float) -> np.ndarray:
     """Return the mass that each flow takes as U jumps to the Dirichlet values at t. Collective.
 
     That mass lies in the cells beside the wall, and leaves in no time. So it belongs to no rate.
@@ -60,15 +61,20 @@ class FlowRates:
         prescribed = [SOURCE, *(wall.origin for wall in system.walls if wall.is_load)]
         regular = np.isin(system.flows, prescribed) & (not system.data.caputo)
         self._exponent = np.where(regular, 1.0, system.exponent)
-        self._jumps, self.latest = system.jumps, Differences()
+        self._system, self._jumps, self.latest = system, system.jumps, Differences()
 
     def after(
-        self, t0: float, t1: float, amounts: np.ndarray, constant: bool, switched: bool
+        self, t0: float, t1: float, amounts: np.ndarray, constant: bool, U: Callable[[], np.ndarray]
     ) -> Differences:
         """Return the differences after a step in which these `amounts` flow, and change nothing.
 
-        `switched` tells that the boundary values jump at the start of the step.
+        `U` returns the nodal values at the start of the step. Collective.
         """
+        system = self._system
+        restarts = t0 == 0 or (system.data.caputo and t0 in self._jumps)
+        switched = constant and (restarts or system.boundary_jumps(t0, t1))
+        if switched and system.data.constrained:
+            amounts = amounts - _taken_at_once(system, U(), system.within(t0, t1)[0])
         before = Differences(self.latest.origin) if t0 in self._jumps else self.latest
         origin = t0 if switched else before.origin
         length = self._length_in_s(t0 - origin, t1 - origin)
@@ -77,9 +83,12 @@ class FlowRates:
             factor = length / before.spans[0] if k else 1
             terms.append((terms[-1] - factor * earlier) * (spans[k] / spans[k + 1]))
         ds_dt = self._exponent * (t1 - origin) ** self._exponent / (t1 - origin)
-        rates, errors = sum(terms[:2]) * ds_dt, sum(terms[2:]) * ds_dt
+        rates, errors = sum(terms[:2]) * ds_dt, sum(terms[2:], 0 * amounts) * ds_dt
         kept = 0 if constant else 2
         return Differences(origin, spans[:kept], terms[:kept], rates, errors)
+
+    def accept(self, differences: Differences) -> None:
+        self.latest = differences
 
     def save(self) -> list[Any]:
         latest = self.latest

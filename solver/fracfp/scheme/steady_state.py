@@ -20,7 +20,7 @@ from fracfp.base.algebra import Operator
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import anywhere, extremes, largest, total
 from fracfp.coefficients.sampling import AtNodes
-from fracfp.linear.balance import SOURCE
+from fracfp.linear.balance import REMOVED, SOURCE
 from fracfp.scheme.solves import solve_once, solve_pinned
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.samples import DataSamples
@@ -43,13 +43,21 @@ _SOLVER_NOISE = 1e-3
 _MOST_DRIFT = 1e-5  # the most that round-off may change U, as a fraction of max |U|
 
 
-def steady_state(
-    system: Discretisation, samples: DataSamples, U0: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the steady state U, and its flows as `Scheme.flows` holds them.
+def require_steady_data(system: Discretisation) -> None:
+    if key := next(iter(system.samples.varying), None):
+        raise InputError(key, "depends on t, so there is no steady state; use a run")
 
-    The total of a flow is NaN wherever mass can pass, since the steady state does not tell it.
-    """
+
+def steady_totals(system: Discretisation) -> np.ndarray:
+    """Return the total of each flow: NaN wherever mass can pass, as no steady state tells it."""
+    return np.where(
+        np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
+    )
+
+
+def steady_state(system: Discretisation, U0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steady state U, and its flows as a scheme holds them."""
+    samples = system.samples
     _require_steady(system, samples)
     try:
         return _solve(system, samples, U0)
@@ -72,15 +80,13 @@ def _solve(
         inflows[wall] = wall.inflow(data.rule, weight * wall.outside_values(1))
     f = sum(inflows.values(), data.f)
     flows = np.zeros((2, len(system.flows)))
-    flows[0] = np.where(
-        np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
-    )
+    flows[0] = steady_totals(system)
     sink = any(samples.ranges[field.key][1] > 0 for field in system.data.sinks)
     absorbing = [wall.absorbs(data.end) for wall in system.walls]
     if anywhere(system.comm, any(absorbing)) or decay or sink:
         A = weight * data.G
-        if system.removal and decay:
-            A = decay * system.removal.M + A
+        if decay:
+            A = decay * system.mass_of(REMOVED) + A
         if samples.degenerate and not decay and _stranded(system, A):
             raise InputError("kappa", _CUT)
         U = solve_once(system, A, f.nodal(len(U0)), system.fixed, data.boundary_values)
@@ -106,11 +112,9 @@ def _solve(
 
 
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
-    if key := next(iter(samples.varying), None):
-        raise InputError(key, "depends on t, so there is no steady state; use a run")
-    if system.nonlinear:
-        reason = "depends on u, so there may be several steady states; use a run to a late time"
-        raise InputError(system.data.nonlinear[0].key, reason)
+    require_steady_data(system)
+    if not system.data.diffuses and not system.data.decay:
+        raise InputError("kappa", "is 0, so nothing leads u to a steady state; use a run")
     if system.data.loads and not (system.kernel.limit or system.data.caputo):
         raise InputError(
             system.data.loads[0].key,

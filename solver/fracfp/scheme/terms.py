@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fracfp.linear.balance import REMOVED
 from fracfp.linear.coordinates import Coordinates
 from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.space.exchange import ExchangeWall
@@ -101,8 +102,7 @@ class Decay(ExtraTerm):
     """
 
     def __init__(self, system: Discretisation) -> None:
-        assert system.removal
-        self._M, self._rate = system.removal.M, system.data.decay
+        self._M, self._rate = system.mass_of(REMOVED), system.data.decay
 
     def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
         decay = self._rate * (interval.t1 - interval.t0) * self._M

@@ -1,7 +1,7 @@
 """A problem's coefficients and boundary conditions, converted to fields and walls on its mesh."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,14 +14,18 @@ from fracfp.coefficients.fields import Field, is_zero, takes_time
 from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import is_uniform
-from fracfp.model.boundary import Coefficient, Periodic
-from fracfp.model.problem import PointMass, PointSource, Problem, kernel_of, may_name_u
+from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol
+from fracfp.model.boundary import Coefficient, Influx, Periodic, ZeroFlux
+from fracfp.model.problem import PointMass, PointSource, Problem, by_species, kernel_of, may_name_u
+from fracfp.model.reactions import OneWay, directions
+from fracfp.model.species import naming
 from fracfp.space.elements import Elements
 from fracfp.space.exchange import ExchangeWall
-from fracfp.space.parts import resolve_parts
+from fracfp.space.parts import BoundaryPart, resolve_parts
 from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
 from fracfp.space.walls import ValueWall, Wall
+from fracfp.time.kernel import PowerLaw
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,55 @@ class WeakSource:
     load: Callable[[float, float], np.ndarray]
 
 
-class Data:
-    """The kernel, the fields and the walls of a problem. A field that the problem lacks is None.
+@dataclass(frozen=True)
+class Shared:
+    """What the species of a problem have in common.
 
     Attributes:
+        symbols: The symbol for the density of each species, by name.
+        reactions: Each direction of a reaction, with its rate.
+    """
+
+    whole: Problem
+    plain: Elements
+    symbols: dict[str, SolutionSymbol]
+    reactions: dict[OneWay, Field]
+
+
+def data_of(problem: Problem, plain: Elements) -> list["Data"]:
+    """Convert the data of each species. Collective."""
+    problems, domain = by_species(problem), problem.domain
+    symbols = {name: SolutionSymbol(domain.mesh) for name in problems}
+    reactions = {
+        one: Field(one.key, one.rate, domain, plain.degree, u=BySpecies(symbols))
+        for one in directions(problem.reactions, list(symbols))
+    }
+    species: list[Data] = []
+    for name, own in problems.items():
+        with naming(name, problem.species.get(name)):
+            species.append(
+                Data(own, name, Shared(problem, plain, symbols, reactions), *species[:1])
+            )
+    return species
+
+
+class Data:
+    """The kernel, the fields and the walls of one species. A field that it lacks is None.
+
+    Attributes:
+        problem: The problem of this species on its own.
+        name, stated: Its name and its `Species`. A problem without species has "" and None.
+        symbol, symbols: The symbol for its density, and that of every species by name.
         caputo: Whether the equation has the Caputo form.
-        decay: The rate at which waiting walkers die. The Caputo form has none.
-        sinks: The sink, and in the Caputo form the problem's decay, which acts there as a sink.
+        diffuses, moves: Whether κ is not simply 0, and whether that is so or there is a force.
+        coupled: Whether its steps need Newton's method. They do if there are species, if anything
+            depends on u, and if the rate at which waiting walkers die is not one number.
+        decay: That number, if the steps are not coupled.
+        sinks: The sink, and in the Caputo form a decay that does not depend on u, which acts there
+            as a sink.
+        deaths, births: Any other decay, and the sources that depend on u.
+        reactions: Each direction of a reaction that changes this species, with its rate.
+        reacts: Whether the problem has any reaction.
         plain: The Lagrange space on the mesh.
         space: The space of the unknowns. It is `plain`, unless a `period` identifies some of its
             nodes.
@@ -49,42 +95,60 @@ class Data:
             energy.
         landscape: The potential or the energy, if one of those was given.
         force: F in every case, as a UFL expression that contains the `drive`.
-        sources: Each source, with its position if it is a point source.
+        sources: Each source that does not depend on u, with its position if it is a point source.
         initial: The initial data, or None for a point mass.
         baths: The Robin walls that have a value outside.
         fixed: The owned unknowns that have Dirichlet values.
         constrained: Whether any rank has such unknowns.
     """
 
-    def __init__(self, problem: Problem, plain: Elements) -> None:
-        self.problem, self.kernel, self.plain = problem, kernel_of(problem), plain
-        parts, d = resolve_parts(problem), problem.domain.mesh.geometry.dim
-        joined = [part for part in parts if isinstance(part.condition, Periodic)]
-        self.period = Period(problem.domain, plain, joined) if joined else None
-        self.space = space = self.period.space if self.period else plain
+    def __init__(
+        self, problem: Problem, name: str, shared: Shared, first: "Data | None" = None
+    ) -> None:
+        """All species after the `first` use its space."""
+        self.name, self.stated = name, shared.whole.species.get(name)
+        self.symbols, self.symbol, self.plain = shared.symbols, shared.symbols[name], shared.plain
+        self.reactions = {one: k for one, k in shared.reactions.items() if name in one.changes}
+        self.reacts = bool(shared.reactions)
+        self.caputo, self.diffuses = problem.form == "caputo", not is_zero(problem.kappa)
+        drives = problem.force, problem.potential
+        self.moves = self.diffuses or not all(map(_is_nothing, drives))
+        self.problem, d = problem, problem.domain.mesh.geometry.dim
+        parts = resolve_parts(problem, must_cover=self.moves)
+        parts = parts if self.moves else [self._unreached(part) for part in parts]
+        self.period: Period | None = self._period(parts, first)
+        self.space = space = self.period.space if self.period else self.plain
         self.axes = self.period.axes if self.period else []
 
         field = self._field
         self.kappa = field("kappa", problem.kappa, (), (d, d))
         self.potential = self.energy = self.drive = self.initial = None
         self.force: Expr | None = None
-        if problem.potential is not None:
+        if problem.potential is not None and self.moves:
             self.drive = self.potential = field("potential", problem.potential)
             self.force = -gradient(self.potential)
-        elif problem.energy is not None:
+        elif problem.energy is not None and self.moves:
             self.drive = self.energy = field("energy", problem.energy)
             kappa = field("kappa", problem.kappa, (), (d, d), within=self.energy)
             self.force = -(kappa.expr * gradient(self.energy))
-        elif problem.force is not None and not is_zero(problem.force):
+        elif problem.force is not None and not is_zero(problem.force) and self.moves:
             self.drive = field("force", problem.force, (d,))
             self.force = self.drive.expr
         self.landscape = self.potential or self.energy
-        self.caputo = problem.form == "caputo"
-        self.decay: float = 0.0 if self.caputo else problem.decay
-        rates = {"sink": problem.sink, "decay": problem.decay if self.caputo else None}
-        self.sinks = [field(key, k) for key, k in rates.items() if k is not None and not is_zero(k)]
         self.weak_source = problem.source if isinstance(problem.source, WeakSource) else None
-        self.sources = {} if self.weak_source else self._sources(problem.source)
+        sources = {} if self.weak_source else self._sources(problem.source)
+        self.sources = {source: x for source, x in sources.items() if not source.nonlinear}
+        self.births = [source for source in sources if source.nonlinear]
+        self.sinks = [] if _is_nothing(problem.sink) else [field("sink", problem.sink)]
+        self.decay, self.deaths = (
+            0.0,
+            None if is_zero(problem.decay) else field("decay", problem.decay),
+        )
+        self.coupled = bool(name or self.nonlinear)
+        self._classify_decay()
+        # Waiting makes no difference to walkers that never jump.
+        waits = self.moves or self.sinks or self.caputo
+        self.kernel = kernel_of(problem, self.decay) if waits else PowerLaw(1)
         if not isinstance(problem.initial, PointMass):
             self.initial = field("initial", problem.initial)
         self.walls = [Wall.of(part, problem.domain, space) for part in parts]
@@ -128,31 +192,77 @@ class Data:
     def loads(self) -> list[Field]:
         """The fields that are integrated over each step."""
         fields = [*self.sources, *(wall.field for wall in self.walls if wall.is_load)]
-        return [field for field in fields if field and not field.nonlinear]
+        return [field for field in fields if field]
+
+    @property
+    def rates(self) -> list[Field]:
+        """The fields that are evaluated node by node (see `kinetics.py`)."""
+        return [*self.births, *filter(None, [self.deaths]), *self.reactions.values()]
 
     @property
     def coefficients(self) -> list[Field]:
-        """The fields that multiply Du, and so enter the matrix G; and sources that depend on u."""
+        """The fields that multiply Du, and so enter G. In the Caputo form, the `rates` too."""
         rates = [wall.field for wall in self.walls if isinstance(wall, ExchangeWall)]
-        fields = (self.kappa, self.drive, *self.sinks, *rates)
-        return [field for field in fields if field] + [f for f in self.sources if f.nonlinear]
+        fields = (self.kappa, self.drive, *self.sinks, *rates, *self.rates * self.caputo)
+        return [field for field in fields if field]
 
-    @cached_property
+    @property
     def nonlinear(self) -> list[Field]:
-        """The fields that depend on u."""
-        return [field for field in self.coefficients if field.nonlinear]
+        """The fields that depend on the solution."""
+        return [f for f in (self.kappa, self.drive, *self.rates) if f and f.nonlinear]
 
     @property
     def conserves(self) -> bool:
         """Whether no mass can enter or leave."""
-        changes = self.sources or self.weak_source or self.sinks or self.decay
+        changes = self.sources or self.weak_source or self.sinks or self.decay or self.rates
         return not changes and all(wall.reflects for wall in self.walls)
 
     def _field(
         self, key: str, data: Coefficient, *shapes: tuple[int, ...], within: Field | None = None
     ) -> Field:
         domain, degree = self.problem.domain, self.plain.degree
-        return Field(key, data, domain, degree, *shapes, within=within, of_u=may_name_u(key))
+        u = BySpecies(self.symbols, self.name) if self.name else self.symbol
+        return Field(
+            key, data, domain, degree, *shapes, within=within, u=u if may_name_u(key) else None
+        )
+
+    def _unreached(self, part: BoundaryPart) -> BoundaryPart:
+        """Make a wall reflect, for walkers that never move and so never meet it."""
+        own = self.stated is None or part.condition in (self.stated.boundary or {}).values()
+        if own and isinstance(part.condition, Influx) and not is_zero(part.condition.influx):
+            reason = "feeds walkers that cannot move away from it, as kappa is 0; use a source"
+            raise InputError(f"boundary.{part.name}", reason)
+        return part if isinstance(part.condition, Periodic) else replace(part, condition=ZeroFlux())
+
+    def _period(self, parts: list[BoundaryPart], first: "Data | None") -> Period | None:
+        joined = [part for part in parts if isinstance(part.condition, Periodic)]
+        if first is None:
+            return Period(self.problem.domain, self.plain, joined) if joined else None
+        pairs = [
+            {
+                frozenset([p.name.casefold(), str(p.condition.partner).casefold()])
+                for p in some
+                if isinstance(p.condition, Periodic)
+            }
+            for some in (joined, [wall.part for wall in first.walls])
+        ]
+        if pairs[0] != pairs[1]:
+            reason = f"has other periodic walls than {first.name} has; all species must share them"
+            raise InputError("boundary", reason)
+        return first.period
+
+    def _classify_decay(self) -> None:
+        """Move the decay from `deaths` to `sinks` or to `decay`, where a cheaper term can serve."""
+        if not self.deaths or self.deaths.nonlinear:
+            return
+        if self.caputo:
+            self.sinks.append(self.deaths)
+        elif isinstance(self.problem.decay, float) and not self.coupled:
+            self.decay = self.problem.decay
+        else:
+            self.coupled = True
+            return
+        self.deaths = None
 
     def _sources(self, given: Coefficient) -> dict[Field, Sequence[float] | None]:
         entries = {"source": given}
@@ -173,6 +283,11 @@ class Data:
         if not is_uniform(field.expr) and not (of_t and replaceable(field.expr)):
             raise InputError(key, "must be a number, or a function of t alone")
         return field
+
+
+def _is_nothing(data: Coefficient) -> bool:
+    entries = data if isinstance(data, list | tuple) else [data]
+    return data is None or (bool(entries) and all(map(is_zero, entries)))
 
 
 def gradient(field: Field) -> Expr:

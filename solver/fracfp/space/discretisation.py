@@ -12,30 +12,29 @@ near t = 0. The Caputo form reads the coefficients at the end of the step instea
 close to a singularity at t = 0, where it takes their plain mean.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl import dot, grad
 
-from fracfp.base.algebra import Load, Operator
+from fracfp.base.algebra import Load, Matrix, Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
 from fracfp.coefficients.fields import Field
 from fracfp.domain.measures import volume
-from fracfp.linear.balance import MASS, SOURCE, MassBalance
+from fracfp.linear.balance import MASS, REACTED, REMOVED, SOURCE, MassBalance
 from fracfp.space.data import Data
-from fracfp.space.nonlinear import Nonlinear, require_solvable
+from fracfp.space.elements import diffusion, drift
+from fracfp.space.nonlinear import NonlinearFlux, require_solvable
 from fracfp.space.points import basis_at
 from fracfp.space.prolongation import Prolongation
-from fracfp.space.removal import LumpedSink, Removal
 from fracfp.space.samples import DataSamples
 from fracfp.space.scharfetter_gummel import ScharfetterGummel
+from fracfp.space.sinks import LumpedSink, sinks
 from fracfp.space.terms import ASSEMBLED_POINTS, POINTS, Assembly, MatrixTerm, PointTerm, VectorTerm
-from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
 from fracfp.time.quadrature import Mean, edges_of, step_rule
 
@@ -52,8 +51,8 @@ class StepData(NamedTuple):
 
     `rule` gives the means of the coefficients. `end` is the end of the step, moved just inside it
     if the data jump there, and `boundary_values` are the Dirichlet values at that time. Only the
-    Caputo form needs the first `moment` of the load over the step. `N` holds the nonlinear terms at
-    the step's end, once that has been solved.
+    Caputo form needs the first `moment` of the load over the step, and the terms `N` that depend on
+    the solution: at the start of the step before that is solved, and afterwards at its end.
     """
 
     rule: Mean
@@ -73,7 +72,8 @@ class Discretisation:
         masses: The integral of each basis function, so that ∫u = masses · U.
         volume, width: The measure of the domain, and the edge of a cube of that measure.
         scharfetter_gummel: The matrix of diffusion and drift, if exponential fitting is used.
-        outlets: All that can take mass out: the walls, and then the `removal` if there is one.
+        outlets: The names of all that can take mass out: the walls, the sink and the decay
+            together, and the reactions.
         flows: The names of the totals that a run keeps: the mass from the source, the mass through
             each outlet, and the displacement along each periodic axis.
         fixed: The owned unknowns that have Dirichlet values.
@@ -81,8 +81,9 @@ class Discretisation:
         averaged: The first and the last time between which the means of the coefficients are found
             by quadrature. It is empty if the ends of each step serve.
         loads: The sources and the influxes.
-        reads_nodes: Whether this is the Caputo form with a G that varies in time, or with
-            `nonlinear` terms.
+        reads_nodes: Whether this is the Caputo form with a G that varies in time, or with coupled
+            steps.
+        nonlinear: The diffusion and drift that depend on the solution, and are left out of G.
         exponent: U may change like t^exponent at the start.
     """
 
@@ -90,19 +91,19 @@ class Discretisation:
         self,
         data: Data,
         prolongation: Prolongation,
-        drift: str,
+        fitted: bool,
         lump: bool,
-        jumps: Collection[float],
+        jumps: set[float],
         samples: DataSamples,
         horizon: float,
     ) -> None:
         """Up to the time `horizon`, matrices may be interpolated in t (see `reassembly.py`)."""
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
-        self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, set(jumps)
-        self._samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
+        self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, jumps
+        self.samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
         self.averaged: Sequence[float] = ()
-        self.reads_nodes = data.caputo and bool(samples.of_G or data.nonlinear)
-        require_solvable(data, drift == "fitted", prolongation.factors is not None)
+        self.reads_nodes = data.caputo and bool(samples.of_G or data.coupled)
+        require_solvable(data, fitted)
         self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
         space, self.comm = data.space, data.space.comm
 
@@ -116,7 +117,7 @@ class Discretisation:
             self.masses = prolongation.transpose(
                 prolongation.target.vector(prolongation.target.integral(prolongation.target.v))
             )
-        if drift == "fitted" or prolongation.factors is not None:
+        if fitted or prolongation.factors is not None:
             self.scharfetter_gummel = ScharfetterGummel(
                 space, data, mass, prolongation.factors, samples.earliest
             )
@@ -124,20 +125,19 @@ class Discretisation:
         if self.lumped:
             mass.set_diagonal(self.masses)
         self.mass, mass.origins = mass, {MASS: self.masses}
-        self.M = Operator([(1.0, mass)])
+        self.M, self._booked = Operator([(1.0, mass)]), dict[str, Matrix]()
 
         assembly = Assembly(mass, self.lumped, prolongation, data.drive, data.force, horizon)
         for wall in self.walls:
             wall.assemble(assembly)
-        self.removal = None
-        if data.sinks or data.decay:
-            self.removal = Removal(space, [k for k in data.sinks if not k.nonlinear], assembly)
-        self.outlets: list[Wall | Removal] = [*self.walls, *filter(None, [self.removal])]
+        self.outlets = [wall.origin for wall in self.walls]
+        self.outlets += [REMOVED] * bool(data.sinks or data.decay or data.deaths)
+        self.outlets += [REACTED] * data.reacts
         rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
-        self.balance = MassBalance(self.comm, [o.origin for o in self.outlets], rows, self.masses)
-        self.flows = [SOURCE, *(outlet.origin for outlet in self.outlets)]
+        self.balance = MassBalance(self.comm, self.outlets, rows, self.masses)
+        self.flows = [SOURCE, *self.outlets]
         self.flows += [f"displacement_{'xyz'[axis]}" for axis in data.axes]
-        terms = [term for outlet in self.outlets for term in outlet.matrices]
+        terms = [term for wall in self.walls for term in wall.matrices] + sinks(data, assembly)
         if not self.scharfetter_gummel:
             parts = (
                 (data.kappa, data.kappa.expr, self._diffusion),
@@ -148,15 +148,21 @@ class Discretisation:
                 for f, e, form in parts
                 if f and not f.nonlinear
             ]
-        self.nonlinear = Nonlinear(data, mass) if data.nonlinear else None
+        of_u = any(field and field.nonlinear for field in (data.kappa, data.drive))
+        self.nonlinear = NonlinearFlux(data, mass) if of_u else None
         self._steady = self._summed(terms)
         self._terms = [term for term in terms if term.unsteady]
         self._require_finite_drift()
 
         self.loads = [wall.load for wall in self.walls if wall.load]
-        self.loads += [
-            self._source(f, point) for f, point in data.sources.items() if not f.nonlinear
-        ]
+        self.loads += [self._source(f, point) for f, point in data.sources.items()]
+
+    def mass_of(self, origin: str) -> Operator:
+        """Return M, with its products booked to this term of the mass balance."""
+        if origin not in self._booked:
+            self._booked[origin] = mass = Matrix(self.mass.mat, self.mass)
+            mass.origins = {origin: self.masses}
+        return Operator([(1.0, self._booked[origin])])
 
     def step(self, t0: float, t1: float) -> StepData:
         rule, end = self.rule(t0, t1), self.within(t0, t1)[1]
@@ -180,12 +186,12 @@ class Discretisation:
             points, most = ASSEMBLED_POINTS, _ASSEMBLED_PANELS
         edges = np.append(edges[: -1 : 1 + len(edges) // most], end)
         alpha = self.kernel.first_exponent
-        rule = step_rule(alpha - self._samples.power, edges, points)
+        rule = step_rule(alpha - self.samples.power, edges, points)
         return Mean.weighted(*rule, 1.0 if self.data.caputo else alpha)
 
     def is_steep(self, t0: float, t1: float) -> bool:
         """Tell whether coefficients that are singular at t = 0 are far from linear over a step."""
-        return self.reads_nodes and self._samples.earliest > 0 and t1 > _STEEP * t0
+        return self.reads_nodes and self.samples.earliest > 0 and t1 > _STEEP * t0
 
     def precompute(self, nodes: np.ndarray) -> None:
         """Evaluate the factors of t at these nodes in one call, which is quicker than
@@ -217,7 +223,7 @@ class Discretisation:
 
     def stiffness(self) -> Operator:
         """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start."""
-        self.data.kappa.at(self._samples.earliest)
+        self.data.kappa.at(self.samples.earliest)
         form = self._diffusion(self.data.kappa.expr)
         return Operator([(1.0, self.space.matrix(form, like=self.mass))])
 
@@ -258,7 +264,7 @@ class Discretisation:
 
         The matrix keeps the column sums of each outlet's part, which the mass balance needs.
         """
-        if not any(term.steady for term in terms) and not self.nonlinear:
+        if not any(term.steady for term in terms):
             return Operator([])
         steady, ones = self.mass.like(), np.ones(self.space.size)
         sums: dict[str, np.ndarray] = {}
@@ -279,7 +285,7 @@ class Discretisation:
         return PointTerm(space, field, basis, self.volume, SOURCE)
 
     def _integrals(self, load: VectorTerm, t0: float, t1: float) -> list[Load]:
-        line = self._samples.timelines.get(load.field.key)
+        line = self.samples.timelines.get(load.field.key)
         exponent = min(self.kernel.exponent, 1 - line.power) if line else 1
         knots = line.knots if line else np.zeros(0)
         return load.integrals(exponent, t0, t1, knots, with_moment=self.data.caputo)
@@ -287,14 +293,13 @@ class Discretisation:
     @cached_property
     def _knots(self) -> np.ndarray:
         """The times between which all the coefficients are smooth."""
-        return np.unique(np.concatenate([[], *(line.knots for line in self._samples.of_G)]))
+        return np.unique(np.concatenate([[], *(line.knots for line in self.samples.of_G)]))
 
     def _diffusion(self, kappa: ufl.classes.Expr) -> ufl.Form:
-        space = self.space
-        return space.integral(dot(kappa * grad(space.u), grad(space.v)))
+        return self.space.integral(diffusion(kappa, self.space.u, self.space.v))
 
     def _drift(self, F: ufl.classes.Expr) -> ufl.Form:
-        return self.space.integral(-self.space.u * dot(F, grad(self.space.v)), extra=0)
+        return self.space.integral(drift(F, self.space.u, self.space.v), extra=0)
 
     def _require_finite_drift(self) -> None:
         diagonal = self.G(Mean.at(self._earliest)).diagonal()

@@ -13,12 +13,10 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfp.base import ram
 from fracfp.base.algebra import Matrix
 from fracfp.base.parallel import persistent
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.interpolants import Interpolant, exactly
-from fracfp.domain.domain import cell_count
 from fracfp.domain.lattice import inner_order, lagrange
 from fracfp.space.symmetry import POWERS, weight
 
@@ -58,11 +56,6 @@ class Elements:
     def cells_across(self) -> float:
         """The approximate number of nodes along one side of the domain."""
         return float(self.unknowns ** (1 / self.mesh.topology.dim))
-
-    def bytes_needed(self, growth: float) -> float:
-        """Estimate the peak memory of a run on a mesh with `growth` times as many cells."""
-        cells, unknowns = growth * cell_count(self.mesh), growth * self.unknowns
-        return ram.needed(cells, unknowns, self.dim, self.degree)
 
     def order(self, extra: int = 2) -> int:
         """Return the quadrature degree for polynomials of degree 2 × degree + `extra`, times the
@@ -111,12 +104,7 @@ class Elements:
         Collective.
         """
         compiled = [compile_form(self.mesh, form) for form in forms]
-        matrix = like.like() if like else self._zero()
-        for form in compiled:
-            dolfinx.fem.petsc.assemble_matrix(matrix.mat, form)
-        matrix.mat.assemble()
-        matrix.changed()
-        return matrix
+        return assemble_into(like.like() if like else self._zero(), *compiled)
 
     def pattern(self) -> tuple[la.MatrixCSR, np.ndarray, np.ndarray]:
         """Return a zero matrix in DOLFINx's format, with the row offsets and global columns of its
@@ -148,6 +136,27 @@ class Elements:
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
+
+
+def assemble_into(matrix: Matrix, *forms: fem.Form) -> Matrix:
+    """Replace the matrix's entries by the sum of the compiled forms. Collective."""
+    if matrix.version:
+        matrix.mat.zeroEntries()
+    for form in forms:
+        dolfinx.fem.petsc.assemble_matrix(matrix.mat, form)
+    matrix.mat.assemble()
+    matrix.changed()
+    return matrix
+
+
+def diffusion(kappa: Expr, u: Expr, v: Expr) -> Expr:
+    """Return the integrand of diffusion in the weak form."""
+    return ufl.dot(kappa * ufl.grad(u), ufl.grad(v))
+
+
+def drift(force: Expr, u: Expr, v: Expr) -> Expr:
+    """Return the integrand of drift in the weak form."""
+    return -u * ufl.dot(force, ufl.grad(v))
 
 
 def with_dofmap(

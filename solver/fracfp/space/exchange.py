@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fracfp.base.algebra import Load
+from fracfp.base.algebra import Load, Operator
 from fracfp.base.errors import InputError
 from fracfp.coefficients.fields import Field, is_zero
 from fracfp.coefficients.sampling import AtNodes
@@ -37,9 +37,13 @@ class ExchangeWall(Wall, conditions=()):
         g[self.dofs] = self._outside_nodes.finite(t)
         return g
 
+    def intake(self, rule: Mean) -> Operator:
+        """Return the matrix of ⟨b x, v⟩, with the mean of b over a step."""
+        return self._inflow.whole(rule) if self._inflow else Operator([])
+
     def inflow(self, rule: Mean, x: np.ndarray) -> Load:
-        """Return the load ⟨b x, v⟩, with the mean of b over a step."""
-        return Load.of(self._inflow.whole(rule) @ x, self.origin) if self._inflow else Load([], [])
+        """Return the load ⟨b x, v⟩ for a nodal x."""
+        return Load.of(self.intake(rule) @ x, self.origin)
 
     @cached_property
     def _outside_nodes(self) -> AtNodes:
@@ -63,7 +67,7 @@ class ExchangeWall(Wall, conditions=()):
             MatrixTerm(space, assembly.mass, field, a, times(side * space.u), self.origin)
         ]
         if self.outside:
-            self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u))
+            self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u), self.origin)
 
 
 class ReactiveWall(ExchangeWall, conditions=(Reactive,)):

@@ -53,11 +53,11 @@ class BoundaryPart:
         )
 
 
-def resolve_parts(problem: Problem) -> list[BoundaryPart]:
-    """Give each boundary condition its facets, and refuse overlaps and gaps. Collective.
+def resolve_parts(problem: Problem, must_cover: bool) -> list[BoundaryPart]:
+    """Give each boundary condition its facets, and refuse overlaps. Collective.
 
     Conditions with a `where` choose first, named boundaries next, and "default" takes the rest. An
-    axis of symmetry is not a wall, and gets no condition.
+    axis of symmetry is not a wall, and gets no condition. With `must_cover`, gaps are refused too.
     """
     domain, comm = problem.domain, problem.domain.comm
     exterior = exterior_facets(domain.mesh)
@@ -85,9 +85,8 @@ def resolve_parts(problem: Problem) -> list[BoundaryPart]:
             mine = np.setdiff1d(mine, theirs)
         taken[name] = mine
 
-    if anywhere(
-        comm, (left := np.setdiff1d(exterior, np.concatenate([axis, *taken.values()]))).size
-    ):
+    left = np.setdiff1d(exterior, np.concatenate([axis, *taken.values()]))
+    if must_cover and anywhere(comm, left.size):
         raise _uncovered(domain, left)
     parts = [
         BoundaryPart(

@@ -16,7 +16,7 @@ from fracfp.coefficients.sampling import Evaluator, chunks
 from fracfp.domain.domain import owned_cells
 from fracfp.space.elements import Elements
 
-_INSIDE = 1e-4  # a field is read this fraction of the way into a cell; FFCx would round 1e-6 to 0
+INSIDE = 1e-4  # a field is read this fraction of the way into a cell; FFCx would round 1e-6 to 0
 # Extrapolates linearly to a node, from points that far in and twice as far.
 FROM_INSIDE = np.array([2.0, -1.0])
 
@@ -87,7 +87,7 @@ def beside_vertices(field: Field) -> Evaluator:
     `FROM_INSIDE` needs.
     """
     vertices = basix.geometry(field.mesh.basix_cell())
-    inward = _INSIDE * (vertices.mean(axis=0) - vertices)
+    inward = INSIDE * (vertices.mean(axis=0) - vertices)
     return Evaluator(field.mesh, field.expr, np.vstack([vertices + inward, vertices + 2 * inward]))
 
 

@@ -28,7 +28,7 @@ from fracfp.coefficients.sampling import Evaluator, chunks, require_finite_value
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import GOLDEN, scatter
 from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
-from fracfp.space.elements import Elements
+from fracfp.space.elements import Elements, assemble_into
 from fracfp.time.quadrature import Mean
 
 # The relative error of the interpolated coefficient that is accepted at a time node, and that the
@@ -88,12 +88,8 @@ class Reassembled:
     def into(self, matrix: Matrix, t: float) -> Matrix:
         """Assemble the matrix at time t into the given one."""
         self.field.at(t)
-        matrix.mat.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix.mat, self._form)
-        matrix.mat.assemble()
-        matrix.changed()
         matrix.origins = self.origins
-        return matrix
+        return assemble_into(matrix, self._form)
 
     @cached_property
     def _work(self) -> tuple[Matrix, dolfinx.la.MatrixCSR, int]:

@@ -30,7 +30,6 @@ _SMOOTHED_CELLS = 2  # rough data count as smoothed once they have spread over t
 _DIGEST_TIMES = 32  # the times at which a field that varies enters its digest
 _ROUNDOFF = 1e-12  # a negative value below this fraction of a field's size counts as zero
 _VANISHING = 1e-15  # κ counts as zero below this fraction of its largest value, as sin(π) must
-_BESIDE_U = 1e-2  # how far the typical u lies from uniform initial data, relative to them
 _SKEW = 1e-10  # a matrix κ counts as symmetric up to this relative asymmetry
 
 
@@ -59,8 +58,8 @@ class DataSamples:
     ) -> None:
         """The `timelines` may be taken from the same problem on another mesh."""
         space = data.space
-        self._data, self._space, self._comm, self.end = data, space, space.comm, end
-        inside = (data.kappa, data.drive, *data.sources, *data.sinks, data.initial)
+        self.data, self._space, self._comm, self.end = data, space, space.comm, end
+        inside = (data.kappa, data.drive, *data.sources, *data.sinks, *data.rates, data.initial)
         self.cells = {field.key: InCells(field) for field in inside if field}
         self.nodes = {
             field.key: AtNodes(field, space.V, wall.dofs)
@@ -73,17 +72,15 @@ class DataSamples:
             # Read each table at both ends of the run, so that one that is too short is refused now.
             for constant in field.tabulated:
                 field.factor(constant, np.array([0, end]))
-        for field in data.nonlinear:
-            field.solution.value = self._typical_u
         self.timelines = timelines or {k: Timeline(s, end) for k, s in self.varying.items()}
         self.power, self.steepness, self.earliest = self._singularity()
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
         self.kappa, self.zeros = self._least_kappa()
         self.degenerate = anywhere(self._comm, self.zeros.any())
         self.kT = 1.0 if data.energy else self.ranges["kappa"][1]
-        for sink in data.sinks:
-            if (low := self.ranges[sink.key][0]) < 0 and not sink.nonlinear:
-                raise InputError(sink.key, f"must not be negative, but reaches {low:.6g}")
+        for rate in (*data.sinks, *data.rates):
+            if (low := self.ranges[rate.key][0]) < 0 and not rate.nonlinear:
+                raise InputError(rate.key, f"must not be negative, but reaches {low:.6g}")
         if data.potential and has_discontinuous_element(data.potential):
             raise InputError("potential", "is discontinuous; give it as an energy, which may jump")
         for wall in data.walls:
@@ -98,26 +95,25 @@ class DataSamples:
     @property
     def of_G(self) -> list[Timeline]:
         """The timelines of the coefficients of G."""
-        return [self.timelines[f.key] for f in self._data.coefficients if f.key in self.timelines]
+        return [self.timelines[f.key] for f in self.data.coefficients if f.key in self.timelines]
 
     @cached_property
     def nonnegative(self) -> bool:
         """Whether the signs of the data guarantee that the true solution is non-negative."""
-        data = self._data
-        ranges = [
-            self._range_at_zero(field) if field.nonlinear else self.ranges[field.key]
-            for field in (data.initial, *data.supplies)
-            if field
-        ]
+        data = self.data
+        ranges = [self.ranges[field.key] for field in (data.initial, *data.supplies) if field]
+        ranges += map(self._range_at_zero, data.births)
         return not data.weak_source and all(low >= -_ROUNDOFF * abs(high) for low, high in ranges)
 
     @cached_property
     def peclet(self) -> float:
         """The largest cell Péclet number |F| h / (2 κ degree), with h the cell's diameter."""
-        if not (drive := self._data.drive):
+        if not (drive := self.data.drive):
             return 0.0
+        if not self.data.diffuses:
+            return np.inf
         mesh, worst = self._space.mesh, 0.0
-        force = InCells(drive, self._data.force) if self._data.landscape else self.cells["force"]
+        force = InCells(drive, self.data.force) if self.data.landscape else self.cells["force"]
         when = self.earliest
         if drive.varies:
             scan = np.append(when, self._times(_SCAN))
@@ -130,18 +126,15 @@ class DataSamples:
                 worst = max(worst, (speed * h / self.kappa[cells]).max())
         return float(largest(self._comm, worst)) / (2 * self._space.degree)
 
-    def deviation(self, t0: float, t1: float) -> float:
-        """Return how far any datum is from linear in t over a step, relative to its size."""
-        traces = (trace for line in self.timelines.values() for trace in line.traces)
-        return max((trace.deviation(t0, t1) for trace in traces), default=0.0)
-
     def has_smoothed(self, t: Any) -> Any:
         """Tell whether, by time t, rough data have spread over a few cells of typical size."""
-        return self._data.kernel.operational_time(t) > _SMOOTHED_CELLS**2 * self._cell_time
+        return self.data.kernel.operational_time(t) > _SMOOTHED_CELLS**2 * self._cell_time
 
     @cached_property
     def _cell_time(self) -> float:
         """The geometric mean of h²/κ over the domain, where h is the distance between nodes."""
+        if not self.data.diffuses:
+            return np.inf
         mesh, dim = self._space.mesh, self._space.dim
         h = mesh.h(dim, owned_cells(mesh)) / self._space.degree
         weighted, weight = total(self._comm, [h**dim @ np.log(h**2 / self.kappa), (h**dim).sum()])
@@ -159,7 +152,7 @@ class DataSamples:
         for key, exact in self.cells.items():
             field = exact.field
             if key == "kappa" and replaceable(field.expr) and not field.nonlinear:
-                given = self._data.problem.kappa, field.domain, self._space.degree
+                given = self.data.problem.kappa, field.domain, self._space.degree
                 field = Field(key, *given, (), field.expr.ufl_shape, interpolated=True)
             samplers[key] = inside = InCells(field, exact=False)
             with inside.everywhere(0 if key == "initial" else end * GOLDEN) as chunks:
@@ -173,46 +166,29 @@ class DataSamples:
                 prints.setdefault(key, []).extend(digest(sampler.sample(t), 1.0) for t in times)
         return {key: total(self._comm, sums).ravel().tolist() for key, sums in prints.items()}
 
-    @cached_property
-    def _typical_u(self) -> float:
-        """The u at which to sample what depends on u. It lies among the initial and wall values."""
-        data = self._data
-        given = [data.initial, *(field for field in data.supplies if field.key in self.nodes)]
-        keys = [field.key for field in given if field and field not in data.loads]
-        samples = [self.samplers[key].sample(0 if key == "initial" else self.end) for key in keys]
-        values = np.concatenate([[], *(sample.ravel() for sample in samples)])
-        low, high = extremes(self._comm, values[np.isfinite(values)])
-        u = (low + GOLDEN * (high - low) if low <= high else 0) or GOLDEN
-        # Uniform data often lie at a zero of a coefficient, or at the edge of where it is defined.
-        beside = [u * (1 - _BESIDE_U), u * (1 + _BESIDE_U)] if low == high else []
-        return next(filter(self._is_valid_u, beside), u)
-
-    def _is_valid_u(self, u: float) -> bool:
-        for field in self._data.nonlinear:
-            field.solution.value = u
-            values = self.cells[field.key].sample(self.end)
-            least = 0 if field is self._data.kappa and not field.expr.ufl_shape else -np.inf
-            if anywhere(self._comm, not (np.isfinite(values) & (values >= least)).all()):
-                return False
-        return True
-
     def _range_at_zero(self, source: Field) -> tuple[float, float]:
         """Return the range of a source at u = 0. Only a negative one can turn u negative."""
-        source.solution.value = 0
+        symbol, typical = self.data.symbol, float(self.data.symbol.value)
+        symbol.value = 0
         try:
             return self._range(self.cells[source.key])
         except InputError:
             return -np.inf, 0
         finally:
-            source.solution.value = self._typical_u
+            symbol.value = typical
+
+    @property
+    def _integrated(self) -> list[Field]:
+        """The fields that are never read at t = 0, and need only have a finite integral."""
+        return self.data.loads + self.data.rates * (not self.data.caputo)
 
     def _times(self, count: int) -> np.ndarray:
         return self.end * np.arange(1, count + 1) / count
 
     def _range(self, sampler: InCells | AtNodes) -> tuple[float, float]:
         """Return the extremes of a field's samples, and refuse values that are not finite."""
-        field, load = sampler.field, sampler.field in self._data.loads
-        first = self.earliest if field in self._data.coefficients else 0.0
+        field, load = sampler.field, sampler.field in self._integrated
+        first = self.earliest if field in self.data.coefficients else 0.0
         whole, scan = [first], []
         if field.key in self.varying:
             whole, scan = [self.end] if load else [first, self.end], self._times(_SCAN).tolist()
@@ -248,8 +224,8 @@ class DataSamples:
 
     def _singularity(self) -> tuple[float, float, float]:
         """Return `power`, `steepness` and `earliest`, and refuse data that grow too fast."""
-        data, alpha = self._data, self._data.kernel.first_exponent
-        for field in data.loads:
+        data, alpha = self.data, self.data.kernel.first_exponent
+        for field in self._integrated:
             if field.key in self.timelines and self.timelines[field.key].power > 1 - MARGIN:
                 reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"
                 raise InputError(field.key, reason)
@@ -289,8 +265,9 @@ class DataSamples:
                     zeros[cells] |= ~(positive | np.isnan(values)).all(axis=2)
                     found = np.where(positive[:, 0], values[:, 0], np.inf).min(axis=1)
                     least[cells] = np.maximum(least[cells], np.where(found < np.inf, found, 0))
-        if size <= 0:
-            raise InputError("kappa", "is not positive anywhere; it must be greater than 0 in part")
+        if size <= 0 and self.data.diffuses:
+            reason = "is not positive anywhere; for walkers that do not diffuse, give the number 0"
+            raise InputError("kappa", reason)
         if not sampler.field.expr.ufl_shape and self.ranges["kappa"][0] < -_ROUNDOFF * size:
             raise InputError("kappa", "is negative at times; it must be at least 0")
         return np.where(least > 0, least, size), zeros  # where κ = 0, use the largest κ
@@ -301,7 +278,7 @@ class DataSamples:
         Not collective.
         """
         sampler, gdim = self.cells["kappa"], self._space.mesh.geometry.dim
-        if self._data.kappa.expr.ufl_shape:
+        if self.data.kappa.expr.ufl_shape:
             tensors = np.nan_to_num(values).reshape(len(cells), -1, gdim, gdim)
             skew = abs(tensors - tensors.swapaxes(2, 3)).max(axis=(1, 2, 3))
             if (bad := skew > _SKEW * abs(tensors).max()).any():

@@ -9,6 +9,8 @@ and let B(δ) = δ / (e^δ − 1) be the Bernoulli function. The flux from i to 
 where K is the stiffness matrix, and −Kᵢⱼ is called the conductance of the edge. The flux vanishes
 exactly when uⱼ / uᵢ = e^δ. G is an M-matrix, and so keeps u non-negative, if no conductance is
 negative. Where the energy jumps, each cell uses its own side of u and of δ.
+
+As κ tends to 0, the flux tends to the upwind one. That is used for κ = 0, with K and δ of κ = 1.
 """
 
 from itertools import combinations
@@ -54,7 +56,8 @@ class ScharfetterGummel:
         self._i, self._j = np.array(list(combinations(range(dim + 1), 2))).T
         vertices = basix.geometry(mesh.basix_cell())
         start, along = vertices[self._i], vertices[self._j] - vertices[self._i]
-        kappa, J = data.kappa.expr, ufl.Jacobian(mesh)
+        kappa, J = data.kappa.expr if data.diffuses else ufl.as_ufl(1.0), ufl.Jacobian(mesh)
+        self._weight = _bernoulli if data.diffuses else _upwind
 
         # In reference coordinates the hat functions have constant gradients.
         K = ufl.JacobianInverse(mesh)
@@ -92,7 +95,7 @@ class ScharfetterGummel:
                 pull += self._conductance * share
             if self._kappa.varies:
                 delta = np.divide(pull, c, out=delta, where=c != 0)
-            flux = c * _bernoulli(-delta), c * _bernoulli(delta)
+            flux = c * self._weight(-delta), c * self._weight(delta)
             self._assemble(self._matrix, *flux, self._factors)
         return self._matrix
 
@@ -168,6 +171,10 @@ class ScharfetterGummel:
         matrix.mat.assemble()
         matrix.changed()
         return matrix
+
+
+def _upwind(delta: np.ndarray) -> np.ndarray:
+    return np.maximum(-delta, 0)
 
 
 def _bernoulli(delta: np.ndarray) -> np.ndarray:

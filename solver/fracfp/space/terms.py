@@ -205,4 +205,7 @@ class MatrixTerm:
 
     @cached_property
     def _steady(self) -> Operator:
-        return Operator((1.0, self._space.matrix(form, like=self._like)) for form in self.steady)
+        matrices = [self._space.matrix(form, like=self._like) for form in self.steady]
+        for matrix in matrices:
+            matrix.origins = self.origins
+        return Operator((1.0, matrix) for matrix in matrices)

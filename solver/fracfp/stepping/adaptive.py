@@ -21,7 +21,8 @@ import numpy as np
 from fracfp.base import ram
 from fracfp.base.errors import InputError, SolverError
 from fracfp.coefficients.jumps_in_time import distinct, onto
-from fracfp.scheme.step import Scheme, Step
+from fracfp.scheme.base import Step
+from fracfp.space.discretisation import Discretisation
 from fracfp.stepping.choices import MOST_DEVIATION, undeclared_jumps
 from fracfp.stepping.error_norm import ErrorNorm
 from fracfp.stepping.halving import Halving
@@ -29,7 +30,6 @@ from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
 from fracfp.stepping.warnings import WarningLog, warn_of_roundoff
-from fracfp.time.compressed import CompressedHistory
 from fracfp.time.control import Controller, SmoothController, shortest_step
 from fracfp.time.grids import MOST_STEPS, Adaptive
 
@@ -66,8 +66,8 @@ class AdaptiveStepper:
         """
         auxiliary = auxiliary_tolerance is not None
         self._system = system = setup.system
-        self._grid, self.tolerance, self._samples = grid, grid.tolerance, setup.samples
-        system.jumps.update(undeclared_jumps(setup.samples, grid))
+        self._grid, self.tolerance = grid, grid.tolerance
+        system.jumps.update(undeclared_jumps(system.timelines, grid))
         self._stops = sorted({*system.jumps, *grid.stops})
         self._warnings = None if auxiliary else setup.warnings
         self._ram = ram.available(setup.comm)
@@ -75,8 +75,8 @@ class AdaptiveStepper:
         self.constant = setup.method.start == "constant" or setup.rough
         solve_tolerance = auxiliary_tolerance or _SOLVE_TOLERANCE * grid.tolerance
         self.scheme = setup.scheme(self.constant, np.zeros(1), observed, solve_tolerance, auxiliary)
-        self._coarse = self._second_solution()
-        self._lookahead = LookAhead(self.scheme, setup.samples)
+        self._coarse = self.scheme.twin()
+        self._lookahead = LookAhead(self.scheme, system)
         self.companions = [self._coarse]
         self._halving, self._coarse_halving = Halving(self.scheme), Halving(self._coarse)
         self._slope, exponent = setup.choices.slope, setup.choices.exponent(system.kernel, grid.end)
@@ -84,11 +84,9 @@ class AdaptiveStepper:
         if self.scheme.with_rates:
             change = _GRADUAL * grid.tolerance**0.5
             self._control = SmoothController(exponent, _FIRST_STEP * grid.end, change=change)
-        oscillating = any(
-            t.oscillates for line in setup.samples.timelines.values() for t in line.traces
-        )
-        pilot = self._second_solution()  # takes a few long steps, to find the columns' sizes
-        self._norm = ErrorNorm(pilot, observed, grid.end, grid.tolerance, oscillating)
+        oscillating = any(t.oscillates for line in system.timelines.values() for t in line.traces)
+        pilot = self.scheme.twin()  # takes a few long steps, to find the columns' sizes
+        self._norm = ErrorNorm(system, pilot, observed, grid.end, grid.tolerance, oscillating)
         self._coarse_lag, self._rejected = 0, 0  # counts of steps
         self._global_error, self._missed = 0.0, False
         self._unresolved: float | None = None  # when even the shortest step was first too long
@@ -126,9 +124,9 @@ class AdaptiveStepper:
         own = {
             "error_estimate": self._global_error,
             "rejected_steps": self._rejected,
-            "estimator_vectors": self._coarse.state.history.most_held,
+            "estimator_vectors": self._coarse.history_vectors,
         }
-        halved = {"halved_steps": self._halving.count} if self._system.nonlinear else {}
+        halved = {"halved_steps": self._halving.count} if self.scheme.may_fail else {}
         return {"adaptive": own} | halved
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
@@ -141,7 +139,7 @@ class AdaptiveStepper:
             "progress": [self._coarse_lag, self._global_error, self._rejected, self._unresolved],
             "breakpoints": sorted(t for t in self._system.jumps if t < self.scheme.t),
         }
-        return numbers, [self.scheme.state.W, *vectors]
+        return numbers, self.scheme.pieces(self.scheme.W) + vectors
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         if (t := self.scheme.t) > self._grid.end:
@@ -160,7 +158,7 @@ class AdaptiveStepper:
         self._halving.count = numbers.get("halved", 0)
         self._norm.restore(numbers["gauge"])
         self._coarse_lag, self._global_error, self._rejected, self._unresolved = numbers["progress"]
-        return [self.scheme.state.W, *self._coarse.restore(numbers["coarse"])]
+        return self.scheme.pieces(self.scheme.W) + self._coarse.restore(numbers["coarse"])
 
     def _controlled_step(self, stop: float) -> Step:
         """Try linear steps, none of which passes the time `stop`, until one is accepted."""
@@ -173,16 +171,18 @@ class AdaptiveStepper:
             if (
                 can_shrink
                 and tau > _NEGLIGIBLE * tolerance * scheme.t
-                and self._samples.deviation(*self._system.within(scheme.t, t)) > MOST_DEVIATION
+                and self._system.deviation(*self._system.within(scheme.t, t)) > MOST_DEVIATION
             ):
                 control.tau = 0.7 * tau  # which halves a deviation of second order
                 continue
-            step, state = self._halving.attempt(t), scheme.state
+            step = self._halving.attempt(t)
             t, tau = step.t, step.t - scheme.t
-            local_error = control.local_error(tau, step.W, state.W)
+            local_error = control.local_error(tau, step.W, scheme.W)
             flows, flow_errors = scheme.flows + step.flows, np.zeros(scheme.flows.shape)
-            flow_errors[1] = step.differences.errors if step.differences else 0
-            of_u, columns, fluxes = self._norm(t, state.U + step.W, flows, local_error, flow_errors)
+            flow_errors[1] = step.rate_errors
+            of_u, columns, fluxes = self._norm(
+                t, scheme.U + step.W, flows, local_error, flow_errors
+            )
             error = max(of_u, columns / _COLUMN_SLACK)
             if control.judge(tau, error / tolerance):
                 if isinstance(control, SmoothController) and control.previous:
@@ -200,59 +200,49 @@ class AdaptiveStepper:
         A constant step of this length crosses a jump of the boundary values, or starts from rough
         data.
         """
+        return min(self._short_step_of(part, stop) for part in self._system.species)
+
+    def _short_step_of(self, species: Discretisation, stop: float) -> float:
         control, t = self._control, self.scheme.t
         # The operational time of a step is τ^α for a power law. A mode changes by its rate × that.
-        operational_time = _NEGLIGIBLE * self.tolerance / self._system.fastest_rate
+        operational_time = _NEGLIGIBLE * self.tolerance / species.fastest_rate
         exponent = control.exponent / self._slope
         tau = min(operational_time, stop**exponent) ** (1 / exponent)
-        kernel = self._system.kernel  # for a mixture of exponents, that tau was only a guess
+        kernel = species.kernel  # for a mixture of exponents, that tau was only a guess
         while tau > shortest_step(t) and kernel.operational_time(tau) > 2 * operational_time:
             tau /= 2
-        if t == 0 and (earliest := self._samples.earliest) > tau:  # G is larger before that time
+        if t == 0 and (earliest := species.samples.earliest) > tau:  # G is larger before that time
             tau = earliest * (self._slope * tau / earliest) ** (1 / self._slope)
         return max(min(tau, stop * _LONGEST_JUMP_STEP), shortest_step(t))
 
     def _estimate_global_error(self, constant: bool) -> None:
         """Bring the coarse solution up to the present, and adjust the controller to the error."""
-        scheme, coarse, system, norm = self.scheme, self._coarse, self._system, self._norm
-        start, weight = coarse.t, system.kernel.own_weight(scheme.t - coarse.t, constant=False)
-        while coarse.t < scheme.t:
-            coarse.accept(self._coarse_halving.attempt(scheme.t, constant))
+        scheme, coarse, norm, start = self.scheme, self._coarse, self._norm, self._coarse.t
+        self._coarse_halving.reach(scheme.t, constant)
         self._coarse_lag = 0
 
         # To keep U non-negative, some of its steps may have been constant. The coarse solution has
         # no such steps, so the difference then shows their whole error, and not three times it.
         damped = min(1, len(scheme.constant_steps[1:]) / (_OFTEN_DAMPED * scheme.n))
         factor = (1 + 2 * damped) / 3
-        U, difference = scheme.state.U, scheme.state.U - coarse.state.U
+        U, difference = scheme.U, scheme.U - coarse.U
         errors = factor * difference, factor * (scheme.flows - coarse.flows)
         error = norm(scheme.t, U, scheme.flows, *errors, accepted=True)
         self._control.tighten(max(error) / (self.tolerance * norm.allowance))
 
-        if error.u > self.tolerance:
-            # A difference in stiff modes means that the long coarse steps oscillate, which says
-            # nothing of U's error. The coarse solution is then reset to U. The shorter steps that
-            # were just asked for also reduce that oscillation.
-            energies = scheme.manager.coordinates.energies
-            G = system.G(system.rule(start, scheme.t))
-            stiffness, mass = (energies(A, difference[None])[0] for A in (G, system.M))
-            if weight * stiffness > _RINGING * mass:
-                coarse.state.history.append(difference, scheme.t, scheme.t)
-                coarse.state.U = U
-                return
+        # A difference in stiff modes means that the long coarse steps oscillate, which says nothing
+        # of U's error. The coarse solution is then reset to U. The shorter steps that were just
+        # asked for also reduce that oscillation.
+        if error.u > self.tolerance and coarse.stiffness(difference, start) > _RINGING:
+            coarse.reset_to(scheme)
+            return
         self._global_error = max(self._global_error, error.u)
         self._missed |= error.u > _ALARM * self.tolerance * norm.allowance
-
-    def _second_solution(self) -> Scheme:
-        """Create another solution at t = 0, which shares the solver and the basis of the first."""
-        system, first = self._system, self.scheme
-        history = CompressedHistory(system.kernel, len(first.state.U))
-        return Scheme(system, first.manager, history, first.state.U, first.with_rates)
 
     def _require_room(self) -> None:
         if self.scheme.n >= MOST_STEPS:
             raise SolverError(f"{MOST_STEPS:,} steps have not reached the end; raise the tolerance")
-        history_bytes = 8 * self.scheme.state.history.most_held * self._system.space.unknowns
+        history_bytes = 8 * self.scheme.history_vectors * self._system.space.unknowns
         if history_bytes > _HISTORY_RAM * self._ram:
             raise SolverError('the history has filled the memory; use history = "compressed"')
 
@@ -265,8 +255,8 @@ class AdaptiveStepper:
                 f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "
                 f"tolerance; {remedy if lower < self.tolerance else 'no lower one can be set'}",
             )
-        if self._norm.below_roundoff:
-            warn_of_roundoff(warnings, self.scheme.t)
+        for name in np.compress(self._norm.below_roundoff, self._system.names):
+            warn_of_roundoff(warnings, self.scheme.t, name)
         if self._unresolved is not None:
             warnings.warn(
                 "unresolved",

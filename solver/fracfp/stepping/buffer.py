@@ -3,7 +3,7 @@
 import numpy as np
 
 from fracfp.linear.coordinates import Coordinates
-from fracfp.scheme.step import Scheme
+from fracfp.scheme.base import BaseScheme
 from fracfp.stepping.observed import Observed
 
 
@@ -15,7 +15,7 @@ class ObservableBuffer:
         scales: Their natural scales in the same layout, if `with_scales` is set.
     """
 
-    def __init__(self, scheme: Scheme, observed: Observed, with_scales: bool = False) -> None:
+    def __init__(self, scheme: BaseScheme, observed: Observed, with_scales: bool = False) -> None:
         self._observed, self._with_scales = observed, with_scales
         self._coordinates: Coordinates = scheme.manager.coordinates
         self._waiting: list[tuple[float, np.ndarray, np.ndarray]] = []
@@ -23,10 +23,10 @@ class ObservableBuffer:
         self.scales: list[np.ndarray] = []
         scheme.manager.before_change.append(self.flush)
 
-    def add(self, scheme: Scheme) -> None:
+    def add(self, scheme: BaseScheme) -> None:
         """Add the scheme's present state, and evaluate the batch if it is full."""
         self._coordinates = scheme.manager.coordinates
-        self._waiting.append((scheme.t, scheme.state.U, scheme.flows))
+        self._waiting.append((scheme.t, scheme.U, scheme.flows))
         if len(self._waiting) >= self._coordinates.batch:
             self.flush()
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fracfp.coefficients.jumps_in_time import distinct, onto
-from fracfp.coefficients.timeline import frequencies
+from fracfp.coefficients.timeline import Timeline, frequencies
 from fracfp.model.problem import Method
-from fracfp.space.data import Data
 from fracfp.space.samples import DataSamples
+from fracfp.space.system import all_timelines, slowest_kernel
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes, graded_nodes
 from fracfp.time.kernel import Kernel, mean_exponent
 from fracfp.time.nodes import auto_grading, crowding
@@ -60,33 +60,35 @@ class Choices:
         return np.union1d(grid.nodes(exponent), self.jumps)
 
 
-def choose(data: Data, samples: DataSamples, grid: Grid, method: Method, rough: bool) -> Choices:
+def choose(species: Sequence[DataSamples], grid: Grid, method: Method, rough: bool) -> Choices:
     """Make the decisions for a run whose start is `rough`, or not. Collective."""
+    kernel, timelines = slowest_kernel(species), all_timelines(species)
     choices = Choices(
-        lump=_may_lump(method) and (rough or _switches(data, samples, 0.0)),
-        jumps=undeclared_jumps(samples, grid),
-        slope=1 - samples.steepness / data.kernel.first_exponent,
+        lump=_may_lump(method) and (rough or _switches(species, 0.0)),
+        jumps=undeclared_jumps(timelines, grid),
+        slope=min(1 - own.steepness / own.data.kernel.first_exponent for own in species),
     )
     if isinstance(grid, Graded) and grid.grading == "auto":
-        grading = auto_grading(choices.exponent(data.kernel, grid.end), grid.end, grid.steps)
-        times, rates = frequencies(list(samples.timelines.values()))
+        grading = auto_grading(choices.exponent(kernel, grid.end), grid.end, grid.steps)
+        times, rates = frequencies(list(timelines.values()))
         choices = replace(choices, crowding=crowding(times, rates, grid.end, grading))
-    if samples.earliest:
+    of_G = [line for own in species for line in own.of_G]
+    if any(own.earliest for own in species):
         return replace(choices, averaged=[0.0, _EVER])
-    if isinstance(grid, Adaptive) or not samples.of_G:  # adaptive steps follow the data
+    if isinstance(grid, Adaptive) or not of_G:  # adaptive steps follow the data
         return choices
-    nodes = choices.nodes(data.kernel, grid)
-    bent = [trace.bent(nodes, MOST_DEVIATION) for line in samples.of_G for trace in line.traces]
+    nodes = choices.nodes(kernel, grid)
+    bent = [trace.bent(nodes, MOST_DEVIATION) for line in of_G for trace in line.traces]
     if len(steps := np.concatenate([np.zeros(0, dtype=int), *bent])):
         return replace(choices, averaged=nodes[[steps.min(), steps.max() + 1]].tolist())
     return choices
 
 
 def extended(
-    choices: Choices, data: Data, samples: DataSamples, method: Method, old_end: float
+    choices: Choices, species: Sequence[DataSamples], method: Method, old_end: float
 ) -> Choices:
     """Return the decisions for a resumed run, which has not yet seen the data after `old_end`."""
-    if not choices.lump and _may_lump(method) and _switches(data, samples, old_end):
+    if not choices.lump and _may_lump(method) and _switches(species, old_end):
         return replace(choices, lump=True, lumped_late=True)
     return choices
 
@@ -95,21 +97,25 @@ def _may_lump(method: Method) -> bool:
     return method.degree == 1 and method.start != "linear"
 
 
-def _switches(data: Data, samples: DataSamples, since: float) -> bool:
+def _switches(species: Sequence[DataSamples], since: float) -> bool:
     """Tell whether any boundary value jumps from this time on.
 
     With a consistent mass matrix, u would then undershoot by up to 27% while the steps are short.
     """
-    keys = [field.key for field in data.supplies if field not in data.loads]
-    lines = [samples.timelines[key] for key in keys if key in samples.timelines]
+    lines = [
+        own.timelines[field.key]
+        for own in species
+        for field in own.data.supplies
+        if field not in own.data.loads and field.key in own.timelines
+    ]
     return any((line.jumps > since * (1 - 10 * BESIDE)).any() for line in lines)
 
 
-def undeclared_jumps(samples: DataSamples, grid: Grid) -> list[float]:
+def undeclared_jumps(timelines: dict[str, Timeline], grid: Grid) -> list[float]:
     """Return the times at which the data jump, other than the grid's breakpoints. Collective.
 
     A jump within round-off of a node or a stop that the user gave is moved onto it.
     """
-    found = np.concatenate([[], *(line.jumps for line in samples.timelines.values())])
+    found = np.concatenate([[], *(line.jumps for line in timelines.values())])
     given = np.array([*grid.stops, *getattr(grid, "times", ())])
     return onto(distinct(found, grid.breakpoints), given).tolist()

@@ -12,8 +12,17 @@ import numpy as np
 
 from fracfp.base.errors import Unsolved
 from fracfp.base.roundoff import size_floor
-from fracfp.scheme.step import Scheme
-from fracfp.stepping.observed import Extent, Observed, asked_rows, column_sizes, largest_ahead
+from fracfp.scheme.base import BaseScheme
+from fracfp.space.discretisation import Discretisation
+from fracfp.space.system import System
+from fracfp.stepping.observed import (
+    Extent,
+    Observed,
+    asked_rows,
+    column_sizes,
+    largest_ahead,
+    positions,
+)
 
 # The pilot's nodes, as fractions of the run and of each earlier time that the user asked for. They
 # make twelve even steps, the first of them subdivided.
@@ -31,7 +40,7 @@ _MOST_FLUX = 30
 
 
 class RelativeError(NamedTuple):
-    """The relative error of U in the L2 norm, and the largest of any column.
+    """The largest relative error of any species in the L2 norm, and the largest of any column.
 
     The `fluxes` are kept apart from the other `columns`.
     """
@@ -41,12 +50,12 @@ class RelativeError(NamedTuple):
     fluxes: float
 
 
-def tail_allowance(decay: float) -> float:
+def tail_allowance(decay: np.ndarray) -> np.ndarray:
     """Return how many tolerances the error may reach, once u has decayed by this factor.
 
     In a decaying tail, relative errors are never damped. So each decade of decay adds to them.
     """
-    return 1 + _PER_DECADE * float(np.log10(decay))
+    return 1 + _PER_DECADE * np.log10(decay)
 
 
 def _pilot_nodes(end: float, asked: np.ndarray, jumps: list[float]) -> np.ndarray:
@@ -58,49 +67,63 @@ def _pilot_nodes(end: float, asked: np.ndarray, jumps: list[float]) -> np.ndarra
     return np.unique(np.concatenate(nodes))
 
 
+def _is_supplied(species: Discretisation, initial_mass: float) -> bool:
+    """Tell whether early errors of a species fade beside the mass that it gains later.
+
+    They do not if it has mass from the start and may multiply, as its errors then do too.
+    """
+    data = species.data
+    born = data.births or any(one.changes[data.name] > 0 for one in data.reactions)
+    return bool(data.supplies or data.weak_source or born) and not (born and initial_mass > 0)
+
+
 class ErrorNorm:
     """Measures errors relative to a solution as it evolves. All methods are collective.
 
     Attributes:
-        below_roundoff: Whether U has decayed so far that round-off exceeds the tolerance.
-        allowance: The `tail_allowance` for the decay so far.
+        below_roundoff: Which species have decayed so far that round-off exceeds the tolerance.
+        allowance: The `tail_allowance` for the decay so far, of the species with the largest error.
     """
 
     def __init__(
-        self, pilot: Scheme, observed: Observed, end: float, tolerance: float, oscillating: bool
+        self,
+        system: System,
+        pilot: BaseScheme,
+        observed: Observed,
+        end: float,
+        tolerance: float,
+        oscillating: bool,
     ) -> None:
         """`pilot` is a spare solution at t = 0, which is used up.
 
         `oscillating` describes the data.
         """
         self._local_weights = np.where(observed.signed & oscillating, _OSCILLATING, 1)
-        system, self._manager = pilot.system, pilot.manager
+        self._masses, self._manager = positions(observed, "mass"), pilot.manager
         self._system, self._observed, self._tolerance = system, observed, tolerance
         self._times = _pilot_nodes(end, observed.asked, sorted(system.jumps))
         self._least = abs(
-            np.nan_to_num(self._evaluate(0.0, pilot.state.U[None], pilot.flows[None])[0][0])
+            np.nan_to_num(self._evaluate(0.0, pilot.U[None], pilot.flows[None])[0][0])
         )
         rows: list[Any] = []
-        # A source that depends on u may amplify an early error as much as it does u.
-        multiplies = bool(system.nonlinear) and self._least[observed.index["mass"]] > 0
         for t in self._times.tolist():
             try:
                 pilot.accept(pilot.attempt(t, constant=True))
             except Unsolved:
-                if not system.nonlinear:
+                if not pilot.may_fail:
                     raise
                 rows += [np.zeros((2, len(self._least)))] * (len(self._times) - len(rows))
                 break  # its steps are too long, so it tells nothing of the later times
-            (values,), scales = self._evaluate(t, pilot.state.U[None], pilot.flows[None])
+            (values,), scales = self._evaluate(t, pilot.U[None], pilot.flows[None])
             rows.append([abs(values), scales])
-        self._manager.owners.remove(pilot.state)
+        pilot.release()
         ends = asked_rows(self._times, observed.asked)
         values, scales = largest_ahead(np.nan_to_num(rows, posinf=0), ends).swapaxes(0, 1)
         self._later_values, self._later_scales = _PILOT_TRUST * values, _PILOT_TRUST * scales
-        supplied = bool(system.data.supplies or system.data.weak_source) and not multiplies
-        self._least_mass = _EMPTY * supplied * scales[:, observed.index["mass"]]
-        self._largest_mass, self._range = 0.0, np.zeros((2, values.shape[1]))
-        self.below_roundoff, self.allowance = False, 1.0
+        supplied = list(map(_is_supplied, system.species, self._least[self._masses]))
+        self._least_mass = _EMPTY * np.array(supplied) * scales[:, self._masses]
+        self._largest_mass, self._range = np.zeros(len(supplied)), np.zeros((2, values.shape[1]))
+        self.below_roundoff, self.allowance = np.zeros(len(supplied), dtype=bool), 1.0
 
     def __call__(
         self,
@@ -121,28 +144,29 @@ class ErrorNorm:
         (values, perturbed), scales = self._evaluate(t, *states)
         n = min(int(self._times.searchsorted(t)), len(self._times) - 1)  # the pilot's next node
 
-        mass = scales[observed.index["mass"]]  # this scale is ∫|u|
-        largest_mass = max(self._largest_mass, mass)
-        roundoff = size_floor(largest_mass, self._tolerance)
-        least_mass = max(roundoff, self._least_mass[n], np.finfo(float).tiny)
+        mass, tiny = scales[self._masses], np.finfo(float).tiny  # these scales are ∫|u|
+        largest_mass = np.maximum(self._largest_mass, mass)
+        roundoff = np.maximum(size_floor(largest_mass, self._tolerance), tiny)
+        least_mass = np.maximum(roundoff, self._least_mass[n])
+        norms = system.squares(self._manager.coordinates, np.array([error, U])) ** 0.5
+        by_species = norms[:, 0] / np.maximum(norms[:, 1], least_mass / system.volume**0.5)
+        of_u = float(by_species.max())
         low, high = np.fmin(self._range[0], values), np.fmax(self._range[1], values)
         least = np.fmin(self._least, abs(values))
         if accepted:
             self._largest_mass, self._least = largest_mass, least
             self._range = np.array([low, high])
-            self.below_roundoff = bool(mass < roundoff)
-            self.allowance = tail_allowance(max(largest_mass, least_mass) / max(mass, least_mass))
+            self.below_roundoff = (mass < roundoff) & (largest_mass > 0)
+            decay = np.maximum(largest_mass, least_mass) / np.maximum(mass, least_mass)
+            self.allowance = float(tail_allowance(decay)[by_species.argmax()])
 
-        squares = abs(self._manager.coordinates.energies(system.M, np.array([error, U])))
-        of_u = float(squares[0] ** 0.5 / max(squares[1] ** 0.5, least_mass / system.volume**0.5))
-        if not mass > 0:
-            return RelativeError(of_u, 0.0, 0.0)
+        mass, roundoff, least_mass = np.array([mass, roundoff, least_mass]) @ observed.owners
         with np.errstate(all="ignore"):
             ahead = np.maximum(abs(values), self._later_values[n])
             extent = Extent(abs(values), ahead, least, np.maximum(-low, high), low, high)
             sizes = column_sizes(observed, extent, np.maximum(scales, self._later_scales[n]))
             # A trough is judged by its own value, even if the domain is then nearly empty.
-            floor = np.where(sizes < ahead, max(roundoff, np.finfo(float).tiny), least_mass)
+            floor = np.where(sizes < ahead, roundoff, least_mass)
             relative = abs(perturbed - values) / (sizes * np.maximum(1, floor / mass))
         relative[~np.isfinite(relative)] = 0
         relative *= 1 if accepted else self._local_weights
@@ -154,13 +178,13 @@ class ErrorNorm:
 
     def save(self) -> dict[str, Any]:
         return {
-            "greatest": self._largest_mass,
+            "greatest": self._largest_mass.tolist(),
             "range": self._range.tolist(),
             "least": self._least.tolist(),
         }
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        self._largest_mass = numbers["greatest"]
+        self._largest_mass = np.atleast_1d(numbers["greatest"])
         self._range = np.array(numbers.get("range", self._range))
         self._least = np.array(numbers.get("least", self._least))
 

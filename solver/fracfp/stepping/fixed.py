@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
-from fracfp.scheme.step import Scheme
+from fracfp.model.species import qualified
+from fracfp.scheme.base import BaseScheme
 from fracfp.stepping.halving import Halving
 from fracfp.stepping.lookahead import LookAhead
 from fracfp.stepping.observed import Observed
@@ -25,7 +26,7 @@ class FixedStepper:
 
     The steps are linear, except for a few constant ones after rough initial data or a jump of the
     boundary values (Rannacher start-up). If a nonlinear step fails, more nodes are put in before
-    the next one of the grid. An `auxiliary` solution must keep to its nodes, and fails instead.
+    the next one of the grid.
     """
 
     tolerance = None
@@ -38,13 +39,12 @@ class FixedStepper:
         observed: Observed,
         auxiliary: bool = False,
     ) -> None:
-        exponent = setup.system.kernel.first_exponent
+        self._system, exponent = setup.system, setup.system.first_exponent
         self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
         self.scheme = setup.scheme(constant, nodes, observed, auxiliary=auxiliary)
-        self._lookahead = LookAhead(self.scheme, setup.samples)
-        self.companions: list[Scheme] = []
+        self._lookahead = LookAhead(self.scheme, setup.system)
+        self.companions: list[BaseScheme] = []
         self._halving = Halving(self.scheme)
-        self._attempt = self.scheme.attempt if auxiliary else self._halving.attempt
         self._passed = 0  # the number of the grid's last node that has been reached
         self._longest = 0.0  # the longest step to try from between two nodes, or 0 at a node
         as_in_paper = setup.method.start == "constant" and exponent <= _ONE_STEP_SUFFICES
@@ -58,7 +58,8 @@ class FixedStepper:
         nodes = choices.nodes(setup.system.kernel, grid)
         setup.system.jumps.update(choices.jumps)
         _warn_of_pulses(setup, nodes)
-        rough = setup.rough or setup.system.data.decay * nodes[1] > 1  # decay can be stiff too
+        decay = setup.system.species[0].data.decay
+        rough = setup.rough or decay * nodes[1] > 1  # decay can be stiff too
         return cls(setup, nodes, start == "constant" or (start == "auto" and rough), observed)
 
     @property
@@ -71,17 +72,16 @@ class FixedStepper:
         if 0 < self._longest < node - t0:
             t = t0 + min(self._longest, (node - t0) / 2)
         if n % _PRECOMPUTED == 0:
-            scheme.system.precompute(self._nodes[n : n + _PRECOMPUTED + 1])
+            self._system.precompute(self._nodes[n : n + _PRECOMPUTED + 1])
         self._lookahead.on_nodes(self._nodes)
-        if scheme.system.boundary_jumps(t0, t):
-            exponent = scheme.system.kernel.first_exponent
-            self._constant_until = n + constant_steps(exponent, self._nodes[n:])
-        scheme.accept(self._attempt(t, n < self._constant_until))
+        if self._system.boundary_jumps(t0, t):
+            self._constant_until = n + constant_steps(self._system.first_exponent, self._nodes[n:])
+        scheme.accept(self._halving.attempt(t, n < self._constant_until))
         self._passed += scheme.t == node
         self._longest = 2 * scheme.tau * (scheme.t < node)
 
     def stats(self) -> dict[str, Any]:
-        return {"halved_steps": self._halving.count} if self.scheme.system.nonlinear else {}
+        return {"halved_steps": self._halving.count} if self.scheme.may_fail else {}
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         numbers = {"constant_until": self._constant_until, "nodes": self._digest()}
@@ -112,8 +112,9 @@ def _warn_of_pulses(setup: Setup, nodes: np.ndarray) -> None:
     """Warn of a pulse between two nodes, unless it is in a load, which is integrated
     over the step.
     """
-    loads = [field.key for field in setup.system.data.loads]
-    for key, line in setup.samples.timelines.items():
+    species = [part.data for part in setup.system.species]
+    loads = [qualified(data.name, field.key) for data in species for field in data.loads]
+    for key, line in setup.system.timelines.items():
         share, t = max((trace.skipped(nodes) for trace in line.traces), default=(0, 0))
         if key not in loads and share > _SKIPPED:
             setup.warnings.warn(

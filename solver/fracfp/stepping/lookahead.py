@@ -13,8 +13,9 @@ from itertools import pairwise
 import numpy as np
 
 from fracfp.base.errors import InputError, Unsolved
+from fracfp.scheme.base import BaseScheme
 from fracfp.scheme.step import Scheme
-from fracfp.space.samples import DataSamples
+from fracfp.space.system import System
 from fracfp.time.grids import MOST_STEPS
 
 _STEPS = 48  # the most trial steps in one look-ahead
@@ -36,8 +37,8 @@ class LookAhead:
     All methods are collective.
     """
 
-    def __init__(self, scheme: Scheme, samples: DataSamples) -> None:
-        self._scheme, self._manager, self._samples = scheme, scheme.manager, samples
+    def __init__(self, scheme: BaseScheme, system: System) -> None:
+        self._scheme, self._manager, self._system = scheme, scheme.manager, system
         # An inherited basis already spans the whole run.
         self._due_at, self._restarts = np.inf if scheme.manager.inherited else 0.0, 0
         self._previous: tuple[int, int] | None = None  # the steps and full-order solves by then
@@ -74,7 +75,7 @@ class LookAhead:
             steps, added = scheme.n - self._previous[0], solver.iterated - self._previous[1]
             stride, grading = min(_SPARSER * steps / max(added, 1), left / 4), 1
         self._previous = scheme.n, solver.iterated
-        limit = scheme.system.preassembled_until(scheme.t)
+        limit = self._system.species[0].preassembled_until(scheme.t)
         self._due_at = float(time_after(np.array([_STEPS]))[0])
         if limit > scheme.t:
             self._due_at = min(self._due_at, limit)
@@ -82,8 +83,8 @@ class LookAhead:
             ahead = stride * _STEPS * (np.arange(1, _STEPS + 1) / _STEPS) ** grading
             times = np.minimum(time_after(ahead[ahead < left + stride / 2]), limit)
             times = np.unique(times[times > scheme.t]).tolist()
-            intervals = (scheme.system.within(*step) for step in pairwise([scheme.t, *times]))
-            if all(self._samples.deviation(*ends) <= _MOST_DEVIATION for ends in intervals):
+            intervals = (self._system.within(*step) for step in pairwise([scheme.t, *times]))
+            if all(self._system.deviation(*ends) <= _MOST_DEVIATION for ends in intervals):
                 if times:
                     self._due_at = times[-1]
                     self._take_steps(times)
@@ -94,6 +95,7 @@ class LookAhead:
     def _take_steps(self, times: list[float]) -> None:
         manager, krylov = self._manager, self._manager.solver.krylov
         krylov.optional = True
+        assert isinstance(self._scheme, Scheme)  # no other has a reduced basis
         # The run's own steps may well succeed where long ones fail. If not, it reports the fault.
         with self._scheme.trial_copy() as trial, suppress(InputError, Unsolved):
             errors = 0.0

@@ -22,6 +22,8 @@ class Observed(Protocol):
 
     Attributes:
         index: The position of each column, by its name.
+        kinds: The name of each column without that of its species.
+        owners: For each species (row), a 1 in the columns that concern it, and else a 0.
         floors: For each column, its smallest size as a fraction of its natural scale.
         signed: Which columns may take both signs, as a mean position does.
         rates: Which columns are time derivatives of a flow.
@@ -29,6 +31,8 @@ class Observed(Protocol):
     """
 
     index: dict[str, int]
+    kinds: list[str]
+    owners: np.ndarray
     floors: np.ndarray
     signed: np.ndarray
     rates: np.ndarray
@@ -50,6 +54,16 @@ class Observed(Protocol):
         It is ∫|u| for the mass, and the width of u for a mean position, for example. It is
         infinite for a column whose error is not controlled.
         """
+
+
+def positions(observed: Observed, kind: str) -> np.ndarray:
+    """Return the position of each species' column of one kind, such as "mass"."""
+    return np.flatnonzero(np.equal(observed.kinds, kind))
+
+
+def absolute_masses(observed: Observed, scales: np.ndarray) -> np.ndarray:
+    """Return, for each column, the ∫|u| of the species that it concerns."""
+    return scales[..., positions(observed, "mass")] @ observed.owners
 
 
 class Extent(NamedTuple):

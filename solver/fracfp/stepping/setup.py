@@ -1,5 +1,7 @@
 """From the user's `Problem` to a discretised system, from which schemes can be started."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fracfp.base import ram
@@ -9,15 +11,21 @@ from fracfp.linear.krylov import is_small
 from fracfp.linear.options import user_options
 from fracfp.linear.solver import TOLERANCE, LinearSolver
 from fracfp.model.problem import Method, Problem
+from fracfp.model.species import naming
 from fracfp.reduced.manager import BasisManager, BasisOptions
+from fracfp.scheme.base import BaseScheme
 from fracfp.scheme.initial import InitialData, starts_rough
+from fracfp.scheme.newton import Newton
 from fracfp.scheme.positivity import POSITIVE_TOLERANCE, PositiveScheme
 from fracfp.scheme.step import Scheme
-from fracfp.space.data import Data
+from fracfp.scheme.stiff import StiffScheme
+from fracfp.space.data import Data, data_of
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.elements import Elements
 from fracfp.space.landscape import jumps, prolongation_of
 from fracfp.space.samples import DataSamples
+from fracfp.space.system import System
+from fracfp.space.typical import set_typical_values
 from fracfp.stepping.choices import Choices, choose, extended
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.warnings import WarningLog
@@ -32,7 +40,7 @@ class Setup:
     """A problem that has been checked and discretised. Creating one refuses bad input. Collective.
 
     Attributes:
-        samples: What is known of the data: their ranges, and their behaviour in time.
+        initial: The initial data of each species.
         rough: Whether the run must start with constant steps.
         reusable: The manager of a finished run, whose reduced basis the next scheme will inherit.
     """
@@ -53,36 +61,24 @@ class Setup:
         require_kinds(problem, method)
         self.problem, self.grid, self.method, self.comm = problem, grid, method, problem.domain.comm
         _require_ram(problem, method, known_steps(grid))
-        data = Data(problem, Elements(problem.domain.mesh, method.degree, problem.symmetry))
-        samples = DataSamples(data, grid.end, like.samples.timelines if like else None)
-        self.samples: DataSamples = samples
-        self._landscape_jumps: bool = (
-            like._landscape_jumps if like else _has_jump_to_resolve(data, samples)
+        plain = Elements(problem.domain.mesh, method.degree, problem.symmetry)
+        species = _sampled(data_of(problem, plain), grid.end, like)
+        self._landscape_jumps: list[bool] = (
+            like._landscape_jumps if like else _for_each(species, _has_jump_to_resolve)
         )
         self.rough: bool = (
-            like.rough if like else self._landscape_jumps or starts_rough(data, samples)
+            like.rough if like else any(self._landscape_jumps + _for_each(species, starts_rough))
         )
         self.choices: Choices
         if resumed:
-            self.choices = extended(resumed[0], data, samples, method, resumed[1])
+            self.choices = extended(resumed[0], species, method, resumed[1])
         else:
-            self.choices = like.choices if like else choose(data, samples, grid, method, self.rough)
-        jump_times = like.system.jumps if like else {*grid.breakpoints, grid.end}
-        lump = self.choices.lump or (data.initial is None and method.degree == 1)
-        small = is_small(data.space.unknowns, data.space.dim)
-        # Interpolating matrices in time pays only in a reduced basis.
-        interpolate_until = 0.0 if small or method.history == "full" else grid.end
-        self.system: Discretisation = Discretisation(
-            data,
-            prolongation_of(data, samples, self._landscape_jumps),
-            method.drift,
-            lump,
-            jump_times,
-            samples,
-            interpolate_until,
+            self.choices = like.choices if like else choose(species, grid, method, self.rough)
+        self.system: System = self._discretised(
+            species, set(like.system.jumps if like else {*grid.breakpoints, grid.end})
         )
         self.system.averaged = self.choices.averaged
-        self.initial = InitialData(self.system, samples, method.projection)
+        self.initial = [InitialData(part, method.projection) for part in self.system.species]
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
 
@@ -98,7 +94,7 @@ class Setup:
         observed: Observed,
         tolerance: float | None = None,
         auxiliary: bool = False,
-    ) -> Scheme:
+    ) -> BaseScheme:
         """Create a solution at t = 0, for a `constant` start or a linear one.
 
         `nodes` are the time nodes, as far as they are known in advance. `tolerance` may tighten
@@ -107,36 +103,82 @@ class Setup:
         An `auxiliary` solution serves only to estimate errors. It uses the default history and
         solver whatever the user chose, and its `tolerance` may also be looser than usual.
         """
-        system, U0 = self.system, self.initial.project(constrain=not constant)
-        usual = POSITIVE_TOLERANCE if system.scharfetter_gummel else TOLERANCE
+        U0 = np.concatenate([own.project(constrain=not constant) for own in self.initial])
+        system, with_sign = self.system.species[0], bool(self.system.species[0].scharfetter_gummel)
+        usual = POSITIVE_TOLERANCE if with_sign else TOLERANCE
         tolerance = tolerance if auxiliary and tolerance else min(tolerance or usual, usual)
-        dim, options = system.space.dim, user_options(self.method.petsc)
-        options = {} if auxiliary else options
+        with_rates = bool(observed.rates.any())
+        options = {} if auxiliary else user_options(self.method.petsc)
+        if self.system.kinetics:
+            newton = Newton(self.system, options, tolerance)
+            on_mesh = BasisManager(newton.solver, system.balance, None)
+            return StiffScheme(self.system, on_mesh, newton, U0, with_rates)
         full = self.method.history == "full" and not auxiliary
         manager, self.reusable = self.reusable, None
         if not manager:
-            solver = LinearSolver(system.mass, system.fixed, dim, options, tolerance)
-            manager = BasisManager(solver, system.balance, None if full else self._basis_options())
+            solver = LinearSolver(system.mass, system.fixed, system.space.dim, options, tolerance)
+            manager = BasisManager(solver, system.balance, None if full else _basis_options(system))
         kernel, size = system.kernel, len(U0)
         history = FullHistory(kernel, size) if full else CompressedHistory(kernel, size, nodes)
-        kind = PositiveScheme if system.scharfetter_gummel and self.samples.nonnegative else Scheme
-        return kind(system, manager, history, U0, with_rates=bool(observed.rates.any()))
+        kind = PositiveScheme if with_sign and system.samples.nonnegative else Scheme
+        return kind(system, manager, history, U0, with_rates)
 
-    def _basis_options(self) -> BasisOptions:
-        # A basis would not keep the sign of u, and nonlinear terms are assembled on the mesh.
-        if self.system.scharfetter_gummel or self.system.nonlinear:
-            return BasisOptions()
-        samples = self.samples
-        even = samples.ranges["kappa"][1] < _CONTRAST * extremes(self.comm, samples.kappa)[0]
-        return BasisOptions(reducible=True, diffusive=even and not samples.degenerate)
+    def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
+        method, space = self.method, species[0].data.space
+        point_mass = any(own.data.initial is None for own in species)
+        lump = self.choices.lump or (point_mass and method.degree == 1)
+        # Interpolating matrices in time pays only in a reduced basis.
+        on_mesh = is_small(space.unknowns, space.dim) or species[0].data.coupled
+        horizon = 0.0 if on_mesh or method.history == "full" else self.grid.end
+
+        def discretised(samples: DataSamples) -> Discretisation:
+            data = samples.data
+            prolongation = prolongation_of(
+                data, samples, self._landscape_jumps[species.index(samples)]
+            )
+            if data.coupled and prolongation.factors is not None:
+                reason = "cannot jump beside species, a coefficient of u or a decay that varies"
+                raise InputError("energy", f"{reason}; smooth it, as with tanh")
+            fitted = method.drift == "fitted"
+            return Discretisation(data, prolongation, fitted, lump, jump_times, samples, horizon)
+
+        return System(_for_each(species, discretised))
 
 
-def _has_jump_to_resolve(data: Data, samples: DataSamples) -> bool:
+def _sampled(species: list[Data], end: float, like: Setup | None) -> list[DataSamples]:
+    set_typical_values(species, end)
+    found = []
+    for i, data in enumerate(species):
+        with naming(data.name, data.stated):
+            found.append(
+                DataSamples(data, end, like.system.species[i].samples.timelines if like else None)
+            )
+    return found
+
+
+def _for_each[T](species: list[DataSamples], function: Callable[[DataSamples], T]) -> list[T]:
+    """Call a function for each species, and have its errors name that species."""
+    found = []
+    for samples in species:
+        with naming(samples.data.name, samples.data.stated):
+            found.append(function(samples))
+    return found
+
+
+def _basis_options(system: Discretisation) -> BasisOptions:
+    if system.scharfetter_gummel:  # a basis would not keep the sign of u
+        return BasisOptions()
+    samples = system.samples
+    even = samples.ranges["kappa"][1] < _CONTRAST * extremes(system.comm, samples.kappa)[0]
+    return BasisOptions(reducible=True, diffusive=even and not samples.degenerate)
+
+
+def _has_jump_to_resolve(samples: DataSamples) -> bool:
     """Tell whether the energy jumps.
 
     A jump of a potential matters here only with periodic walls.
     """
-    return bool(data.energy or data.period) and jumps(data, samples)
+    return bool(samples.data.energy or samples.data.period) and jumps(samples.data, samples)
 
 
 def require_kinds(problem: Problem, method: Method) -> None:
@@ -151,9 +193,9 @@ def footprint(problem: Problem, method: Method, steps: int) -> tuple[int, float,
     """
     topology = problem.domain.mesh.topology
     dim, cells = topology.dim, topology.index_map(topology.dim).size_global
-    unknowns = topology.index_map(0).size_global * method.degree**dim
-    history = 8.0 * unknowns * steps * (method.history == "full")
-    return unknowns, ram.needed(cells, unknowns, dim, method.degree), history
+    nodes, count = topology.index_map(0).size_global * method.degree**dim, len(problem.species) or 1
+    history = 8.0 * nodes * steps * (method.history == "full" and not problem.species)
+    return count * nodes, ram.needed(cells, nodes, dim, method.degree, count), history
 
 
 def _require_ram(problem: Problem, method: Method, steps: int) -> None:

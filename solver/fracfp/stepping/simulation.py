@@ -13,7 +13,7 @@ from fracfp.stepping.fixed import FixedStepper
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.setup import Setup
 from fracfp.stepping.stepper import Stepper
-from fracfp.stepping.warnings import inspect_kappa, inspect_sign, undershoots
+from fracfp.stepping.warnings import inspect_coefficients, inspect_sign, undershoots
 from fracfp.time.grids import Adaptive, Graded, Nodes
 
 _SAVED_AT_ONCE = 4  # vectors that are expanded from the reduced basis in one pass, for a checkpoint
@@ -35,7 +35,7 @@ class Simulation:
         )
         self.scheme = self.stepper.scheme
         self._terms = [t for s in (self.scheme, *self.stepper.companions) for t in s.terms]
-        self._peak = 0.0
+        self._peak = np.zeros(len(self.system.species))
         collect_garbage(self.comm)
 
     @property
@@ -48,25 +48,24 @@ class Simulation:
         except SolverError as error:
             where = f"step {self.scheme.n + 1}, from t = {self.scheme.t:.6g}"
             raise SolverError(f"{where}: {error}") from None
-        if self.system.nonlinear:
-            inspect_kappa(self.setup.warnings, self.system.nonlinear, self.scheme.t)
+        if self.system.kinetics:
+            inspect_coefficients(self.setup.warnings, self.system, self.scheme.t)
 
     def stats(self) -> dict[str, Any]:
         """Return the entries of the summary that describe the run so far."""
-        return {
-            "alpha": self.system.data.problem.alpha,
-            "time": self.scheme.t,
-            "unknowns": self.system.space.unknowns,
-            "degree": self.system.space.degree,
-            "steps": self.scheme.n,
-            "ranks": self.comm.size,
-            "start": "constant" if self.stepper.constant else "linear",
-            "peclet": self.setup.samples.peclet,
-            "history_vectors": self.scheme.state.history.most_held,
-            "solver": self.scheme.manager.counts()
-            | {"mass_correction": self.scheme.conservation.total},
-            "warnings": list(self.setup.warnings.given.values()),
-        } | self.stepper.stats()
+        return (
+            self.system.description()
+            | {
+                "time": self.scheme.t,
+                "steps": self.scheme.n,
+                "start": "constant" if self.stepper.constant else "linear",
+                "history_vectors": self.scheme.history_vectors,
+                "solver": self.scheme.manager.counts()
+                | {"mass_correction": sum(check.total for check in self.scheme.checks)},
+                "warnings": list(self.setup.warnings.given.values()),
+            }
+            | self.stepper.stats()
+        )
 
     def save(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
         """Return the state for a checkpoint: numbers, and nodal vectors that are computed on
@@ -78,7 +77,7 @@ class Simulation:
             "scheme": scheme,
             "stepper": stepper,
             "terms": [own for own, _ in terms],
-            "peak": self._peak,
+            "peak": self._peak.tolist(),
             "warnings": self.setup.warnings.given,
         }
         stacks = (nodal(np.array(some)) for some in batched(vectors + more, _SAVED_AT_ONCE))
@@ -86,7 +85,7 @@ class Simulation:
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
-        self._peak, warnings = numbers["peak"], self.setup.warnings
+        self._peak, warnings = np.atleast_1d(numbers["peak"]), self.setup.warnings
         warnings.given = numbers["warnings"] | warnings.given
         self.scheme.manager.to_mesh()
         vectors = self.scheme.restore(numbers["scheme"]) + self.stepper.restore(numbers["stepper"])
@@ -95,15 +94,17 @@ class Simulation:
         return vectors
 
     def inspect(self, t: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        """Give the warnings that are due, from the `low` and `high` nodal values at the times t."""
-        setup, warnings = self.setup, self.setup.warnings
-        peaks = np.maximum.accumulate(np.maximum(high, self._peak))
-        self._peak = float(peaks[-1])
-        for i in np.flatnonzero(setup.samples.nonnegative & undershoots(low, high, peaks)):
-            if t[i] >= self.grid.end or setup.samples.has_smoothed(t[i]):
-                undamped = setup.rough and not self.stepper.constant
-                inspect_sign(warnings, self.system, t[i], low[i], high[i], peaks[i], undamped)
-        if leak := self.scheme.conservation.largest_leak:
+        """Give the warnings that are due at the times t.
+
+        `low` and `high` hold the extreme nodal values, by time and species.
+        """
+        warnings, peaks = self.setup.warnings, np.maximum.accumulate(np.maximum(high, self._peak))
+        self._peak, undamped = peaks[-1], self.setup.rough and not self.stepper.constant
+        for i, k in np.argwhere(self.system.nonnegative & undershoots(low, high, peaks)):
+            part = self.system.species[k]
+            if t[i] >= self.grid.end or part.samples.has_smoothed(t[i]):
+                inspect_sign(warnings, part, t[i], low[i, k], high[i, k], peaks[i, k], undamped)
+        if leak := max(check.largest_leak for check in self.scheme.checks):
             warnings.warn(
                 "leak",
                 f"the discrete operators do not conserve mass: a step lost or gained {leak:.1e} "

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fracfp.scheme.step import Scheme
+from fracfp.scheme.base import BaseScheme
 
 
 class Stepper(Protocol):
@@ -17,8 +17,8 @@ class Stepper(Protocol):
         steps: The number of steps of the whole run, or 0 if that is not known in advance.
     """
 
-    scheme: Scheme
-    companions: list[Scheme]
+    scheme: BaseScheme
+    companions: list[BaseScheme]
     constant: bool
     steps: int
 

@@ -13,6 +13,7 @@ from fracfp.coefficients.transfer import Transfer
 from fracfp.results.output import Output
 from fracfp.run.api import solve
 from fracfp.space.elements import Elements
+from fracfp.space.system import Solved
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
 
 # The rate for a point mass in 3D; a lower one means that the levels are too coarse.
@@ -21,7 +22,7 @@ _LEAST_RATE = 0.5
 
 @dataclass(frozen=True)
 class Level:
-    """One run of the study. Its errors are in L2, and are NaN where they are not known.
+    """One run of the study. Its errors are in L2 over all species, and NaN where not known.
 
     Attributes:
         resolution: The number of steps, or 1/h up to a factor. Rates refer to this.
@@ -43,7 +44,8 @@ def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
     method = replace(case.method, estimate="never", mesh_tolerance=None)
     for level in range(count):
         result = solve(case.problem, grid, method, output=Output(exact=case.output.exact))
-        errors = result.observables.get("error_l2", np.full(2, np.nan))[1:]
+        known = [v[1:] for name, v in result.observables.items() if name.startswith("error_l2")]
+        errors = np.linalg.norm(known or [np.full(1, np.nan)], axis=0)
         change = np.nan if before is None else _distance(before, result.u, case)
         steps, before = result.stats["steps"], result.u
         resolution = steps if in_time else 2**level
@@ -90,7 +92,10 @@ def _finer(grid: Grid) -> Grid:
             return replace(grid, times=times.tolist())
 
 
-def _distance(coarse: fem.Function, fine: fem.Function, case: Case) -> float:
+def _distance(coarse: Solved, fine: Solved, case: Case) -> float:
+    if isinstance(fine, dict):
+        return float(np.linalg.norm([_distance(coarse[name], fine[name], case) for name in fine]))
+    assert isinstance(coarse, fem.Function)
     V, mesh = fine.function_space, fine.function_space.mesh
     moved = fem.Function(V)
     if coarse.function_space.mesh is mesh:

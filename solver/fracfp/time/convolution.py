@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fracfp.base.rows import recombine
+from fracfp.base.rows import recombine, scale_and_add
 from fracfp.time.exponentials import StoredRates
 from fracfp.time.kernel import Kernel, mean_decay, ramp_decay
 
@@ -90,14 +90,15 @@ class Convolution:
         """Advance the modes over the latest step, and move them to the given rates."""
         tau = self._b - self._a
         z = stored.rates * tau
-        update = np.zeros((len(z), len(self.rows)))
-        if self._stored:
-            update[:, :-2] = np.exp(-z)[:, None] * self._stored.modes_of(stored)
-            update[abs(update) < _NEGLIGIBLE] = 0
-        update[:, -1] = tau * ramp_decay(z)
-        update[:, -2] = tau * mean_decay(z) - update[:, -1]
+        decay, of_end = np.exp(-z), tau * ramp_decay(z)
+        decay[decay < _NEGLIGIBLE] = 0
+        gains = np.column_stack([tau * mean_decay(z) - of_end, of_end])
+        if stored == self._stored:
+            scale_and_add(self.rows[:-2], decay, gains, self.rows[-2:])
+            return
+        older = self._stored.modes_of(stored) if self._stored else np.zeros((len(z), 0))
         self._reserve(len(z) + 2)
-        recombine(self._rows, update)
+        recombine(self._rows, np.hstack([decay[:, None] * older, gains]))
         self._stored = stored
 
     def _reserve(self, count: int) -> None:

@@ -22,8 +22,8 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from fracfp.time.kernel import Kernel, mean_decay
 
-_DEAD = 21.0  # a mode is dropped if s × lag exceeds this, as it then adds less than 1e-9
-_STILL = 1e-10  # a mode is merged with that of s = 0 if s × t is below this
+DEAD = 21.0  # a mode is dropped if s × lag exceeds this, as it then adds less than 1e-9
+STILL = 1e-10  # a mode is merged with that of s = 0 if s × t is below this
 _CHEBYSHEV = chebpts2(9)
 _TO_COEFFICIENTS = np.linalg.inv(chebvander(_CHEBYSHEV, len(_CHEBYSHEV) - 1))
 
@@ -45,14 +45,14 @@ class StoredRates:
         """
         slow = floor(-log(past) / kernel.spacing)
         return _stored_rates(
-            kernel, slow, max(slow, floor((log(_DEAD) - log(lag)) / kernel.spacing))
+            kernel, slow, max(slow, floor((log(DEAD) - log(lag)) / kernel.spacing))
         )
 
     @cached_property
     def rates(self) -> np.ndarray:
         """The rate at which each stored mode decays."""
         shift = self.kernel.shift
-        return np.append(shift + self._unshifted, [0.0] * bool(shift))
+        return np.append(shift + self.unshifted, [0.0] * bool(shift))
 
     def modes_of(self, later: "StoredRates") -> np.ndarray:
         """Return the matrix that maps these modes to those of a later set of rates."""
@@ -67,24 +67,24 @@ class StoredRates:
         """
         # The index of the slowest rate is rounded to a multiple of 8, so that `_rule` can be
         # cached.
-        first = 8 * ceil((log(_STILL) - log(t)) / self.kernel.spacing / 8) - 8
+        first = 8 * ceil((log(STILL) - log(t)) / self.kernel.spacing / 8) - 8
         s, terms = _rule(self, first)
         integrals = np.expm1(-s * tau) if of_values else tau * mean_decay(s * tau)
         return (np.exp(-s * lag) * integrals) @ terms
 
     @cached_property
-    def _unshifted(self) -> np.ndarray:
+    def unshifted(self) -> np.ndarray:
         h = self.kernel.spacing
         slow = np.exp(h * self.slow) * (1 + _CHEBYSHEV) / 2
         return np.concatenate([slow, np.exp(h * np.arange(self.slow + 1, self.fast + 1))])
 
-    def _modes_at(self, rates: np.ndarray) -> np.ndarray:
+    def modes_at(self, rates: np.ndarray) -> np.ndarray:
         """Return the matrix that maps the stored modes to those at the given rates.
 
         Each rate must be slow, or be one of the stored sₖ. With a shift, a last row passes on the
         mode of K(∞).
         """
-        own, count = self._unshifted, len(_CHEBYSHEV)
+        own, count = self.unshifted, len(_CHEBYSHEV)
         matrix = np.isclose(rates[:, None], own, rtol=1e-9, atol=0).astype(float)
         slow = (rates < own[count - 1]) & ~matrix.any(axis=1)
         x = 2 * rates[slow] / own[count - 1] - 1
@@ -100,7 +100,7 @@ _stored_rates = lru_cache(maxsize=8)(StoredRates)  # which keeps their cached pr
 
 @lru_cache(maxsize=8)
 def _transfer(earlier: StoredRates, later: StoredRates) -> np.ndarray:
-    return earlier._modes_at(later._unshifted)
+    return earlier.modes_at(later.unshifted)
 
 
 @lru_cache(maxsize=8)
@@ -109,7 +109,7 @@ def _rule(stored: StoredRates, first: int) -> tuple[np.ndarray, np.ndarray]:
     kernel = stored.kernel
     s = np.exp(kernel.spacing * np.arange(first, stored.fast + 1))
     s, w = np.append(0.0, s), kernel.exponentials(s, kernel.spacing)
-    modes = stored._modes_at(s)
+    modes = stored.modes_at(s)
     if kernel.shift:
         s, w = np.append(kernel.shift + s, 0), np.append(w, kernel.limit)
     return s, w[:, None] * modes

@@ -152,7 +152,7 @@ def mean_decay(z: np.ndarray) -> np.ndarray:
 def ramp_decay(z: np.ndarray) -> np.ndarray:
     """Return the mean of (1 − x/z) e^(−x) over [0, z]."""
     x = np.minimum(z, 1e-3)
-    series = 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120
+    series = 1 / 2 - x * (1 / 6 - x * (1 / 24 - x / 120))
     return np.where(z < 1e-3, series, (1 - mean_decay(z)) / np.maximum(z, 1e-3))
 
 

@@ -1,0 +1,260 @@
+"""One species' part of a coupled step: its residual, and the derivatives of that.
+
+Let k be the species' net loss by its source, its decay and the reactions (`space/kinetics.py`), and
+let q be the integral of Du over the step. In both forms of the equation, the step requires
+
+    M (W + a k) + G q + N = f,
+
+where N holds the diffusion and drift that depend on u (`space/nonlinear.py`).
+
+- The Fokker–Planck form reads k and N in the middle of the step, at Ū = U + W/2, and has a = τ. Its
+  q depends on the rate at which waiting walkers die (`time/survival.py`).
+- The Caputo form reads them at the end. With the step's weight b, it has a = b and q = b (U + W).
+  The past enters through f (`caputo.py`).
+
+A constant step reads them at U + W in both forms. All methods are collective.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fracfp.base.algebra import Load, Operator
+from fracfp.base.parallel import largest
+from fracfp.linear.blocks import Block
+from fracfp.linear.coordinates import Coordinates
+from fracfp.scheme.base import Saved
+from fracfp.scheme.caputo import Loads, Transport
+from fracfp.scheme.displacement import CaputoDisplacement, ReactingDisplacement
+from fracfp.scheme.terms import ExtraTerm, Interval
+from fracfp.space.discretisation import Discretisation
+from fracfp.space.kinetics import DEATHS, Nodal, Rates
+from fracfp.time.grids import JUST_AFTER_ZERO
+from fracfp.time.survival import SurvivalHistory, Surviving
+
+_MOST_RHO = 1e20  # far beyond what round-off lets a step resolve; only a blow-up gets there
+
+type Commit = Callable[[], None]
+
+
+@dataclass
+class Residual:
+    """The state of one species' step for some increment W.
+
+    Attributes:
+        load: The residual f − M (W + a k) − G q − N, with the origin of each term.
+        through_q: Each operator that acts on an integral of D, such as G on q, with that integral
+            and its derivatives by each species' W.
+        N: As above.
+    """
+
+    U: np.ndarray
+    W: np.ndarray
+    rates: Rates
+    q: np.ndarray
+    load: Load
+    through_q: list[tuple[Operator, Nodal]]
+    N: Load
+
+
+class SpeciesStep(ABC):
+    """The steps of the species with this `number`. `begin` sets the step that all else refers to.
+
+    Attributes:
+        terms: All that keeps a past.
+        t, theta: The step reads k and N at the time t, and at U + θW.
+        length: The factor a.
+    """
+
+    terms: list[Saved]
+    t: float
+    theta: float
+    length: float
+
+    def __init__(self, system: Discretisation, number: int) -> None:
+        self.system, self.number = system, number
+
+    def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
+        self._interval = Interval(
+            t0, t1, constant, self.system.kernel.own_weight(t1 - t0, constant)
+        )
+        self.data, self.U = self.system.step(t0, t1), U
+
+    def add_past(self, at_start: Callable[[], tuple[np.ndarray, Rates]]) -> None:  # noqa: B027
+        """Add the past to f. `at_start` gives all the species and this one's rates for W = 0."""
+
+    def residual(self, W: np.ndarray, solution: np.ndarray, rates: Rates) -> Residual:
+        """`solution` holds U + θW for every species, and `rates` those of this one there."""
+        (G, q), *others = through_q = self._integrals(W, rates)
+        flux = self.system.nonlinear
+        N = flux.load(self.t, solution, q.values) if flux else Load([], [])
+        load = self.data.f - self.system.M * W - self.length * self._loss(rates) - N
+        for operator, integral in ((G, q), *others):
+            load -= operator * integral.values
+        return Residual(self.U, W, rates, q.values, load, through_q, N)
+
+    def jacobian(self, state: Residual) -> list[Block]:
+        """Return minus the derivative of the latest residual by each species' W."""
+        system, i, blocks = self.system, self.number, []
+        for j, slope in self.nodal_slopes(state.rates).items():
+            blocks.append(Block(i, j, system.M, slope))
+        for operator, integral in state.through_q:
+            blocks += [Block(i, j, operator, slope) for j, slope in integral.by.items()]
+        if system.nonlinear:
+            frozen = system.nonlinear.frozen()
+            blocks += [Block(i, j, frozen, slope) for j, slope in state.through_q[0][1].by.items()]
+            blocks += [
+                Block(i, j, A, self.theta) for j, A in system.nonlinear.derivatives().items()
+            ]
+        return blocks
+
+    def nodal_slopes(self, rates: Rates) -> dict[int, np.ndarray]:
+        """Return the derivative of W + a k by each species' W."""
+        slopes = {self.number: np.ones(len(self.U))}
+        for name, loss in rates.items():
+            for j, slope in loss.by.items() if name != DEATHS else ():
+                slopes[j] = slopes.get(j, 0) + self.length * self.theta * slope
+        return slopes
+
+    def response(self, rates: Rates, j: int, change: np.ndarray) -> Load:
+        """Return the change of M (W + a k), by origin, if the W of species j changes so."""
+        load = self.system.M * change if j == self.number else Load([], [])
+        for name, loss in rates.items():
+            if name != DEATHS and j in loss.by:
+                slope = self.length * self.theta * loss.by[j]
+                load += self.system.mass_of(name) * (slope * change)
+        return load
+
+    @abstractmethod
+    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
+        """Return the displacements of a solved step, and the calls that add it to the past."""
+
+    @property
+    @abstractmethod
+    def history_vectors(self) -> int:
+        """The largest number of vectors that its history has held at once."""
+
+    @abstractmethod
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
+        """Return `through_q`, in which G and q come first."""
+
+    def _loss(self, rates: Rates) -> Load:
+        """Return M k."""
+        mass_of = self.system.mass_of
+        return Load([], [(1.0, mass_of(n), k.values) for n, k in rates.items() if n != DEATHS])
+
+    def _frozen_G(self) -> Operator:
+        """Return G with the terms of u, as if their coefficients were given."""
+        return (
+            self.data.G + self.system.nonlinear.frozen() if self.system.nonlinear else self.data.G
+        )
+
+
+class FokkerPlanckStep(SpeciesStep):
+    """Each bath has a history too, with the same deaths, so that u = g is at rest."""
+
+    def __init__(self, system: Discretisation, number: int, U0: np.ndarray) -> None:
+        super().__init__(system, number)
+        kernel, data = system.kernel, system.data
+        self._history = SurvivalHistory(kernel, U0)
+        self._baths = {
+            wall: Surviving(system.kernel, wall.outside_values(JUST_AFTER_ZERO))
+            for wall in data.baths
+        }
+        self._displacements = [ReactingDisplacement(system, axis) for axis in data.axes]
+        self.terms = [self._history, *self._baths.values(), *self._displacements]
+
+    @property
+    def history_vectors(self) -> int:
+        return self._history.most_held
+
+    def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
+        super().begin(t0, t1, constant, U)
+        self.t, self.theta, self.length = (t0 + t1) / 2, 1 if constant else 0.5, t1 - t0
+        self._changes = {
+            wall: wall.outside_values(self.data.end) - g.vector for wall, g in self._baths.items()
+        }
+
+    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
+        rho = self._rho(state.rates).values
+        most = float(largest(self.system.comm, rho.max(initial=0)))
+        step = *self._interval[:3], rho
+        commits: list[Commit] = [partial(self._history.append, *step, self.U, state.W, most)]
+        commits += [
+            partial(g.advance, *step, self._changes[w], most) for w, g in self._baths.items()
+        ]
+        moved = []
+        for term in self._displacements:
+            amount, change = term.solve(self._frozen_G(), self._interval, rho, state.q)
+            moved.append(amount)
+            commits += [] if change is None else [partial(term.advance, *step, change, most)]
+        return moved, commits
+
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
+        rho = self._rho(rates)
+        step = *self._interval[:3], rho.values
+        own = self._history.integral(*step, self.U, W)
+        by = {j: own.by_rho * slope for j, slope in rho.by.items()}
+        by[self.number] = by.get(self.number, 0) + own.by_W
+        found = [(self.data.G, Nodal(own.q, by))]
+        for wall, g in self._baths.items():
+            outside = g.history.integral(*step, g.vector, self._changes[wall])
+            by = {j: outside.by_rho * slope for j, slope in rho.by.items()}
+            found.append((-1 * wall.intake(self.data.rule), Nodal(outside.q, by)))
+        return found
+
+    def _rho(self, rates: Rates) -> Nodal:
+        """Return τ × the death rate. A negative rate adds walkers, who begin a new wait."""
+        if DEATHS not in rates:
+            return Nodal(np.zeros(len(self.U)), {})
+        deaths, tau = rates[DEATHS], self.length
+        factor = self.theta * tau * (deaths.values >= 0)
+        rho = np.fmin(np.fmax(tau * deaths.values, 0), _MOST_RHO)
+        return Nodal(rho, {j: factor * slope for j, slope in deaths.by.items()})
+
+
+class CaputoStep(SpeciesStep):
+    def __init__(self, system: Discretisation, number: int) -> None:
+        super().__init__(system, number)
+        self._transport = Transport(system)
+        self._displacements = [CaputoDisplacement(system, axis) for axis in system.data.axes]
+        self._known: list[ExtraTerm] = [*([Loads(system)] if system.loads else []), self._transport]
+        self.terms = [*self._known, *self._displacements]
+        self._work = system.mass.like() if self._displacements else None
+
+    @property
+    def history_vectors(self) -> int:
+        return self._transport.most_held
+
+    def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
+        super().begin(t0, t1, constant, U)
+        self.t, self.theta, self.length = self.data.end, 1, self._interval.weight
+
+    def add_past(self, at_start: Callable[[], tuple[np.ndarray, Rates]]) -> None:
+        if self._transport.holds_G(self._interval) and not self._interval.constant:
+            (solution, rates), flux = at_start(), self.system.nonlinear
+            N = flux.load(self.t, solution, self.U) if flux else Load([], [])
+            self.data = self.data._replace(N=N + self._loss(rates))
+        for term in self._known:
+            self.data = term.add_to(self.data, self._interval, self.U)
+
+    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
+        interval = self._interval
+        data = self.data._replace(N=1 / self.length * state.N + self._loss(state.rates))
+        found = [(term, term.solve(data, interval, state.q, coordinates)) for term in self._known]
+        if self._work:
+            G = self._frozen_G()
+            if DEATHS in state.rates:
+                G += self.system.M.scaled(state.rates[DEATHS].values, self._work)
+            data = data._replace(G=G)
+            found += [
+                (d, d.solve(data, interval, state.q, coordinates)) for d in self._displacements
+            ]
+        moved = np.concatenate([increment.flows for _, increment in found]).tolist()
+        return moved, [partial(term.accept, increment, interval) for term, increment in found]
+
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
+        return [(self.data.G, Nodal(self.length * (self.U + W), {self.number: self.length}))]
