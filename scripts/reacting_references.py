@@ -28,7 +28,7 @@ def first_order(x, alphas, kappas, rates, initial, t, caputo=False, sources=0.0)
         symbols = [z**alpha if caputo else z for alpha in alphas]
         for i, (alpha, kappa, r) in enumerate(zip(alphas, kappas, deaths, strict=True)):
             memory = sparse.diags(1 + 0 * r if caputo else (z + r) ** (1 - alpha))
-            blocks[i][i] = sparse.diags(symbols[i] + r) + kappa * minus_laplace @ memory
+            blocks[i][i] = sparse.diags(symbols[i] + r) + kappa * minus_laplace.tocsr() @ memory
         load = (np.array(symbols)[:, None] * initial + sources) / z
         u = splu(sparse.bmat(blocks, "csc")).solve(load.ravel())
         result = result + 2 / n * (np.exp(z * t) * dz * u).imag

@@ -148,7 +148,7 @@ def test_a_rate_is_fitted_and_swept(case):
         CASE + '[fit]\nvary = { k = [0, inf] }\ncurves = { file = "bound.csv", model = "mass_C" }'
     )
     case.write_text(case.read_text().replace("k = 5", "k = 1"))
-    assert fracfp.fit(case).parameters["k"] == pytest.approx(5, rel=1e-4)
+    assert fracfp.fit(case).parameters["k"]["value"] == pytest.approx(5, rel=1e-4)
     assert (
         command("sweep", case, "--vary", "species.A.alpha=0.5,0.9", "--out", "swept", "--quiet")
         == 0

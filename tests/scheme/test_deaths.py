@@ -37,7 +37,7 @@ def test_deaths_that_vary_in_x_are_of_second_order(alpha):
     x = np.linspace(0, 1, 4001)
     volumes, [u] = first_order(x, [alpha], [1], [[3 * (0.1 + x**2)]], [1 + 0 * x], 0.5, sources=2)
     problem = dying(LINE, alpha, 3, 2)
-    found = [moment(problem, steps) for steps in (32, 64, 128)]
+    found = [moment(problem, steps) for steps in (64, 128, 256)]
     assert found[-1] == pytest.approx(volumes * x @ u, rel=1e-5)
     assert_second_order(found)
 

@@ -150,7 +150,7 @@ def test_what_the_reactions_conserve_holds_with_no_correction(dim, cells, option
     monkeypatch.setattr(MassBalance, "corrects", False)
     problem = front(unit_domain(dim, cells), 1e3, force=[0.1] * dim)
     problem = replace(problem, reactions=[*problem.reactions, Reaction("C <-> 2 A", [1e5, 1e4])])
-    table = columns(problem, fracfp.Graded(1, 30), replace(NEVER, **options))
+    table = fracfp.solve(problem, fracfp.Graded(1, 30), replace(NEVER, **options)).observables
     assert np.ptp(table["mass_A"] + table["mass_B"] + 2 * table["mass_C"]) < 1e-10
     assert table["mass_B"][-1] < 0.9 * table["mass_B"][0]
 

@@ -239,7 +239,7 @@ class Formulas:
             raise InputError(key, f"{reason} {suggest(name, known)}")
 
         own = {name: function.arity for name, function in self._data.items()}
-        return resolve(parse(key, value if isinstance(value, str) else repr(value), own))
+        return resolve(parse(key, str(value), own))
 
     def _constant(self, key: str, node: Node) -> float | None:
         """Return the value of a node, or None if it contains a variable."""

@@ -2,10 +2,11 @@
 
 The species' unknowns at a node lie next to each other, so the matrix has a small dense block for
 each entry of the mass matrix. ILU and multigrid then act on those blocks whole. That makes them
-point-block preconditioners, which stay effective however stiff the reactions are.
+point-block preconditioners, which stay effective however stiff the reactions are. Multigrid must
+take its interpolation from the Laplacian, since smoothing it with such a matrix would spoil it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +50,11 @@ class BlockMatrix:
             (count * columns + j).astype(PETSc.IntType).ravel(),
         )
         self._matrix, self._values = Matrix(whole), np.zeros((count, count, len(rows)))
-        self.assemble(Block(k, k, Operator([(1.0, M)]), 1.0) for k, M in enumerate(masses))
-        self.mass = Matrix(whole.copy())
+        self.mass = self._diagonal([Operator([(1.0, M)]) for M in masses])
+
+    def repeated(self, make: Callable[[], Operator]) -> Matrix:
+        """Return a new matrix that applies one operator to each species alone."""
+        return self._diagonal([make()] * len(self._values))
 
     def assemble(self, blocks: Iterable[Block]) -> Operator:
         """Return the sum of the terms, which always uses the same matrix."""
@@ -65,6 +69,14 @@ class BlockMatrix:
         self._matrix.mat.setValuesCOO(self._values.ravel(), addv=False)
         self._matrix.changed()
         return Operator([(1.0, self._matrix)])
+
+    def _diagonal(self, operators: Sequence[Operator]) -> Matrix:
+        """Return a new block diagonal matrix, and leave the latest sum as it is."""
+        latest = self._values.copy()
+        self.assemble(Block(k, k, A, 1.0) for k, A in enumerate(operators))
+        matrix, self._values = Matrix(self._matrix.mat.copy()), latest
+        self._matrix.mat.setValuesCOO(latest.ravel(), addv=False)
+        return matrix
 
     def _at_columns(self, scale: np.ndarray) -> np.ndarray:
         """Return the value of a nodal vector at the column of each stored entry."""

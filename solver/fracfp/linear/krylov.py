@@ -46,6 +46,10 @@ class Krylov:
         system: The latest S, with the Dirichlet rows and columns decoupled from the others.
         optional: Set by a caller that can do without the solution. A solve then gets few
             iterations and no fallbacks.
+        pointwise: The part of the stiffness that couples no two nodes, as that of reactions does.
+            ILU takes such terms exactly, so they are no reason for multigrid. But from 1 on,
+            they change too quickly for the preconditioner to lag.
+        laplacian: If set, this returns the matrix from which multigrid builds its interpolation.
         reason: PETSc's converged reason for the latest solve.
     """
 
@@ -72,7 +76,9 @@ class Krylov:
         self._ksp: PETSc.KSP | None = None
         self._summed: list[tuple[float, Matrix, int]] = []
         self._stiffness, self.iterations, self.setups, self.reason = 0.0, 0, 0, ""
-        self._first_rate = 0.0  # iterations per digit
+        self._first_rate, self.pointwise = 0.0, 0.0  # the first is in iterations per digit
+        self.laplacian: Callable[[], Matrix] | None = None
+        self._kind: Options = {}
         if self.options:  # try them now, so that a bad one is refused before the first step
             Operator([(1.0, mass)]).sum_into(self._S)
             self._set_up().destroy()
@@ -135,10 +141,11 @@ class Krylov:
     def _update_preconditioner(self, S: Operator) -> None:
         ratio = abs(S.diagonal() / self.mass.diagonal()).sum()
         stiffness = float(total(self._comm, ratio)) / self._S.size[0]
-        if self._ksp and 1 / _STIFFNESS_CHANGE < stiffness / self._stiffness < _STIFFNESS_CHANGE:
+        similar = self._ksp and abs(np.log(stiffness / self._stiffness)) < np.log(_STIFFNESS_CHANGE)
+        if similar and self.pointwise < 1:
             return
-        before, self._stiffness = self._defaults(), stiffness
-        if self._ksp and not self.options and before == self._defaults():
+        self._stiffness = stiffness
+        if self._ksp and (similar or not self.options) and self._kind == self._defaults():
             # The type stays the same, so multigrid keeps its interpolation and ILU its pattern.
             self._S.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self.setups += 1
@@ -155,13 +162,18 @@ class Krylov:
             return options
         if self._factorise:
             return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
-        return options | preconditioner(self._dim, self._stiffness, large)
+        return options | preconditioner(self._dim, self._stiffness - self.pointwise, large)
 
     def _set_up(self) -> PETSc.KSP:
         if not self.direct:
             self._S.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        with configured(self._S.comm, self._defaults(), self.options) as (ksp, unused):
+        self._kind = self._defaults()
+        with configured(self._S.comm, self._kind, self.options) as (ksp, unused):
             ksp.setOperators(self._S, self._lagged)
+            if self.laplacian and not self.direct and ksp.getPC().getType() == "gamg":
+                self.laplacian().mat.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                ksp.setUp()  # the next set-up keeps this one's interpolation
+                self._S.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
         self.unused, self._iteration_limit = unused, ksp.max_it

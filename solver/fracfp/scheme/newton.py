@@ -5,6 +5,7 @@ that species. There is no line search, since a step that fails is halved (`stepp
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,9 +19,7 @@ from fracfp.space.system import System
 
 _MOST_ITERATIONS = 40  # far from the root of a stiff reaction, each iteration only halves the error
 _SETBACKS = 3  # the iterations in which the residual may fail to fall
-_FORCING = (
-    1e-8  # a linear solve need not reduce the residual further for the sake of a rare species
-)
+_FORCING = 1e-4  # a linear solve reduces the residual no further, as what is left is nonlinear
 
 
 class Newton:
@@ -39,6 +38,8 @@ class Newton:
         self._blocks = BlockMatrix([part.mass for part in species])
         fixed = np.concatenate([len(species) * part.fixed + i for i, part in enumerate(species)])
         self.solver = LinearSolver(self._blocks.mass, fixed, system.space.dim, options, tolerance)
+        if len(species) > 1:
+            self.solver.krylov.laplacian = cache(partial(self._blocks.repeated, system.laplacian))
         self.norms = [Norms(part.mass, part.fixed, tolerance) for part in species]
         self._weights, self.iterations = np.array([norms.weights for norms in self.norms]), 0
         self.jacobian: Operator | None = None
@@ -111,7 +112,10 @@ class Newton:
             raise Unsolved("the derivative of a coefficient of u is not finite")
         self.iterations += 1
         solver, r = self.solver, R.T.ravel()
-        change = solver.correction(J, r, 0 * r, U.T.ravel(), solver.dual_norm(r), at_most=bound)
+        slopes = [step.nodal_slopes(state.rates)[step.number] for step, state in zip(steps, states, strict=True)]
+        summed, count = total(self._comm, [(np.abs(slopes) - 1).sum(), len(r)])
+        solver.krylov.pointwise, relaxation = summed / count, 1 if solver.rtol else 1 / solver.tolerance
+        change = solver.correction(J, r, 0 * r, U.T.ravel(), solver.dual_norm(r), relaxation, bound)
         return change.reshape(-1, len(steps)).T
 
     def _measure(self, R: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ import numpy as np
 from dolfinx import fem
 
 from fracfp.base import ram
+from fracfp.base.algebra import Operator
+from fracfp.space.elements import diffusion
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.domain import cell_count
 from fracfp.linear.coordinates import Coordinates
@@ -95,6 +97,12 @@ class System:
         for name, function in zip(self.names, functions, strict=True):
             function.name = name or function.name
         return dict(zip(self.names, functions, strict=True)) if self.names[0] else functions[0]
+
+    def laplacian(self) -> Operator:
+        """Assemble ⟨∇u, ∇v⟩, with as much of the mass matrix as makes it regular."""
+        space, first = self.space, self.species[0]
+        matrix = space.matrix(space.integral(diffusion(1, space.u, space.v)), like=first.mass)
+        return Operator([(1.0, matrix)]) + self.width**-2 * first.M
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
         """Tell whether any wall's values jump at the start of this step."""
