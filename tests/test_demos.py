@@ -2,6 +2,7 @@
 
 from math import gamma
 
+import mpmath
 import numpy as np
 import pytest
 import ufl
@@ -14,7 +15,7 @@ import own_mesh
 import random_walk
 import several_alphas
 import walkers
-from support import ROOT, ZERO_FLUX, columns, run_case
+from support import ROOT, ZERO_FLUX, columns, inverted, run_case
 
 
 @pytest.fixture
@@ -171,3 +172,35 @@ def test_random_walk_matches_the_solver_and_rules_out_a_force_inside_the_derivat
         assert (abs(np.interp(times, table["t"], table[name]) - value) < 4 * error).all()
     wrong = np.array([random_walk.mean_with_force_inside(t) for t in times])
     assert (abs(wrong - mean[0]) / mean[1]).max() > 40
+
+
+@pytest.mark.long
+def test_the_fisher_front_tends_to_its_speed(demo):
+    """A pulled front lags by the logarithm of t, so its speed is still a few percent short."""
+    table = demo("fisher", "mesh.upper=250", "mesh.cells=160", "solver.estimate=never").observables
+    speed = np.gradient(table["integral_front"], table["t"])[-1]
+    assert 0.94 < speed / (0.02**1.5 * 2.5**2.5 / 1.5**1.5) ** 0.5 < 1
+
+
+@pytest.mark.long
+def test_photobleaching_with_binding(demo):
+    """The mean over a bleached disc has the transform 2 I₁(q) K₁(q) / z in free space."""
+
+    def transform(z):
+        free = (z + 0.1) / (z + 0.4)  # of the walkers' time, which is spent unbound
+        q = mpmath.sqrt(z / (2 * (z + 0.3) ** 0.3 * free))
+        return 2 * mpmath.besseli(1, q) * mpmath.besselk(1, q) * share(z) / z
+
+    def share(z):
+        """The part of the bleached protein's transform that can leave, which scales the recovery."""
+        return 0.25 * (z + 0.4) / (z + 0.1)
+
+    table = demo("binding", "time.end=1", "solver.estimate=never").observables
+    assert table["integral_recovery"][-1] == pytest.approx(inverted(transform, 1), rel=3e-3)
+
+
+@pytest.mark.long
+def test_the_reaction_front_moves_towards_the_slower_species(demo):
+    table = demo("reaction-front", "mesh.cells=400", "time.steps=100").observables
+    assert table["mass_A"] + table["mass_C"] == pytest.approx(4, abs=1e-12)
+    assert (np.diff(table["mean_x_C"][20:]) > 0).all() and table["var_x_C"][-1] < 0.15

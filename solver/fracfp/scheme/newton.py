@@ -112,9 +112,15 @@ class Newton:
             raise Unsolved("the derivative of a coefficient of u is not finite")
         self.iterations += 1
         solver, r = self.solver, R.T.ravel()
-        slopes = [step.nodal_slopes(state.rates)[step.number] for step, state in zip(steps, states, strict=True)]
+        slopes = [
+            step.nodal_slopes(state.rates)[step.number]
+            for step, state in zip(steps, states, strict=True)
+        ]
         summed, count = total(self._comm, [(np.abs(slopes) - 1).sum(), len(r)])
-        solver.krylov.pointwise, relaxation = summed / count, 1 if solver.rtol else 1 / solver.tolerance
+        solver.krylov.pointwise, relaxation = (
+            summed / count,
+            1 if solver.rtol else 1 / solver.tolerance,
+        )
         change = solver.correction(J, r, 0 * r, U.T.ravel(), solver.dual_norm(r), relaxation, bound)
         return change.reshape(-1, len(steps)).T
 

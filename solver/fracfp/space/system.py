@@ -13,12 +13,12 @@ from dolfinx import fem
 
 from fracfp.base import ram
 from fracfp.base.algebra import Operator
-from fracfp.space.elements import diffusion
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.domain import cell_count
 from fracfp.linear.coordinates import Coordinates
 from fracfp.model.species import qualified
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.elements import diffusion
 from fracfp.space.kinetics import Kinetics
 from fracfp.space.samples import DataSamples
 from fracfp.time.kernel import Kernel, mean_exponent
