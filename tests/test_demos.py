@@ -189,18 +189,14 @@ def test_photobleaching_with_binding(demo):
     def transform(z):
         free = (z + 0.1) / (z + 0.4)  # of the walkers' time, which is spent unbound
         q = mpmath.sqrt(z / (2 * (z + 0.3) ** 0.3 * free))
-        return 2 * mpmath.besseli(1, q) * mpmath.besselk(1, q) * share(z) / z
+        return 0.25 / free * 2 * mpmath.besseli(1, q) * mpmath.besselk(1, q) / z
 
-    def share(z):
-        """The part of the bleached protein's transform that can leave, which scales the recovery."""
-        return 0.25 * (z + 0.4) / (z + 0.1)
-
-    table = demo("binding", "time.end=1", "solver.estimate=never").observables
+    table = demo("binding", "time.end=1", "mesh.cells=8000", "solver.estimate=never").observables
     assert table["integral_recovery"][-1] == pytest.approx(inverted(transform, 1), rel=3e-3)
 
 
 @pytest.mark.long
 def test_the_reaction_front_moves_towards_the_slower_species(demo):
-    table = demo("reaction-front", "mesh.cells=400", "time.steps=100").observables
+    table = demo("reaction-front", "solver.estimate=never").observables
     assert table["mass_A"] + table["mass_C"] == pytest.approx(4, abs=1e-12)
     assert (np.diff(table["mean_x_C"][20:]) > 0).all() and table["var_x_C"][-1] < 0.15
