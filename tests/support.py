@@ -106,7 +106,7 @@ def columns(problem, grid, method=NEVER, **output):
 
 def assert_balance(table):
     """Of each species, whose name ends its columns."""
-    for suffix in (name.removeprefix("mass") for name in table if name.startswith("mass")):
+    for suffix in (name.removeprefix("min") for name in table if name.startswith("min")):
         own = {n.removesuffix(suffix): v for n, v in table.items() if n.endswith(suffix)}
         flows = [v for n, v in own.items() if n.startswith(("outflow_", "removed", "reacted"))]
         terms = np.array([own["mass"], *flows, -own.get("source", 0 * table["t"])])

@@ -19,7 +19,16 @@ from fracfp.domain.shapes import box, interval, rectangle
 from fracfp.fitting.api import fit
 from fracfp.fitting.search import Fitted
 from fracfp.fitting.task import Curve
-from fracfp.model.boundary import Absorbing, Influx, Open, Periodic, Reactive, Value, ZeroFlux
+from fracfp.model.boundary import (
+    Absorbing,
+    Influx,
+    Membrane,
+    Open,
+    Periodic,
+    Reactive,
+    Value,
+    ZeroFlux,
+)
 from fracfp.model.problem import Method, PointMass, PointSource, Problem
 from fracfp.model.reactions import Reaction
 from fracfp.model.species import Species
@@ -41,6 +50,7 @@ __all__ = [
     "Influx",
     "InputError",
     "Interrupted",
+    "Membrane",
     "Method",
     "Nodes",
     "Open",

@@ -128,6 +128,13 @@ def test_a_run_resumes_at_every_step(case, settings, monkeypatch, capsys):
 
 
 @pytest.mark.long
+def test_a_run_is_extended_though_its_wall_values_grow(case):
+    settings = "time.tolerance=1e-2", "species.A.boundary.xmin={value='3*t'}"
+    run_case(case, *settings, "time.end=0.1")
+    assert command("run", case, "--out", "out", "--resume", "--set", *settings, "time.end=0.2") == 0
+
+
+@pytest.mark.long
 def test_ranks_agree_in_two_dimensions(case):
     settings = [
         "mesh.shape=rectangle",
@@ -150,10 +157,9 @@ def test_a_rate_is_fitted_and_swept(case):
     case.write_text(case.read_text().replace("k = 5", "k = 1"))
     assert fracfp.fit(case).parameters["k"]["value"] == pytest.approx(5, rel=1e-4)
     assert (
-        command("sweep", case, "--vary", "species.A.alpha=0.5,0.9", "--out", "swept", "--quiet")
-        == 0
+        command("sweep", case, "--over", "reactions.1.rate=[1,2]", "--out", "swept", "--quiet") == 0
     )
-    assert command("converge", "time", case, "--levels", "2", "--quiet") == 0
+    assert command("converge", case, "--in", "time", "--levels", "2", "--quiet") == 0
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_petsc_options_are_used_and_a_misspelt_one_is_reported():
 def test_the_public_names_are_settled():
     assert " ".join(fracfp.__all__) == (
         "Absorbing Adaptive Curve Domain Fitted FracfpError Graded Influx InputError Interrupted "
-        "Method Nodes Open Output OutputError Periodic PointMass PointSource Problem Reaction "
-        "Reactive Result SolverError Species State Stored Value ZeroFlux box fit interval load "
-        "march read_mesh rectangle solve steady"
+        "Membrane Method Nodes Open Output OutputError Periodic PointMass PointSource Problem "
+        "Reaction Reactive Result SolverError Species State Stored Value ZeroFlux box fit "
+        "interval load march read_mesh rectangle solve steady"
     )

@@ -172,12 +172,31 @@ def test_a_rate_that_jumps_at_a_node_takes_the_mean_of_both_sides():
 
 
 def test_a_rate_that_lies_between_the_nodes_is_warned_of():
-    def peak(x):
-        return 20 * ufl.exp(-(((x[0] - 0.5078) / 0.003) ** 2))
+    """Also if a threshold in u switches it off at first."""
+
+    def peak(x, t, u):
+        return ufl.conditional(u < 0.6, 20, 0) * ufl.exp(-(((x[0] - 0.5078) / 0.003) ** 2))
 
     problem = fracfp.Problem(LINE, 0.7, decay=peak, initial=1.0, boundary=ZERO_FLUX)
     warnings = fracfp.solve(problem, fracfp.Graded(1, 8), NEVER).stats["warnings"]
     assert warnings[0].startswith("decay has features finer than the cells")
+
+
+def test_a_coefficient_that_is_undefined_below_zero_is_named():
+    start = {"initial": lambda x: ufl.max_value(0, 1 - 25 * x[0] ** 2), "boundary": ZERO_FLUX}
+    problem = fracfp.Problem(LINE, 1, decay=lambda x, t, u: ufl.sqrt(u), **start)
+    with pytest.raises(
+        fracfp.SolverError, match=r"decay is not finite where u is -.* use max\(u, "
+    ):
+        columns(problem, fracfp.Graded(1, 4))
+
+
+@pytest.mark.long
+def test_a_rate_may_be_undefined_at_a_node():
+    problem = fracfp.Problem(LINE, 1, kappa=0, decay=lambda x: ufl.sin(x[0]) / x[0], initial=1.0)
+    assert columns(problem, fracfp.Graded(1, 64), probes={"p": [0]})["probe_p"][
+        -1
+    ] == pytest.approx(np.exp(-1), 1e-3)
 
 
 def test_walkers_that_do_not_move_meet_no_wall():

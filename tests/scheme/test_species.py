@@ -250,6 +250,44 @@ def test_the_steady_state_is_the_one_that_u_tends_to(starts, reactions, ends, fo
     assert not result.stats["warnings"]
 
 
+@pytest.mark.long
+def test_a_steady_state_that_depends_on_the_path_knows_its_error():
+    """An epidemic spares the fraction s of A for which log s = 2 (s − 1)."""
+    species = {"A": Species(initial=1.0), "B": Species(initial=1e-9)}
+    result = fracfp.steady(reacting(species, ("A + B -> 2 B", 1), ("B -> 0", 0.5), alpha=1))
+    error = abs(result.observables["mass_A"][0] - 0.2031879)
+    assert error < 3 * result.stats["errors"]["mass_A"]["time"] < 3e-3
+    assert result.observables["mass_B"][0] == 0 and not result.stats["warnings"]
+
+
+@pytest.mark.parametrize("reaction", [("A -> B", 1), ("A + B -> 0", 3), ("A <-> B", [100, 100])])
+@pytest.mark.long
+def test_a_slow_tail_settles(reaction):
+    species = {name: Species(initial=u) for name, u in {"A": ripple, "B": 0.5, "C": ripple}.items()}
+    found = fracfp.steady(reacting(species, reaction, alpha=0.2), NEVER).u
+    ends = {"A -> B": (0, 1.5), "A + B -> 0": (0.5, 0), "A <-> B": (0.75, 0.75)}[reaction[0]]
+    for name, end in zip("ABC", (*ends, 1), strict=True):
+        assert found[name].x.array == pytest.approx(end, abs=1e-5)
+
+
+def test_very_long_steps_leave_a_steady_state_as_it_is():
+    line = {
+        "initial": lambda x: 1 + x[0],
+        "boundary": {"default": fracfp.Value(lambda x: 1 + x[0])},
+    }
+    problem = reacting({"A": Species()}, domain=unit_domain(1, 1000), alpha=1, **line)
+    result = fracfp.solve(problem, fracfp.Graded(1e9, 8), NEVER)
+    assert result.observables["mass_A"] == pytest.approx(1.5, abs=1e-10)
+
+
+def test_a_step_is_halved_if_species_promote_each_other_too_fast():
+    problem = reacting(
+        {name: Species(initial=1.0) for name in "AB"}, ("A -> A + B", 10), ("B -> A + B", 10)
+    )
+    result = fracfp.solve(problem, fracfp.Nodes([0, 0.5, 1]), NEVER)
+    assert result.stats["halved_steps"] and (np.diff(result.observables["mass_A"]) > 0).all()
+
+
 def test_a_steady_gradient_under_deaths_has_the_diffusivity_that_they_give():
     """It is κ r^(1−α), so u = cosh((1 − x) / l) / cosh(1 / l) with l² = κ r^−α."""
     walls = ZERO_FLUX | {"xmin": fracfp.Value(1.0)}

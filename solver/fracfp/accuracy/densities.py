@@ -16,9 +16,9 @@ from dolfinx.mesh import Mesh
 from fracfp.coefficients.interpolants import cell_lookup, has_numpy_function
 from fracfp.coefficients.numpy_expression import Bounds, NumpyExpression
 from fracfp.domain.lattice import lagrange
+from fracfp.domain.where import holds
 from fracfp.space.elements import Elements
 from fracfp.space.prolongation import INSIDE
-from fracfp.space.where import holds
 
 # In kT, the height of a barrier that counts as a wall, and the height that is ignored.
 _HIGHEST_BARRIER, _LOWEST_BARRIER = 30, 0.1
@@ -146,9 +146,9 @@ class Barrier(ExpressionDensity):
 
 
 class Patch(Density):
-    """The indicator function of a boundary condition's `where`.
+    """The indicator function of a region, or of a boundary condition's `where`.
 
-    The solver applies the condition to whole facets: those that are marked in `taken`.
+    The solver takes whole cells or facets: those that are marked in `taken`.
     """
 
     def __init__(self, key: str, mesh: Mesh, where: Callable, taken: np.ndarray) -> None:

@@ -16,7 +16,14 @@ from fracfp.accuracy.budget import RUN, Check, is_repeatable, plans
 from fracfp.accuracy.marking import data_goals, mark, refines_uniformly
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
 from fracfp.accuracy.richardson import Errors
-from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution, replay, solve_on_nodes
+from fracfp.accuracy.solutions import (
+    DiscreteProblem,
+    Poll,
+    Solution,
+    replay,
+    solve_on_nodes,
+    solve_steady,
+)
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
 from fracfp.domain.domain import Domain, cell_count
@@ -31,6 +38,7 @@ _MISLEADING = 0.1  # a coarser mesh that misses this much, unlike the run's, is 
 _SLIGHT = 1e-3  # below this, the mesh of a check needs no local refinement
 _RESOLVED = 0.03  # that refinement ends when it has reduced the fraction by this factor
 _MORE_CELLS = 1.2, 400  # and it may multiply the number of cells by the first, and add the second
+_LOOSER_PATH = 3  # the tolerance of a second path to a steady state, over that of the first
 
 
 @dataclass(frozen=True)
@@ -88,14 +96,26 @@ def estimate(
         time = time and _sum(time, departure)
     elif departure:
         space = space and _sum(space, departure)
-    if not run.steps and space:  # a steady state has no error in time
-        time = replace(space, columns=0 * space.columns, u=0 * space.u)
+    if not run.steps and space:
+        time = _of_path(run, space)
     parts = {"time": time or not run.steps, "space": space}
     lacking = " and ".join(word for word, part in parts.items() if not part)
     unmeasured = f"the error in {lacking} was not measured: {reason}" if lacking else ""
     if not lacking and (lost := [datum.key for datum in unresolved if _is_hopeless(datum)]):
         unmeasured = f"the error in space is not known, as the mesh misses most of {lost[0]}"
     return Estimate(time, space and _with_data_errors(space, run, unresolved), unmeasured, solves)
+
+
+def _of_path(run: Solution, space: Errors) -> Errors:
+    """Return the error in time of a steady state, which has one only if its path matters."""
+    if not run.discrete.system.kinetics:
+        return replace(space, columns=0 * space.columns, u=0 * space.u)
+    try:
+        difference = richardson.distance(run, solve_steady(run.discrete, _LOOSER_PATH))
+    except (InputError, SolverError):
+        return replace(space, columns=np.nan * space.columns, u=np.nan * space.u)
+    factor = 1 / (_LOOSER_PATH - 1)
+    return replace(difference, columns=factor * difference.columns, u=factor * difference.u)
 
 
 def _sum(a: Errors, b: Errors) -> Errors:

@@ -19,7 +19,7 @@ from fracfp.accuracy.solutions import Solution
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import SolverError
 from fracfp.base.parallel import extremes, total
-from fracfp.coefficients.transfer import Transfer
+from fracfp.coefficients.transfer import Transfer, may_jump_in
 from fracfp.domain.domain import owned_cells
 from fracfp.domain.measures import cell_sizes
 from fracfp.scheme.solves import solve_once
@@ -41,8 +41,8 @@ class Indicators:
 
         # The finer solution is read at the nodes of an element of twice the degree, which are the
         # finer mesh's nodes. The matrix I − (interpolate, then evaluate) then gives the surplus.
-        u_jumps = system.prolongation.factors is not None
-        V = fem.functionspace(mesh, ("DG", 2)) if u_jumps else None
+        u_jumps = may_jump_in(system.prolongation.target.V)
+        V = fem.functionspace(mesh, ("DG", 2 * space.degree)) if u_jumps else None
         V = Elements(mesh, 2 * space.degree, V=V).V
         self._transfer, self._dofs = Transfer(self._system.space.mesh, V), V.dofmap.list[cells]
         interpolate = V.element.basix_element.tabulate(0, space.element.points)[0, :, :, 0]
@@ -103,7 +103,9 @@ class Indicators:
             of_z += _CURVATURE * variation * self._h / self._width  # a linear z has no surplus
         except SolverError:
             of_z = self._h**2
-        return self._volumes * (self._kappa / self._h**2 + 1 / b) * of_u * of_z
+        return (
+            self._volumes * (self._kappa / self._h**2 + system.samples.capacity / b) * of_u * of_z
+        )
 
     def _own(self, U: np.ndarray) -> np.ndarray:
         return self._finer.discrete.system.split(U)[self._species]

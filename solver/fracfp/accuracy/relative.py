@@ -100,9 +100,9 @@ def representative(
         late = np.full(len(run.t), True)
         for part in (part for part in run.discrete.system.species if part.data.diffuses):
             spread_squared = part.samples.ranges["kappa"][1] * part.kernel.operational_time(run.t)
-            late &= (spread_squared > (_SPREAD * part.width) ** 2) & part.samples.has_smoothed(
-                run.t
-            )
+            late &= (
+                spread_squared / part.samples.capacity > (_SPREAD * part.width) ** 2
+            ) & part.samples.has_smoothed(run.t)
         for weights in (np.diff(run.t, prepend=0), late):
             if weights.any():  # find the weighted quantile
                 passed = weights[order].cumsum(axis=0) >= fraction * weights.sum()

@@ -162,6 +162,11 @@ class ErrorReport:
         setup = self._run.discrete.setup
         if cause == "solves":
             return "the linear solves are too loose", _TIGHTEN
+        if cause == "steps" and not self._run.steps:
+            return (
+                "the steps towards the steady state are too long",
+                "use a run, with a low time.tolerance",
+            )
         fault, key, tolerance, advised = {
             "steps": ("long", "time", getattr(setup.grid, "tolerance", None), TIME_TOLERANCE),
             "cells": ("large", "mesh", setup.method.mesh_tolerance, MESH_TOLERANCE),
@@ -178,8 +183,11 @@ def warn_of_unresolved(
         if datum.fraction <= (_BARRIER_ALARM if datum.is_barrier else _DATA_ALARM):
             continue
         fault = (
-            "cuts facets" if datum.key.endswith(".where") else "has features finer than the cells"
+            "cuts cells"
+            if datum.key.startswith("regions.")
+            else "has features finer than the cells"
         )
+        fault = "cuts facets" if datum.key.endswith(".where") else fault
         remedy = f"set mesh.tolerance = {MESH_TOLERANCE}"
         if mesh_tolerance and mesh_tolerance < datum.fraction:  # refinement has been tried
             remedy = "smooth it"

@@ -33,11 +33,11 @@ from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.domain.domain import exterior_facets, owned_cells
 from fracfp.domain.lattice import facet_vertices
+from fracfp.domain.where import holds
 from fracfp.model.species import naming, qualified
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.parts import BoundaryPart
 from fracfp.space.samples import DataSamples
-from fracfp.space.where import holds
 
 _FACET_TYPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 _INSULATING = 1e-12  # in the resistance 1/κ, this fraction of the largest κ stands in for zero
@@ -141,7 +141,7 @@ def _unresolved(system: Discretisation, integrands: dict[str, Field]) -> list[Un
         for t in _times(data.landscape, samples):
             barrier = Barrier(formula, t, samples.kT, cells.x, cells.nodes)
             measure(data.landscape, barrier, cells, order)
-    for field in (*data.sources, *data.sinks):
+    for field in filter(None, (data.capacity, *data.sources, *data.sinks)):
         measure_all(field, field.expr, cells, order + 2)
     for field in data.rates:
         for part, t in _scalars(field, field.expr, samples):
@@ -154,6 +154,9 @@ def _unresolved(system: Discretisation, integrands: dict[str, Field]) -> list[Un
                 )
     for field in filter(None, (data.initial, *integrands.values())):
         measure_all(field, field.expr, cells, order + 3)
+    for name, test in data.problem.regions.items():
+        taken = np.isin(cells.cells, data.problem.domain.regions[name])
+        measure(f"regions.{name}", Patch(f"regions.{name}", mesh, test, taken), cells, order + 2)
     for wall in data.walls if mesh.topology.dim > 1 else ():
         if wall.field and wall.field in data.coefficients:
             require_sign(wall.field, wall.field.expr, _pieces(mesh, wall.part.facets))

@@ -15,7 +15,7 @@ from fracfp.results.output import Output
 from fracfp.results.species import AnyObservables, observables_of
 from fracfp.scheme.base import BaseScheme
 from fracfp.scheme.coupled import CoupledScheme
-from fracfp.scheme.settling import settle
+from fracfp.scheme.settling import PATH_TOLERANCE, settle
 from fracfp.scheme.steady_state import steady_state
 from fracfp.space.system import Solved, System
 from fracfp.stepping.buffer import ObservableBuffer
@@ -104,7 +104,7 @@ class Solution:
         """Return the L2 norm of each species in a vector on this solution's mesh."""
         system = self.discrete.system
         parts = zip(system.species, system.split(U), strict=True)
-        return abs(total(system.comm, [x @ (part.M @ x) for part, x in parts])) ** 0.5
+        return abs(total(system.comm, [x @ (part.plain_M @ x) for part, x in parts])) ** 0.5
 
     def difference(self, coarser: "Solution") -> np.ndarray:
         """Return this U minus that of a solution on the same mesh or on a coarser one."""
@@ -118,12 +118,13 @@ class Solution:
         )
 
 
-def solve_steady(discrete: DiscreteProblem) -> Solution:
+def solve_steady(discrete: DiscreteProblem, looser: float = 1.0) -> Solution:
+    """A coupled system follows its path with a tolerance that is this many times the usual one."""
     setup, observables = discrete.setup, discrete.observables
     if setup.system.kinetics:
         scheme = setup.scheme(True, np.zeros(1), observables, auxiliary=True)
         assert isinstance(scheme, CoupledScheme)
-        U, flows, doubtful = settle(scheme)
+        U, flows, doubtful = settle(scheme, looser * PATH_TOLERANCE)
         if doubtful:
             warn_of_instability(setup.warnings)
     else:

@@ -22,6 +22,7 @@ from fracfp.model.boundary import (
     Coefficient,
     Condition,
     Influx,
+    Membrane,
     Open,
     Periodic,
     Reactive,
@@ -162,6 +163,7 @@ class Case:
             self.domain,
             **self._arguments("", equation),
             form=form,
+            regions=_named("regions", self.tables.get("regions", {}), self._test),
             symmetry=keyword(self.tables.get("mesh", {}).get("symmetry"), _WORDS),
             species={
                 n: Species(**self._arguments(n, earlier | own)) for n, own in self._species.items()
@@ -185,6 +187,7 @@ class Case:
             "probes": lambda key, table: _named(key, table, self._numbers),
             "integrals": lambda key, table: _named(key, table, self._integrand),
             "fluxes": lambda _, names: names,
+            "masses": lambda _, names: names,
             "averages": lambda key, table: _named(key, table, self._coefficient),
         }
         return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
@@ -251,6 +254,9 @@ class Case:
         variables = "tu" if may_name_u(key) else "t"
         return self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, variables)
 
+    def _test(self, key: str, value: object) -> Callable:
+        return self.formulas.numpy(key, value, self.domain.mesh.geometry.dim)
+
     def _integrand(self, key: str, value: object) -> Callable:
         f = self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
         return lambda u, x, t: f(x, t, u) if callable(f) else f
@@ -293,19 +299,21 @@ class Case:
                 key, word, [*_WALLS, "{ value = g }", "{ influx = q }", "{ reactive = k }"]
             )
             return _WALLS[word]()
-        if len(kinds := [kind for kind in entry if kind not in ("where", "bath")]) != 1:
-            raise InputError(key, "needs exactly one of value, influx, reactive, open and periodic")
+        if len(kinds := [kind for kind in entry if kind not in ("where", "bath", "between")]) != 1:
+            raise InputError(
+                key, "needs exactly one of value, influx, reactive, open, periodic and membrane"
+            )
         if "bath" in entry and kinds != ["reactive"]:
             raise InputError(f"{key}.bath", "needs a rate of exchange; add reactive = k")
-        where = None
-        if "where" in entry:
-            where = self.formulas.numpy(
-                f"{key}.where", entry["where"], self.domain.mesh.geometry.dim
-            )
+        if "between" in entry and kinds != ["membrane"]:
+            raise InputError(f"{key}.between", "is for membranes; add membrane = p")
+        where = self._test(f"{key}.where", entry["where"]) if "where" in entry else None
         [kind] = kinds
         if kind == "periodic":
             return Periodic(str(entry[kind]), where=where)
         data = self._scalar(f"{key}.{kind}", entry[kind])
+        if kind == "membrane":
+            return Membrane(data, between=entry.get("between"), where=where)
         if "bath" in entry:
             return Reactive(data, bath=self._scalar(f"{key}.bath", entry["bath"]), where=where)
         if data == 0 and kind != "open":

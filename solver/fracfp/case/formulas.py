@@ -61,8 +61,12 @@ class Formulas:
                 taken |= section != "parameters" and name in FUNCTIONS | ALIASES
                 used.add(name)
                 if taken or not name.isidentifier():
-                    reason = "cannot be a name: it is taken, or not made of letters, digits and _"
-                    raise InputError(f"{section}.{name}", f"{reason}; rename it")
+                    reason = "it must be made of letters, digits and _"
+                    if taken:
+                        reason = (
+                            "it is taken, by a parameter, by data, or by a word of the formulas"
+                        )
+                    raise InputError(f"{section}.{name}", f"cannot be a name: {reason}; rename it")
         self._data, self.end, self._solution = data, 0.0, ("u", *species)
         self._species, self._variables = species, (*_VARIABLES, *species)
         alphas = alpha if isinstance(alpha, list) else [alpha]

@@ -42,7 +42,9 @@ KEYS = {
         "tempering",
         "decay",
         "sink",
+        "capacity",
     ],
+    "regions": [],
     "species": [],
     "reactions": [],
     "boundary": [],
@@ -58,13 +60,15 @@ KEYS = {
         "checkpoint_seconds",
         "fluxes",
         "averages",
+        "masses",
     ],
     "fit": ["vary", "curves"],
 }
 DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper", "channel"]
 CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
 _SPECIES_KEYS = [key for key in KEYS["equation"] if key != "form"] + ["boundary"]
-_CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "bath", "where"]
+_CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "membrane"]
+_CONDITION_KEYS += ["bath", "where", "between"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
 # Within a section, keys from different groups exclude each other.

@@ -27,7 +27,11 @@ def check(comm: Comm, args: Namespace) -> None:
             replace(case.method, mesh_tolerance=None),
         )
         simulation = TransientRun(case.problem, grid, method, case.output).simulation
-    domain, mesh, system = case.domain, case.domain.mesh, simulation.system
+    domain, mesh, system = (
+        simulation.system.species[0].data.problem.domain,
+        case.domain.mesh,
+        simulation.system,
+    )
     cells = cell_count(mesh)
     _, size, history = footprint(case.problem, method, simulation.stepper.steps)
     steps = f"{simulation.stepper.steps:,} steps" if simulation.stepper.steps else "adaptive steps"

@@ -13,6 +13,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import cell_lookup, replaceable
 from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sampling import InCells, chunks
+from fracfp.coefficients.transfer import may_jump_in
 from fracfp.domain.domain import owned_cells
 
 NOTICEABLE = 1e-3  # smaller jumps than this, relative to the field's size, are ignored
@@ -51,7 +52,7 @@ def jumps_within_cells(cells: InCells, t: float) -> bool:
 
 def has_discontinuous_element(field: Field) -> bool:
     """Tell whether the field holds a discontinuous Function, as a field given by region does."""
-    return any(f.ufl_element().discontinuous for f in extract_coefficients(field.expr))
+    return any(may_jump_in(f.function_space) for f in extract_coefficients(field.expr))
 
 
 def _first_component(field: Field) -> NumpyExpression | None:

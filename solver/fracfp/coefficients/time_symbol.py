@@ -44,6 +44,11 @@ class SolutionSymbol(fem.Constant):
     def __float__(self) -> NoReturn:
         raise TypeError("u is a UFL symbol here")
 
+    @property
+    def nudge(self) -> float:
+        """A small change of u, which moves it off a point at which a derivative is infinite."""
+        return 1e-6 * abs(float(self.value))
+
     def is_cellwise_constant(self) -> bool:
         return self.uniform
 

@@ -19,14 +19,19 @@ from fracfp.domain.location import locate, padding
 _INSIDE = 1e-7
 
 
+def may_jump_in(V: fem.FunctionSpace) -> bool:
+    """Tell whether a space is discontinuous, or has been broken along some facets."""
+    return V.ufl_element().discontinuous or getattr(V, "broken", False)
+
+
 class Transfer:
     """Interpolates functions on `source` into the space V. The points are located once."""
 
     def __init__(self, source: Mesh, V: fem.FunctionSpace) -> None:
         self._comm, self._V = source.comm, V
         comm, points, x = source.comm, V.tabulate_dof_coordinates(), source.geometry.x
-        if V.ufl_element().discontinuous:  # each cell reads its own side of a jump
-            nodes = points[V.dofmap.list]
+        if may_jump_in(V):  # each cell reads its own side of a jump
+            nodes, points[:] = points[V.dofmap.list], points[V.dofmap.list[:1, 0]].sum(axis=0)
             points[V.dofmap.list] = nodes + _INSIDE * (nodes.mean(axis=1, keepdims=True) - nodes)
         reach = padding(source)
         box = x.min(axis=0, initial=np.inf) - reach, x.max(axis=0, initial=-np.inf) + reach
@@ -86,6 +91,6 @@ def _anew(terminal: Expr, mesh: Mesh) -> Expr:
         return fem.Constant(mesh, terminal.value.copy())
     old, element = terminal.function_space, terminal.ufl_element()
     nodal = element.embedded_superdegree and element.basix_element.interpolation_is_identity
-    family = "P" if nodal and not element.discontinuous else "DG"
+    family = "P" if nodal and not may_jump_in(old) else "DG"
     V = fem.functionspace(mesh, (family, element.embedded_superdegree, terminal.ufl_shape))
     return Transfer(old.mesh, V)(terminal)

@@ -15,7 +15,7 @@ from fracfp.fitting.task import Curve, Run, Task, Values, Varied
 from fracfp.linear.krylov import is_small
 
 # The keys of [equation] that can be varied without a parameter.
-_NUMBERS = ("alpha", "kappa", "decay", "tempering")
+_NUMBERS = ("alpha", "kappa", "decay", "tempering", "capacity")
 
 
 def task_of(case: Case) -> Task:

@@ -8,7 +8,7 @@ its vertices are. If that covers no facet of the boundary, the condition applies
 facets at all of whose vertices it holds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,3 +71,18 @@ class Periodic(Condition):
     """What leaves through this wall enters through the wall `partner`. It covers both."""
 
     partner: str
+
+
+@dataclass(frozen=True, eq=False)
+class Membrane(Condition):
+    """Interior facets, across which the flux is permeability(x, t) times the jump of Du.
+
+    Attributes:
+        permeability: In length / time^α. It may be 0, but not negative.
+        between: Two regions, of which one may be "default". The membrane lies between them, and its
+            flux counts from the first to the second. Without them, the entry must name interior
+            facets or have a `where`.
+    """
+
+    permeability: Coefficient
+    between: Sequence[str] | None = field(default=None, kw_only=True)

@@ -1,6 +1,6 @@
 """The equation to solve, and the choices of method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
@@ -79,6 +79,9 @@ class Problem:
             and f must grow more slowly than t^−α towards t = 0.
         species: A `Species` for each name. The other arguments are then what they share.
         reactions: The `Reaction`s among those species.
+        capacity: θ(x) > 0 in θ ∂t u: the porosity times the retardation. `decay` then takes θu.
+        regions: For each name, a NumPy function of points that is true in that region. It takes the
+            cells at whose midpoints that holds, and serves as the mesh's own regions do.
     """
 
     domain: Domain | Mesh
@@ -99,6 +102,8 @@ class Problem:
     form: str = field(default="fokker-planck", kw_only=True)
     species: Mapping[str, Species] = field(default_factory=dict, kw_only=True)
     reactions: Sequence[Reaction] = field(default=(), kw_only=True)
+    capacity: Coefficient = field(default=None, kw_only=True)
+    regions: Mapping[str, Callable] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("form", self.form, FORMS)
@@ -113,9 +118,14 @@ class Problem:
             raise InputError("boundary", 'must be a mapping, such as {"default": ZeroFlux()}')
         for name, condition in self.boundary.items():
             if not isinstance(condition, Condition):
-                kinds = "ZeroFlux(), Absorbing(), Value(g), Influx(q), Reactive(k), Open(g) or "
-                reason = f"must be {kinds}Periodic(partner), got {condition!r}"
+                kinds = "ZeroFlux(), Absorbing(), Value(g), Influx(q), Reactive(k), Open(g), "
+                reason = f"must be {kinds}Periodic(partner) or Membrane(p), got {condition!r}"
                 raise InputError(f"boundary.{name}", reason)
+        regions = self.regions.items() if isinstance(self.regions, Mapping) else [(None, None)]
+        if not all(isinstance(name, str) and callable(test) for name, test in regions):
+            raise InputError(
+                "regions", 'must map names to functions, as in {"a": lambda x: x[0] < 1}'
+            )
         if not isinstance(self.domain, Domain):
             object.__setattr__(self, "domain", Domain.from_mesh(self.domain))
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))

@@ -32,6 +32,7 @@ class Species:
     tempering: float | None = None
     decay: Coefficient = None
     sink: Coefficient = None
+    capacity: Coefficient = None
 
 
 KEYS = [entry.name for entry in fields(Species)]

@@ -74,16 +74,17 @@ def choose_curves(
     for name in (name for name in observables if name.startswith("removed")):
         outflows[name] = observables[name]
         total |= {f"outflow_{name}": total[name]} if name in total else {}
-    masses = family("mass")  # by the suffix of each species
+    masses = {suffix: observables[f"mass{suffix}"] for suffix in family("min")}  # of each species
+    in_regions = {n: v for n, v in family("mass_").items() if f"_{n}" not in masses}
     if (mass := masses.get("")) is None:
-        first = panel("Mass", "mass_")
+        first = panel("Mass", "mass_", {suffix[1:]: values for suffix, values in masses.items()})
     elif mass_error(observables) is not None:
         first = Curves("", {})
     elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
         bands = {name: error / mass[0] for name, error in family("mass", total).items()}
         first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False, errors=bands)
     else:
-        first = panel("Mass", "mass", labelled=False)
+        first = panel("Mass", "mass", masses, labelled=False)
 
     def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Hide a moment, such as "x" or "x_A", wherever its species has no mass to speak of."""
@@ -94,6 +95,7 @@ def choose_curves(
     asked: dict[str, Any] = {"powers": True, "asked": True}
     panels = [
         panel("Outflow per unit of time", "flux_", **asked),
+        panel("Mass in the region", "mass_", in_regions, **asked),
         panel("Average of u", "average_", **asked),
         panel("u at the probe", "probe_", **asked),
         panel("Integral", "integral_", **asked),

@@ -105,6 +105,10 @@ def _profiles(stored: _Species, frames: np.ndarray, figure: Figure, place: Subpl
     if peaks.max() > 4 * np.median(peaks) > 0:  # a spike would flatten all the other profiles
         top = 1.1 * peaks[peaks <= 4 * np.median(peaks)].max()
         axes.set_ylim(min(-0.04 * top, stored.fields[frames[-1]].min()), top)
+    elif np.ptp(stored.fields[frames]) < 1e-6 * (
+        level := abs(peaks).max()
+    ):  # flat but for round-off
+        axes.set_ylim(peaks[0] - 0.05 * level, peaks[0] + 0.05 * level)
     seen = stored.points[(abs(stored.fields[frames]) > 1e-3 * abs(peaks).min()).any(axis=0), 0]
     if len(frames) > 1 and len(seen) > 1 and np.ptp(seen) < np.ptp(stored.points) / 2:
         axes.set_xlim(seen.min(), seen.max())

@@ -1,4 +1,4 @@
-"""The observables that the user defines: probes, integrals, averages and the true error."""
+"""The observables that the user defines: probes, integrals, averages, masses and the true error."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -65,6 +65,7 @@ class UserColumns(dict[str, Column]):
             require_finite_values(field, InCells(field).sample(end), end)
             self["error_l2"] = Column(self._assembled(field, (self.u - field.expr) ** 2))
         self.update({f"average_{n}": self._average(n, w) for n, w in output.averages.items()})
+        self.update(dict(map(self._mass, output.masses)))
 
     def digests(self, end: float) -> dict[str, list[float]]:
         """Return a fingerprint of each column but the probes."""
@@ -112,6 +113,13 @@ class UserColumns(dict[str, Column]):
             return at(t if field.varies else 0.0)
 
         return Column(lambda t, U: weights(t) @ U, weights, field)
+
+    def _mass(self, given: str) -> tuple[str, Column]:
+        data, space = self._system.data, self._space
+        name = data.problem.domain.find("region", given, "masses")
+        inside = self._field("masses", {name: 1.0, "default": 0.0})
+        weights = space.vector(space.integral(inside.expr * data.theta * space.v))
+        return f"mass_{name}", Column(lambda t, U: weights @ U, lambda t: weights)
 
     def _assembled(self, field: Field, integrand: Expr) -> Callable[[float, np.ndarray], float]:
         integral = assembled(self._space, field, integrand)

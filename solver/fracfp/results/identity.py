@@ -16,6 +16,7 @@ from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
 from fracfp.model.reactions import directions
 from fracfp.model.species import qualified
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.typical import fixed_values
 from fracfp.stepping.simulation import Simulation
 
 _ROUNDOFF = 1e-11  # how far a digest may change when its terms are summed in another order
@@ -33,6 +34,7 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
         "mesh.tolerance": method.mesh_tolerance,
         "mesh": [mesh.topology.cell_name(), cell_count(mesh)],
         "form": problem.form if problem.form == "caputo" else None,
+        "equation": "nonlinear" if system.kinetics else None,
         "degree": method.degree,
         "symmetry": problem.symmetry,
         "species": list(problem.species) or None,
@@ -70,7 +72,10 @@ def _digests(species: Discretisation, end: float) -> dict[str, list[float]]:
     mesh, dim = species.space.mesh, species.space.dim
     places = [compute_midpoints(mesh, dim - 1, wall.part.facets) for wall in species.walls]
     walls = [digest(np.column_stack([np.ones(len(x)), x, x**2]), 1.0) for x in places]
-    return {"boundary": total(species.comm, walls).ravel().tolist()} | species.samples.digests(end)
+    # The typical values of u may depend on the end, which a resumed run may change.
+    with fixed_values(species.data.symbols.values()):
+        fields = species.samples.digests(end)
+    return {"boundary": total(species.comm, walls).ravel().tolist()} | fields
 
 
 def require_same(now: Mapping[str, Any], then: Mapping[str, Any]) -> None:

@@ -24,6 +24,7 @@ from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
 from fracfp.space.discretisation import Discretisation
+from fracfp.space.membranes import MembraneWall
 from fracfp.space.walls import Wall
 from fracfp.time.grids import BESIDE
 
@@ -64,20 +65,30 @@ class Observables:
         }
         self._pairs, self._moments = np.array(pairs).T, self._moment_weights(pairs)
         # These columns each show one of the system's flows: its total, or for a flux its rate.
-        outflows = {f"outflow_{wall.part.name}": wall.origin for wall in system.walls}
+        outflows = {
+            f"outflow_{wall.part.name}": wall.origin
+            for wall in system.walls
+            if wall not in data.membranes
+        }
         source = {"source": SOURCE} if data.sources or data.births or data.weak_source else {}
         removed = {name: name for name in (REMOVED, REACTED) if name in system.outlets}
         displacements = {name: name for name in system.flows if name.startswith("displacement_")}
-        fluxes, totals = _fluxes(system, output), outflows | source | removed | displacements
+        fluxes = _fluxes(system, output)
+        crossed = {
+            f"crossed_{w.part.name}": w.origin
+            for w in data.membranes
+            if w.origin in fluxes.values()
+        }
+        totals = outflows | source | removed | crossed | displacements
         self._total_flows, self._rate_flows = (
             [system.flows.index(flow) for flow in shown.values()] for shown in (totals, fluxes)
         )
 
         # The order is fixed: the columns of release 1.0 come first, then those added since.
-        averages = [f"average_{name}" for name in output.averages]
+        averages = [name for name in user if name.startswith(("average_", "mass_"))]
         self.names = ["t", "mass", "min", "max", *self._means, *self._covariances, *outflows]
         self.names += [*source, *(name for name in user if name not in averages)]
-        self.names += [*removed, *displacements, *fluxes, *averages]
+        self.names += [*removed, *displacements, *fluxes, *averages, *crossed]
         self.index = {name: i for i, name in enumerate(self.names)}
         self.kinds, self.owners = self.names, np.ones((1, len(self.names)))
 
@@ -94,7 +105,15 @@ class Observables:
 
         floors = dict.fromkeys(self.names, FLOOR if samples.nonnegative else SIGNED_FLOOR)
         floors |= dict.fromkeys(
-            [*self._means, *displacements, *self._two_signed, REACTED], SIGNED_FLOOR
+            [
+                *self._means,
+                *displacements,
+                *self._two_signed,
+                REACTED,
+                *crossed,
+                *(n.replace("crossed", "flux", 1) for n in crossed),
+            ],
+            SIGNED_FLOOR,
         )
         if data.births and data.caputo:  # such a source may take mass as well
             floors[SOURCE] = SIGNED_FLOOR
@@ -108,7 +127,7 @@ class Observables:
             "covariances": self._covariances,
             "variances": [name for name, (i, j) in self._covariances.items() if i == j],
             "totals": totals,
-            "masses moved": outflows | source | removed,
+            "masses moved": outflows | source | removed | crossed,
             "displacements": displacements,
             "fluxes": fluxes,
             "linear": linear,
@@ -233,13 +252,13 @@ class Observables:
     def _moment_weights(self, pairs: list[tuple[int, int]]) -> np.ndarray:
         """Return the rows ∫φ, then ∫xᵢ φ for each axis, then ∫xᵢ xⱼ φ for each of the pairs.
 
-        Here φ runs over the basis functions. x is measured from the centre of the mesh, so that no
-        digits cancel in a variance. One compiled form serves for all the rows.
+        Here φ runs over θ times the basis functions. x is measured from the mesh's centre, so that
+        no digits cancel in a variance. One compiled form serves for all the rows.
         """
         space, d = self._prolongation.target, len(self._centre)
         affine = ufl.as_vector([1, *ufl.SpatialCoordinate(space.mesh)])
         a, b = (fem.Constant(space.mesh, np.zeros(d + 1)) for _ in range(2))
-        integrand = ufl.dot(a, affine) * ufl.dot(b, affine) * space.v
+        integrand = ufl.dot(a, affine) * ufl.dot(b, affine) * self._system.data.theta * space.v
         form = compile_form(space.mesh, space.integral(integrand))
         factors = np.eye(d + 1)  # the coefficients of 1, and then of each xᵢ − centreᵢ
         factors[1:, 0] = -self._centre
@@ -273,5 +292,8 @@ def _fluxes(system: Discretisation, output: Output) -> dict[str, str]:
         if isinstance(wall.part.condition, Periodic):
             reason = f"nothing leaves by {wall.part.name}, as it is periodic"
             raise InputError("fluxes", f"{reason}; use the displacement instead")
+        if isinstance(wall, MembraneWall) and not wall.is_oriented:
+            reason = f"{wall.part.name} is curved, so its flux has no direction; give it `between`"
+            raise InputError("fluxes", reason)
         flows[f"flux_{wall.part.name}"] = wall.origin
     return flows

@@ -30,8 +30,10 @@ class Output:
         integrals: Functions of UFL's (u, x, t) by name. Each adds the column integral_NAME.
         exact: The exact solution. It adds the column error_l2.
         checkpoint_seconds: The wall time between checkpoints.
-        fluxes: Entries of the boundary. Each adds flux_NAME, its outflow per unit of time.
+        fluxes: Entries of the boundary. Each adds flux_NAME, its outflow per unit of time. A
+            membrane also adds crossed_NAME, the net mass that has passed so far.
         averages: Weights by name. Each adds average_NAME, the mean of u under that weight.
+        masses: Regions. Each adds mass_NAME, the mass within it.
     """
 
     frames: int = 20
@@ -43,6 +45,7 @@ class Output:
     checkpoint_seconds: float = 600.0
     fluxes: Sequence[str] = ()
     averages: Mapping[str, Coefficient] = field(default_factory=dict)
+    masses: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frames", require_whole("frames", self.frames, 0, MOST_FRAMES))
@@ -51,10 +54,11 @@ class Output:
             raise InputError("checkpoint_seconds", f"is negative: {self.checkpoint_seconds}")
         probes = {name: require_numbers(f"probes.{name}", x) for name, x in self.probes.items()}
         object.__setattr__(self, "probes", probes)
-        fluxes = self.fluxes if isinstance(self.fluxes, list | tuple) else [self.fluxes]
-        if not all(isinstance(name, str | int) for name in fluxes):
-            raise InputError("fluxes", f'must be names of walls, such as ["xmax"]; got {fluxes!r}')
-        object.__setattr__(self, "fluxes", tuple(map(str, fluxes)))
+        for key, what in (("fluxes", 'walls, such as ["xmax"]'), ("masses", "regions")):
+            names = given if isinstance(given := getattr(self, key), list | tuple) else [given]
+            if not all(isinstance(name, str | int) for name in names):
+                raise InputError(key, f"must be names of {what}; got {names!r}")
+            object.__setattr__(self, key, tuple(map(str, names)))
         if not isinstance(self.averages, Mapping):
             raise InputError("averages", f"must map names to weights, got {self.averages!r}")
 

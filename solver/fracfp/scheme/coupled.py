@@ -30,7 +30,8 @@ class CoupledScheme(BaseScheme):
 
     Attributes:
         steps: The part of each species.
-        states: Their states at the end of the step that was solved last.
+        states: Their states at the end of the step that was solved last, which may have been
+            rejected.
     """
 
     may_fail = True
@@ -76,7 +77,7 @@ class CoupledScheme(BaseScheme):
         for step, state, increment, check in zip(
             self.steps, states, increments, self.checks, strict=True
         ):
-            moved, own = step.finish(state, coordinates)
+            moved, own = step.finish(state, increment.W, coordinates)
             amounts.append(np.append(increment.flows, moved))
             commits += [*own, partial(check.accept, check.examine(state.load, increment))]
         flows, rate_errors = np.zeros(self.flows.shape), np.zeros(1)
@@ -152,9 +153,7 @@ class CoupledScheme(BaseScheme):
             direction[step.system.fixed] = 0
         terms = [b.of_load(state.load) for b, state in zip(balances, states, strict=True)]
         responses = [
-            np.array(
-                [b.of_load(step.response(state.rates, j, d)) for j, d in enumerate(directions)]
-            )
+            np.array([b.of_load(step.response(state, j, d)) for j, d in enumerate(directions)])
             for b, step, state in zip(balances, self.steps, states, strict=True)
         ]
         defects, matrix = (np.array([x.sum(axis=-1) for x in xs]) for xs in (terms, responses))
@@ -162,7 +161,8 @@ class CoupledScheme(BaseScheme):
         if balances[0].corrects:
             with suppress(np.linalg.LinAlgError):
                 theta[present] = np.linalg.solve(matrix[np.ix_(present, present)], defects[present])
-            theta *= abs(theta).max() < _MOST_CORRECTION
+            if not abs(theta).max() < _MOST_CORRECTION:
+                theta[:] = 0
         return [
             Increment(
                 states[i].W + theta[i] * directions[i],

@@ -124,7 +124,8 @@ class _Jumps:
 
     def __init__(self, system: Discretisation, axis: int) -> None:
         assert system.data.period
-        self._mass, self._offsets = system.mass, system.data.period.offsets(system.mass, axis)
+        self._mass = system.mass
+        self._offsets = system.data.period.offsets(system.space, system.mass, axis)
         self._cache: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
 
     def B(self, G: Operator) -> Operator:

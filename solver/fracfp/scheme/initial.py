@@ -132,7 +132,16 @@ def _l2(
     """Return the L2 projection, with the consistent mass matrix even if the scheme lumps it."""
     space, M = system.space, system.M
     if system.lumped:
-        M = Operator([(1.0, space.matrix(space.integral(space.u * space.v), like=system.mass))])
+        M = Operator(
+            [
+                (
+                    1.0,
+                    space.matrix(
+                        space.integral(system.data.theta * space.u * space.v), like=system.mass
+                    ),
+                )
+            ]
+        )
     return solve_once(system, M, load, fixed, values, stiff=False)
 
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from fracfp.base.algebra import Operator
 from fracfp.base.errors import Unsolved
-from fracfp.base.parallel import anywhere, total
+from fracfp.base.parallel import anywhere, extremes, total
+from fracfp.coefficients.separation import depends_on
 from fracfp.linear.blocks import BlockMatrix
 from fracfp.linear.solver import LinearSolver, Norms
+from fracfp.model.species import qualified
 from fracfp.scheme.species_step import Residual, SpeciesStep
 from fracfp.space.system import System
 
@@ -70,13 +72,15 @@ class Newton:
         must_solve = bool(self.solver.krylov.direct or self.solver.rtol)
         worst, setbacks, changes = np.inf, 0, np.full((2, len(steps)), np.inf)
         for iteration in range(_MOST_ITERATIONS):
-            solution = U + steps[0].theta * W
+            solution = U + steps[0].fraction * W
             rates = self._kinetics(steps[0].t, solution)
             states = [s.residual(W[i], solution, rates[i]) for i, s in enumerate(steps)]
             R = np.array([n.residual(s.load) for n, s in zip(self.norms, states, strict=True)])
             errors, sizes = self._measure(R, U + W)
             if not np.isfinite([errors, sizes]).all():
-                raise Unsolved("a coefficient of u is not finite")
+                raise Unsolved(
+                    self._undefined(steps[np.isfinite(errors + sizes).argmin()], solution)
+                )
             bounds = np.array(
                 [n.allowed(*x) for n, *x in zip(self.norms, sizes, errors, strict=True)]
             )
@@ -117,12 +121,32 @@ class Newton:
             for step, state in zip(steps, states, strict=True)
         ]
         summed, count = total(self._comm, [(np.abs(slopes) - 1).sum(), len(r)])
-        solver.krylov.pointwise, relaxation = (
-            summed / count,
-            1 if solver.rtol else 1 / solver.tolerance,
-        )
+        solver.krylov.pointwise = summed / count
+        # `bound` replaces the solver's own tolerance, unless the user has set that.
+        relaxation = 1 if solver.rtol else 1 / solver.tolerance
         change = solver.correction(J, r, 0 * r, U.T.ravel(), solver.dual_norm(r), relaxation, bound)
         return change.reshape(-1, len(steps)).T
+
+    def _undefined(self, step: SpeciesStep, solution: np.ndarray) -> str:
+        """Say which coefficient has made a species' residual infinite, and at which values."""
+        data = step.system.data
+        fields = [field for field in data.rates if not self._kinetics.is_finite(field)]
+        fields = fields or [
+            field for field in (data.kappa, data.drive) if field and field.nonlinear
+        ]
+        if not fields:
+            return "a term overflows"
+        text = f"{qualified(data.name, fields[0].key)} is not finite"
+        for (name, symbol), values in zip(data.symbols.items(), solution, strict=True):
+            if (
+                depends_on(fields[0].expr, [symbol])
+                and (low := extremes(self._comm, values)[0]) <= 0
+            ):
+                u = name or "u"
+                return (
+                    f"{text} where {u} is {low:.3g}; if it needs {u} > 0, use max({u}, 1e-12) in it"
+                )
+        return text
 
     def _measure(self, R: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Return the dual norm of each row of R, and the norm of each row of X."""
@@ -134,19 +158,31 @@ class Newton:
         own = states[step.number]
         load = own.load
         for j, state in enumerate(states):
-            load += step.response(own.rates, j, abs(state.U) + abs(state.W))
+            load += step.response(own, j, abs(state.U) + abs(state.W))
         return self.norms[step.number].roundoff(load)
 
     def _require_stable(
         self, steps: Sequence[SpeciesStep], states: list[Residual], bounds: np.ndarray
     ) -> None:
-        """Refuse a step that is too long for a species' growth, whose root lies on the wrong side.
+        """Refuse a step that is too long for the growth of u, whose root lies on the wrong side.
 
-        Its W then points along a direction in which the species' own Jacobian is negative.
+        Its W then points along a direction in which the Jacobian is negative: that of one species,
+        or that of all together. Neither can be unless the nodal part of it is negative somewhere.
         """
+        count = len(steps)
+        slopes = np.zeros((len(states[0].W), count, count))
         for i, (step, state) in enumerate(zip(steps, states, strict=True)):
-            if anywhere(self._comm, (step.nodal_slopes(state.rates)[i] < 0).any()):
-                own = (block for block in step.jacobian(state) if block.column == i)
-                energy = sum(state.W @ (A @ (scale * state.W)) for _, _, A, scale in own)
-                if total(self._comm, energy) < 0 and self.norms[i].norm(state.W) > bounds[i]:
-                    raise Unsolved("u grows too fast for the step")
+            for j, slope in step.nodal_slopes(state.rates).items():
+                slopes[:, i, j] = slope
+        own = slopes.diagonal(0, 1, 2)
+        undecided = slopes[(2 * own < abs(slopes).sum(axis=2)).any(axis=1)]  # by Gershgorin's discs
+        if not anywhere(self._comm, (own < 0).any() or (np.linalg.det(undecided) < 0).any()):
+            return
+        W, energies = np.array([state.W for state in states]), np.zeros((count, count))
+        for step, state in zip(steps, states, strict=True):
+            for i, j, A, scale in step.jacobian(state):
+                energies[i, j] += W[i] @ (A @ (scale * W[j]))
+        sizes = self._measure(W, W)[1]
+        energies = total(self._comm, energies) / np.where(sizes > bounds, sizes**2, np.inf)[:, None]
+        if min(energies.sum(), energies.diagonal().min()) < 0:
+            raise Unsolved("u grows too fast for the step")

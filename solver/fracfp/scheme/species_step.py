@@ -3,7 +3,7 @@
 Let k be the species' net loss by its source, its decay and the reactions (`space/kinetics.py`), and
 let q be the integral of Du over the step. In both forms of the equation, the step requires
 
-    M (W + a k) + G q + N = f,
+    M (W + a k / θ) + G q + N = f,
 
 where N holds the diffusion and drift that depend on u (`space/nonlinear.py`).
 
@@ -24,6 +24,7 @@ import numpy as np
 
 from fracfp.base.algebra import Load, Operator
 from fracfp.base.parallel import largest
+from fracfp.linear.balance import REMOVED
 from fracfp.linear.blocks import Block
 from fracfp.linear.coordinates import Coordinates
 from fracfp.scheme.base import Saved
@@ -31,7 +32,7 @@ from fracfp.scheme.caputo import Loads, Transport
 from fracfp.scheme.displacement import CaputoDisplacement, ReactingDisplacement
 from fracfp.scheme.terms import ExtraTerm, Interval
 from fracfp.space.discretisation import Discretisation
-from fracfp.space.kinetics import DEATHS, Nodal, Rates
+from fracfp.space.kinetics import DEATHS, Linearised, Rates
 from fracfp.time.grids import JUST_AFTER_ZERO
 from fracfp.time.survival import SurvivalHistory, Surviving
 
@@ -45,7 +46,7 @@ class Residual:
     """The state of one species' step for some increment W.
 
     Attributes:
-        load: The residual f − M (W + a k) − G q − N, with the origin of each term.
+        load: The residual f − M (W + a k / θ) − G q − N, with the origin of each term.
         through_q: Each operator that acts on an integral of D, such as G on q, with that integral
             and its derivatives by each species' W.
         N: As above.
@@ -56,8 +57,17 @@ class Residual:
     rates: Rates
     q: np.ndarray
     load: Load
-    through_q: list[tuple[Operator, Nodal]]
+    through_q: list[tuple[Operator, Linearised]]
     N: Load
+
+
+def loss_slopes(system: Discretisation, rates: Rates) -> dict[int, np.ndarray]:
+    """Return the derivative of k / θ by each species on which it depends."""
+    slopes: dict[int, np.ndarray] = {}
+    for name, loss in rates.items():
+        for j, slope in loss.by.items() if name != DEATHS else ():
+            slopes[j] = slopes.get(j, 0) + (slope if name == REMOVED else slope / system.capacity)
+    return slopes
 
 
 class SpeciesStep(ABC):
@@ -65,13 +75,13 @@ class SpeciesStep(ABC):
 
     Attributes:
         terms: All that keeps a past.
-        t, theta: The step reads k and N at the time t, and at U + θW.
+        t, fraction: The step reads k and N at the time t, and at U + fraction × W.
         length: The factor a.
     """
 
     terms: list[Saved]
     t: float
-    theta: float
+    fraction: float
     length: float
 
     def __init__(self, system: Discretisation, number: int) -> None:
@@ -87,7 +97,7 @@ class SpeciesStep(ABC):
         """Add the past to f. `at_start` gives all the species and this one's rates for W = 0."""
 
     def residual(self, W: np.ndarray, solution: np.ndarray, rates: Rates) -> Residual:
-        """`solution` holds U + θW for every species, and `rates` those of this one there."""
+        """`solution` holds U + fraction × W for each species, and `rates` this one's there."""
         (G, q), *others = through_q = self._integrals(W, rates)
         flux = self.system.nonlinear
         N = flux.load(self.t, solution, q.values) if flux else Load([], [])
@@ -99,38 +109,59 @@ class SpeciesStep(ABC):
     def jacobian(self, state: Residual) -> list[Block]:
         """Return minus the derivative of the latest residual by each species' W."""
         system, i, blocks = self.system, self.number, []
-        for j, slope in self.nodal_slopes(state.rates).items():
-            blocks.append(Block(i, j, system.M, slope))
+        if system.data.capacity:  # then the terms have different mass matrices
+            blocks.append(Block(i, i, system.M, 1.0))
+            blocks += [
+                Block(i, j, system.mass_of(name), x) for name, j, x in self._slopes(state.rates)
+            ]
+        else:
+            blocks += [Block(i, j, system.M, x) for j, x in self.nodal_slopes(state.rates).items()]
         for operator, integral in state.through_q:
             blocks += [Block(i, j, operator, slope) for j, slope in integral.by.items()]
         if system.nonlinear:
             frozen = system.nonlinear.frozen()
             blocks += [Block(i, j, frozen, slope) for j, slope in state.through_q[0][1].by.items()]
             blocks += [
-                Block(i, j, A, self.theta) for j, A in system.nonlinear.derivatives().items()
+                Block(i, j, A, self.fraction) for j, A in system.nonlinear.derivatives().items()
             ]
         return blocks
 
     def nodal_slopes(self, rates: Rates) -> dict[int, np.ndarray]:
-        """Return the derivative of W + a k by each species' W."""
+        """Return the derivative of W + a k / θ by each species' W."""
         slopes = {self.number: np.ones(len(self.U))}
-        for name, loss in rates.items():
-            for j, slope in loss.by.items() if name != DEATHS else ():
-                slopes[j] = slopes.get(j, 0) + self.length * self.theta * slope
+        for j, slope in loss_slopes(self.system, rates).items():
+            slopes[j] = slopes.get(j, 0) + self.length * self.fraction * slope
         return slopes
 
-    def response(self, rates: Rates, j: int, change: np.ndarray) -> Load:
-        """Return the change of M (W + a k), by origin, if the W of species j changes so."""
-        load = self.system.M * change if j == self.number else Load([], [])
-        for name, loss in rates.items():
-            if name != DEATHS and j in loss.by:
-                slope = self.length * self.theta * loss.by[j]
-                load += self.system.mass_of(name) * (slope * change)
+    def response(self, state: Residual, j: int, change: np.ndarray) -> Load:
+        """Return how the residual falls, by origin, if the W of species j changes so.
+
+        A κ or a force of u counts as it was when it was last assembled.
+        """
+        load, rates = self.system.M * change if j == self.number else Load([], []), state.rates
+        (G, q), *others = state.through_q
+        G += self.system.nonlinear.latest if self.system.nonlinear else Operator([])
+        for operator, integral in ((G, q), *others):
+            if j in integral.by:
+                load += operator * (integral.by[j] * change)
+        for name, _, slope in (term for term in self._slopes(rates) if term[1] == j):
+            load += self.system.mass_of(name) * (slope * change)
         return load
 
+    def _slopes(self, rates: Rates) -> list[tuple[str, int, np.ndarray]]:
+        """Return each origin's derivative of a k by the W of each species."""
+        terms = ((name, k) for name, k in rates.items() if name != DEATHS)
+        factor = self.length * self.fraction
+        return [(name, j, factor * slope) for name, k in terms for j, slope in k.by.items()]
+
     @abstractmethod
-    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
-        """Return the displacements of a solved step, and the calls that add it to the past."""
+    def finish(
+        self, state: Residual, W: np.ndarray, coordinates: Coordinates
+    ) -> tuple[list[float], list[Commit]]:
+        """Return the displacements of a solved step, and the calls that add it to the past.
+
+        W is the increment after the mass correction.
+        """
 
     @property
     @abstractmethod
@@ -138,11 +169,11 @@ class SpeciesStep(ABC):
         """The largest number of vectors that its history has held at once."""
 
     @abstractmethod
-    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Linearised]]:
         """Return `through_q`, in which G and q come first."""
 
     def _loss(self, rates: Rates) -> Load:
-        """Return M k."""
+        """Return M k / θ."""
         mass_of = self.system.mass_of
         return Load([], [(1.0, mass_of(n), k.values) for n, k in rates.items() if n != DEATHS])
 
@@ -173,16 +204,18 @@ class FokkerPlanckStep(SpeciesStep):
 
     def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
         super().begin(t0, t1, constant, U)
-        self.t, self.theta, self.length = (t0 + t1) / 2, 1 if constant else 0.5, t1 - t0
+        self.t, self.fraction, self.length = (t0 + t1) / 2, 1 if constant else 0.5, t1 - t0
         self._changes = {
             wall: wall.outside_values(self.data.end) - g.vector for wall, g in self._baths.items()
         }
 
-    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
+    def finish(
+        self, state: Residual, W: np.ndarray, coordinates: Coordinates
+    ) -> tuple[list[float], list[Commit]]:
         rho = self._rho(state.rates).values
         most = float(largest(self.system.comm, rho.max(initial=0)))
         step = *self._interval[:3], rho
-        commits: list[Commit] = [partial(self._history.append, *step, self.U, state.W, most)]
+        commits: list[Commit] = [partial(self._history.append, *step, self.U, W, most)]
         commits += [
             partial(g.advance, *step, self._changes[w], most) for w, g in self._baths.items()
         ]
@@ -193,27 +226,33 @@ class FokkerPlanckStep(SpeciesStep):
             commits += [] if change is None else [partial(term.advance, *step, change, most)]
         return moved, commits
 
-    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
+    def forget(self, U: np.ndarray) -> None:
+        """Let all the walkers begin a new wait."""
+        self._history.restart(U)
+        for g in self._baths.values():
+            g.history.restart(g.vector)
+
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Linearised]]:
         rho = self._rho(rates)
         step = *self._interval[:3], rho.values
         own = self._history.integral(*step, self.U, W)
         by = {j: own.by_rho * slope for j, slope in rho.by.items()}
         by[self.number] = by.get(self.number, 0) + own.by_W
-        found = [(self.data.G, Nodal(own.q, by))]
+        found = [(self.data.G, Linearised(own.q, by))]
         for wall, g in self._baths.items():
             outside = g.history.integral(*step, g.vector, self._changes[wall])
             by = {j: outside.by_rho * slope for j, slope in rho.by.items()}
-            found.append((-1 * wall.intake(self.data.rule), Nodal(outside.q, by)))
+            found.append((-1 * wall.intake(self.data.rule), Linearised(outside.q, by)))
         return found
 
-    def _rho(self, rates: Rates) -> Nodal:
+    def _rho(self, rates: Rates) -> Linearised:
         """Return τ × the death rate. A negative rate adds walkers, who begin a new wait."""
         if DEATHS not in rates:
-            return Nodal(np.zeros(len(self.U)), {})
+            return Linearised(np.zeros(len(self.U)), {})
         deaths, tau = rates[DEATHS], self.length
-        factor = self.theta * tau * (deaths.values >= 0)
+        factor = self.fraction * tau * (deaths.values >= 0)
         rho = np.fmin(np.fmax(tau * deaths.values, 0), _MOST_RHO)
-        return Nodal(rho, {j: factor * slope for j, slope in deaths.by.items()})
+        return Linearised(rho, {j: factor * slope for j, slope in deaths.by.items()})
 
 
 class CaputoStep(SpeciesStep):
@@ -231,7 +270,7 @@ class CaputoStep(SpeciesStep):
 
     def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
         super().begin(t0, t1, constant, U)
-        self.t, self.theta, self.length = self.data.end, 1, self._interval.weight
+        self.t, self.fraction, self.length = self.data.end, 1, self._interval.weight
 
     def add_past(self, at_start: Callable[[], tuple[np.ndarray, Rates]]) -> None:
         if self._transport.holds_G(self._interval) and not self._interval.constant:
@@ -241,7 +280,9 @@ class CaputoStep(SpeciesStep):
         for term in self._known:
             self.data = term.add_to(self.data, self._interval, self.U)
 
-    def finish(self, state: Residual, coordinates: Coordinates) -> tuple[list[float], list[Commit]]:
+    def finish(
+        self, state: Residual, W: np.ndarray, coordinates: Coordinates
+    ) -> tuple[list[float], list[Commit]]:
         interval = self._interval
         data = self.data._replace(N=1 / self.length * state.N + self._loss(state.rates))
         found = [(term, term.solve(data, interval, state.q, coordinates)) for term in self._known]
@@ -256,5 +297,5 @@ class CaputoStep(SpeciesStep):
         moved = np.concatenate([increment.flows for _, increment in found]).tolist()
         return moved, [partial(term.accept, increment, interval) for term, increment in found]
 
-    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Nodal]]:
-        return [(self.data.G, Nodal(self.length * (self.U + W), {self.number: self.length}))]
+    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Linearised]]:
+        return [(self.data.G, Linearised(self.length * (self.U + W), {self.number: self.length}))]

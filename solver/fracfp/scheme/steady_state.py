@@ -51,7 +51,12 @@ def require_steady_data(system: Discretisation) -> None:
 def steady_totals(system: Discretisation) -> np.ndarray:
     """Return the total of each flow: NaN wherever mass can pass, as no steady state tells it."""
     return np.where(
-        np.isin(system.flows, [w.origin for w in system.walls if w.reflects]), 0, np.nan
+        np.isin(
+            system.flows,
+            [w.origin for w in system.walls if w.reflects and w not in system.data.membranes],
+        ),
+        0,
+        np.nan,
     )
 
 
@@ -104,11 +109,17 @@ def _solve(
         raise InputError(field.key, reason)
     if samples.degenerate and _least_reached(system) < _BARELY_REACHED:
         raise InputError("kappa", _CUT)
-    shape = _boltzmann(system, samples) if system.scharfetter_gummel else None
+    fitted = system.scharfetter_gummel and not system.data.membranes
+    shape = _boltzmann(system, samples) if fitted else None
     if shape is None:
         shape = _null_vector(system, samples, data.G)
     given, found = total(system.comm, [system.masses @ U0, system.masses @ shape])
-    return shape * (given / found), flows
+    U = shape * (given / found)
+    if system.data.membranes:  # a force may drive a current through them
+        flows[1, : 1 + len(system.outlets)] = -limit * system.balance.flows(
+            system.balance.of_load(data.G * U)
+        )
+    return U, flows
 
 
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:

@@ -14,7 +14,7 @@ from fracfp.base.parallel import largest
 from fracfp.scheme.base import Step
 from fracfp.scheme.coupled import CoupledScheme
 from fracfp.scheme.positivity import POSITIVE_TOLERANCE, sign_preserving
-from fracfp.space.kinetics import self_slope
+from fracfp.scheme.species_step import loss_slopes
 
 # The layer has gone once less than the first of these is left, or less than the second times
 # (τ/T)². A constant step would then add more error to the slow changes than it removes.
@@ -69,5 +69,5 @@ class StiffScheme(CoupledScheme):
         rates = system.kinetics((self.t + t) / 2, np.array(self.pieces(self.U)))
         for i, (part, own) in enumerate(zip(system.species, rates, strict=True)):
             length = part.kernel.own_weight(t - self.t, True) if part.data.caputo else t - self.t
-            z = z + length * np.fmax(self_slope(own, i), 0)
+            z = z + length * np.fmax(loss_slopes(part, own).get(i, 0), 0)
         return float(largest(system.comm, z.max(initial=0)))

@@ -15,15 +15,17 @@ from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol
+from fracfp.domain.regions import with_regions
 from fracfp.model.boundary import Coefficient, Influx, Periodic, ZeroFlux
 from fracfp.model.problem import PointMass, PointSource, Problem, by_species, kernel_of, may_name_u
 from fracfp.model.reactions import OneWay, directions
 from fracfp.model.species import naming
 from fracfp.space.elements import Elements
 from fracfp.space.exchange import ExchangeWall
+from fracfp.space.membranes import MembraneWall
 from fracfp.space.parts import BoundaryPart, resolve_parts
-from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
+from fracfp.space.spaces import Spaces, spaces_for
 from fracfp.space.walls import ValueWall, Wall
 from fracfp.time.kernel import PowerLaw
 
@@ -48,14 +50,19 @@ class Shared:
     """
 
     whole: Problem
-    plain: Elements
+    spaces: Spaces
     symbols: dict[str, SolutionSymbol]
     reactions: dict[OneWay, Field]
 
 
 def data_of(problem: Problem, plain: Elements) -> list["Data"]:
     """Convert the data of each species. Collective."""
-    problems, domain = by_species(problem), problem.domain
+    domain = with_regions(problem.domain, problem.regions)
+    problems, walls = by_species(replace(problem, domain=domain)), {}
+    for name, own in problems.items():
+        with naming(name, problem.species.get(name)):
+            walls[name] = resolve_parts(own, must_cover=_moves(own))
+    spaces = spaces_for(domain, plain, walls, [name for name in problems if _moves(problems[name])])
     symbols = {name: SolutionSymbol(domain.mesh) for name in problems}
     reactions = {
         one: Field(one.key, one.rate, domain, plain.degree, u=BySpecies(symbols))
@@ -65,7 +72,7 @@ def data_of(problem: Problem, plain: Elements) -> list["Data"]:
     for name, own in problems.items():
         with naming(name, problem.species.get(name)):
             species.append(
-                Data(own, name, Shared(problem, plain, symbols, reactions), *species[:1])
+                Data(own, name, walls[name], Shared(problem, spaces, symbols, reactions))
             )
     return species
 
@@ -87,9 +94,8 @@ class Data:
         deaths, births: Any other decay, and the sources that depend on u.
         reactions: Each direction of a reaction that changes this species, with its rate.
         reacts: Whether the problem has any reaction.
-        plain: The Lagrange space on the mesh.
-        space: The space of the unknowns. It is `plain`, unless a `period` identifies some of its
-            nodes.
+        space, unjoined, period: As in `Spaces`.
+        capacity, theta: The capacity, and θ as an expression, which is 1 if there is none.
         axes: The axes along which the problem is periodic.
         drive: The field that gives the force, whether the user stated a force, a potential or an
             energy.
@@ -98,30 +104,30 @@ class Data:
         sources: Each source that does not depend on u, with its position if it is a point source.
         initial: The initial data, or None for a point mass.
         baths: The Robin walls that have a value outside.
+        unreached: The names of its own walls with a value, if it cannot move and so meet them.
+        membranes: The walls that are membranes.
         fixed: The owned unknowns that have Dirichlet values.
         constrained: Whether any rank has such unknowns.
     """
 
     def __init__(
-        self, problem: Problem, name: str, shared: Shared, first: "Data | None" = None
+        self, problem: Problem, name: str, parts: list[BoundaryPart], shared: Shared
     ) -> None:
-        """All species after the `first` use its space."""
-        self.name, self.stated = name, shared.whole.species.get(name)
-        self.symbols, self.symbol, self.plain = shared.symbols, shared.symbols[name], shared.plain
+        self.problem, self.name, self.stated = problem, name, shared.whole.species.get(name)
+        self.symbols, self.symbol = shared.symbols, shared.symbols[name]
         self.reactions = {one: k for one, k in shared.reactions.items() if name in one.changes}
-        self.reacts = bool(shared.reactions)
-        self.caputo, self.diffuses = problem.form == "caputo", not is_zero(problem.kappa)
-        drives = problem.force, problem.potential
-        self.moves = self.diffuses or not all(map(_is_nothing, drives))
-        self.problem, d = problem, problem.domain.mesh.geometry.dim
-        parts = resolve_parts(problem, must_cover=self.moves)
+        self.reacts, self.caputo = bool(shared.reactions), problem.form == "caputo"
+        self.diffuses, self.moves = not is_zero(problem.kappa), _moves(problem)
+        self.unreached: list[str] = []
         parts = parts if self.moves else [self._unreached(part) for part in parts]
-        self.period: Period | None = self._period(parts, first)
-        self.space = space = self.period.space if self.period else self.plain
+        self.space, self.unjoined, self.period = shared.spaces
+        space, d = self.space, problem.domain.mesh.geometry.dim
         self.axes = self.period.axes if self.period else []
 
         field = self._field
         self.kappa = field("kappa", problem.kappa, (), (d, d))
+        self.capacity = None if problem.capacity is None else field("capacity", problem.capacity)
+        self.theta: Expr | int = self.capacity.expr if self.capacity else 1
         self.potential = self.energy = self.drive = self.initial = None
         self.force: Expr | None = None
         if problem.potential is not None and self.moves:
@@ -153,6 +159,7 @@ class Data:
             self.initial = field("initial", problem.initial)
         self.walls = [Wall.of(part, problem.domain, space) for part in parts]
         self.baths = [w for w in self.walls if isinstance(w, ExchangeWall) and w.outside]
+        self.membranes = [wall for wall in self.walls if isinstance(wall, MembraneWall)]
         self.fixed = np.zeros(0, dtype=np.int64)
         for wall in self.walls:  # where two Dirichlet walls meet, the earlier one holds
             wall.fix(self.fixed)
@@ -174,12 +181,12 @@ class Data:
 
     @cached_property
     def initial_load(self) -> np.ndarray:
-        """The vector ⟨u(0), v⟩. Collective."""
+        """The vector ⟨θ u(0), v⟩. Collective."""
         space, field = self.space, self.initial
         if field is None:
             return basis_at(space, self.problem.initial.point, "initial.point")
         field.at(0)
-        load = space.vector(space.integral(field.expr * space.v, extra=3))
+        load = space.vector(space.integral(self.theta * field.expr * space.v, extra=3))
         return require_finite_values(field, load, 0)
 
     @property
@@ -202,7 +209,7 @@ class Data:
     @property
     def coefficients(self) -> list[Field]:
         """The fields that multiply Du, and so enter G. In the Caputo form, the `rates` too."""
-        rates = [wall.field for wall in self.walls if isinstance(wall, ExchangeWall)]
+        rates = [wall.field for wall in self.walls if isinstance(wall, ExchangeWall | MembraneWall)]
         fields = (self.kappa, self.drive, *self.sinks, *rates, *self.rates * self.caputo)
         return [field for field in fields if field]
 
@@ -220,7 +227,7 @@ class Data:
     def _field(
         self, key: str, data: Coefficient, *shapes: tuple[int, ...], within: Field | None = None
     ) -> Field:
-        domain, degree = self.problem.domain, self.plain.degree
+        domain, degree = self.problem.domain, self.space.degree
         u = BySpecies(self.symbols, self.name) if self.name else self.symbol
         return Field(
             key, data, domain, degree, *shapes, within=within, u=u if may_name_u(key) else None
@@ -232,24 +239,9 @@ class Data:
         if own and isinstance(part.condition, Influx) and not is_zero(part.condition.influx):
             reason = "feeds walkers that cannot move away from it, as kappa is 0; use a source"
             raise InputError(f"boundary.{part.name}", reason)
+        given = (vars(part.condition).get(word, 0) for word in ("value", "bath"))
+        self.unreached += [part.name] * (own and not all(map(is_zero, given)))
         return part if isinstance(part.condition, Periodic) else replace(part, condition=ZeroFlux())
-
-    def _period(self, parts: list[BoundaryPart], first: "Data | None") -> Period | None:
-        joined = [part for part in parts if isinstance(part.condition, Periodic)]
-        if first is None:
-            return Period(self.problem.domain, self.plain, joined) if joined else None
-        pairs = [
-            {
-                frozenset([p.name.casefold(), str(p.condition.partner).casefold()])
-                for p in some
-                if isinstance(p.condition, Periodic)
-            }
-            for some in (joined, [wall.part for wall in first.walls])
-        ]
-        if pairs[0] != pairs[1]:
-            reason = f"has other periodic walls than {first.name} has; all species must share them"
-            raise InputError("boundary", reason)
-        return first.period
 
     def _classify_decay(self) -> None:
         """Move the decay from `deaths` to `sinks` or to `decay`, where a cheaper term can serve."""
@@ -283,6 +275,12 @@ class Data:
         if not is_uniform(field.expr) and not (of_t and replaceable(field.expr)):
             raise InputError(key, "must be a number, or a function of t alone")
         return field
+
+
+def _moves(problem: Problem) -> bool:
+    return not (
+        is_zero(problem.kappa) and _is_nothing(problem.force) and _is_nothing(problem.potential)
+    )
 
 
 def _is_nothing(data: Coefficient) -> bool:

@@ -2,8 +2,8 @@
 
 For step n, from tₙ₋₁ to tₙ, they are
 
-    M  = ⟨u, v⟩
-    Gⁿ = ⟨κ̄ ∇u − F̄ u, ∇v⟩ + the terms of the Robin walls and the sink
+    M  = ⟨θ u, v⟩
+    Gⁿ = ⟨κ̄ ∇u − F̄ u, ∇v⟩ + the terms of the Robin walls, the membranes and the sink
     fⁿ = the integral over the step of ⟨f, v⟩ + the terms of the Neumann walls
 
 A bar is a mean over the step. It is that of the values at the two ends, as in the paper, wherever
@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.classes import Expr
 
 from fracfp.base.algebra import Load, Matrix, Operator
 from fracfp.base.errors import InputError
@@ -33,8 +34,16 @@ from fracfp.space.points import basis_at
 from fracfp.space.prolongation import Prolongation
 from fracfp.space.samples import DataSamples
 from fracfp.space.scharfetter_gummel import ScharfetterGummel
-from fracfp.space.sinks import LumpedSink, sinks
-from fracfp.space.terms import ASSEMBLED_POINTS, POINTS, Assembly, MatrixTerm, PointTerm, VectorTerm
+from fracfp.space.sinks import sinks
+from fracfp.space.terms import (
+    ASSEMBLED_POINTS,
+    POINTS,
+    Assembly,
+    MatrixTerm,
+    PointTerm,
+    Term,
+    VectorTerm,
+)
 from fracfp.time.grids import BESIDE, JUST_AFTER_ZERO
 from fracfp.time.quadrature import Mean, edges_of, step_rule
 
@@ -69,8 +78,10 @@ class Discretisation:
     """A problem on its finite elements. All methods are collective.
 
     Attributes:
-        masses: The integral of each basis function, so that ∫u = masses · U.
-        volume, width: The measure of the domain, and the edge of a cube of that measure.
+        masses: The integral of θ times each basis function, so that ∫θu = masses · U.
+        volume, width: ∫θ, and the edge of a cube of the domain's measure.
+        plain_M: The mass matrix without θ, for what is given per unit of the whole volume.
+        capacity: θ at each node, as the ratio of those two matrices' diagonals; or 1.
         scharfetter_gummel: The matrix of diffusion and drift, if exponential fitting is used.
         outlets: The names of all that can take mass out: the walls, the sink and the decay
             together, and the reactions.
@@ -107,30 +118,29 @@ class Discretisation:
         self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
         space, self.comm = data.space, data.space.comm
 
-        mass = space.matrix(space.integral(space.u * space.v))
-        self.masses = mass @ np.ones(space.size)
+        mass, self.masses = self._mass_matrix(data.theta)
         self.volume = float(total(self.comm, self.masses.sum()))
-        extent = volume(data.problem.domain) if space.symmetry else self.volume
+        extent = volume(data.problem.domain) if space.symmetry or data.capacity else self.volume
         self.width = extent ** (1 / space.dim)
         self.scharfetter_gummel = None
-        if prolongation.factors is not None:
-            self.masses = prolongation.transpose(
-                prolongation.target.vector(prolongation.target.integral(prolongation.target.v))
-            )
         if fitted or prolongation.factors is not None:
             self.scharfetter_gummel = ScharfetterGummel(
                 space, data, mass, prolongation.factors, samples.earliest
             )
         self.lumped = bool(self.scharfetter_gummel) or lump
-        if self.lumped:
-            mass.set_diagonal(self.masses)
-        self.mass, mass.origins = mass, {MASS: self.masses}
-        self.M, self._booked = Operator([(1.0, mass)]), dict[str, Matrix]()
+        self._plain = self._mass_matrix(1, mass) if data.capacity else (mass, self.masses)
+        for matrix, sums in ((mass, self.masses), self._plain) if self.lumped else ():
+            matrix.set_diagonal(sums)
+        self.mass, mass.origins, self._booked = mass, {MASS: self.masses}, dict[str, Matrix]()
+        self.M, self.plain_M = Operator([(1.0, mass)]), Operator([(1.0, self._plain[0])])
+        self.capacity = mass.diagonal() / self.plain_M.diagonal() if data.capacity else 1.0
 
-        assembly = Assembly(mass, self.lumped, prolongation, data.drive, data.force, horizon)
+        assembly = Assembly(
+            mass, self.lumped, prolongation, data.drive, data.force, horizon, data.problem.regions
+        )
         for wall in self.walls:
             wall.assemble(assembly)
-        self.outlets = [wall.origin for wall in self.walls]
+        self.outlets = [origin for wall in self.walls for origin in wall.origins]
         self.outlets += [REMOVED] * bool(data.sinks or data.decay or data.deaths)
         self.outlets += [REACTED] * data.reacts
         rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
@@ -158,10 +168,14 @@ class Discretisation:
         self.loads += [self._source(f, point) for f, point in data.sources.items()]
 
     def mass_of(self, origin: str) -> Operator:
-        """Return M, with its products booked to this term of the mass balance."""
+        """Return the mass matrix of this term of the balance, with its products booked to that.
+
+        Only decay acts on θu.
+        """
         if origin not in self._booked:
-            self._booked[origin] = mass = Matrix(self.mass.mat, self.mass)
-            mass.origins = {origin: self.masses}
+            matrix, sums = (self.mass, self.masses) if origin == REMOVED else self._plain
+            self._booked[origin] = Matrix(matrix.mat, matrix)
+            self._booked[origin].origins = {origin: sums}
         return Operator([(1.0, self._booked[origin])])
 
     def step(self, t0: float, t1: float) -> StepData:
@@ -205,7 +219,9 @@ class Discretisation:
         no assembly.
         """
         jump = min(time for time in self.jumps if time > t)
-        return max(t, min([jump, *(term.until for term in (*self._terms, *self.loads))]))
+        return max(
+            t, min([jump, *(term.until for term in self._terms), *(f.until for f in self.loads)])
+        )
 
     def G(self, rule: Mean) -> Operator:
         """Return a mean of G over time."""
@@ -222,10 +238,13 @@ class Discretisation:
         return G + self.stiffness() if self.data.kappa.nonlinear else G
 
     def stiffness(self) -> Operator:
-        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start."""
+        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start, with the membranes."""
         self.data.kappa.at(self.samples.earliest)
         form = self._diffusion(self.data.kappa.expr)
-        return Operator([(1.0, self.space.matrix(form, like=self.mass))])
+        membranes = (
+            t.mean(Mean.at(self._earliest)) for w in self.data.membranes for t in w.matrices
+        )
+        return sum(membranes, Operator([(1.0, self.space.matrix(form, like=self.mass))]))
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
         """Tell whether the Dirichlet values or a bath's values jump at the start of this step."""
@@ -259,7 +278,17 @@ class Discretisation:
         ratio = max(abs(values).max(initial=0) for values in ratios)
         return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
 
-    def _summed(self, terms: Sequence[MatrixTerm | LumpedSink]) -> Operator:
+    def _mass_matrix(
+        self, theta: Expr | int, like: Matrix | None = None
+    ) -> tuple[Matrix, np.ndarray]:
+        """Assemble ⟨θu, v⟩, and the weights that give ∫θu."""
+        space, target = self.space, self.prolongation.target
+        matrix = space.matrix(space.integral(theta * space.u * space.v), like=like)
+        if self.prolongation.factors is None:
+            return matrix, matrix @ np.ones(space.size)
+        return matrix, self.prolongation.transpose(target.vector(target.integral(theta * target.v)))
+
+    def _summed(self, terms: Sequence[Term]) -> Operator:
         """Assemble the steady parts of the terms into one matrix, to save a product for each.
 
         The matrix keeps the column sums of each outlet's part, which the mass balance needs.
@@ -282,7 +311,7 @@ class Discretisation:
         if point is None:
             return VectorTerm(space, field, lambda f: space.integral(f * space.v), origin=SOURCE)
         basis = basis_at(space, point, field.key.removesuffix("rate") + "point")
-        return PointTerm(space, field, basis, self.volume, SOURCE)
+        return PointTerm(space, field, basis, float(total(self.comm, self._plain[1].sum())), SOURCE)
 
     def _integrals(self, load: VectorTerm, t0: float, t1: float) -> list[Load]:
         line = self.samples.timelines.get(load.field.key)
@@ -295,10 +324,10 @@ class Discretisation:
         """The times between which all the coefficients are smooth."""
         return np.unique(np.concatenate([[], *(line.knots for line in self.samples.of_G)]))
 
-    def _diffusion(self, kappa: ufl.classes.Expr) -> ufl.Form:
+    def _diffusion(self, kappa: Expr) -> ufl.Form:
         return self.space.integral(diffusion(kappa, self.space.u, self.space.v))
 
-    def _drift(self, F: ufl.classes.Expr) -> ufl.Form:
+    def _drift(self, F: Expr) -> ufl.Form:
         return self.space.integral(drift(F, self.space.u, self.space.v), extra=0)
 
     def _require_finite_drift(self) -> None:

@@ -30,6 +30,7 @@ class Elements:
     Attributes:
         size, unknowns: The number of unknowns that this rank owns, and that all ranks do.
         weight: The factor that axial or spherical symmetry puts into every integral.
+        links: Groups of unknowns, as rows, that the matrices couple although no cell does.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Elements:
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.size = self.V.dofmap.index_map.size_local
         self.unknowns = self.V.dofmap.index_map.size_global
-        self._work = fem.Function(self.V, name="u")
+        self._work, self.links = fem.Function(self.V, name="u"), np.zeros((0, 0), dtype=np.int32)
 
     @property
     def cells_across(self) -> float:
@@ -110,9 +111,15 @@ class Elements:
         """Return a zero matrix in DOLFINx's format, with the row offsets and global columns of its
         owned rows.
 
-        It has an entry for each pair of unknowns that share a cell. Collective.
+        It has an entry for each pair of unknowns that share a cell or a link. Collective.
         """
-        csr = fem.create_matrix(compile_form(self.mesh, self.integral(self.u * self.v)))
+        pattern = fem.create_sparsity_pattern(
+            compile_form(self.mesh, self.integral(self.u * self.v))
+        )
+        for dofs in self.links:
+            pattern.insert(dofs, dofs)
+        pattern.finalize()
+        csr = la.matrix_csr(pattern)
         offsets = csr.indptr[: self.size + 1]
         columns = csr.index_map(1).local_to_global(csr.indices[: offsets[-1]])
         return csr, offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)

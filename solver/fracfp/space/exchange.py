@@ -26,10 +26,11 @@ class ExchangeWall(Wall, conditions=()):
     adds it.
     """
 
+    _outflow: MatrixTerm | None = None
     _inflow: MatrixTerm | None = None
 
     def absorbs(self, t: float) -> bool:
-        return any(np.any(term.whole(Mean.at(t)).diagonal() > 0) for term in self.matrices)
+        return bool(self._outflow and np.any(self._outflow.whole(Mean.at(t)).diagonal() > 0))
 
     def outside_values(self, t: float) -> np.ndarray:
         """Return a nodal vector that is g on the wall, and 0 elsewhere."""
@@ -63,9 +64,10 @@ class ExchangeWall(Wall, conditions=()):
         def times(u: Expr) -> Linear:
             return lambda rate: space.by_rule(rate * u * space.v, ds)
 
-        self.matrices = [
-            MatrixTerm(space, assembly.mass, field, a, times(side * space.u), self.origin)
-        ]
+        self._outflow = MatrixTerm(
+            space, assembly.mass, field, a, times(side * space.u), self.origin
+        )
+        self.matrices = [self._outflow]
         if self.outside:
             self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u), self.origin)
 

@@ -8,7 +8,7 @@ provides the exact derivatives. All methods are collective.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -24,19 +24,19 @@ from fracfp.space.data import Data
 from fracfp.space.pointwise import Pointwise, may_jump, scalar_form
 
 DEATHS = "deaths"
-_NUDGE = 1e-6  # as a fraction of a species' typical value
 _PERIODIC = 1e-9  # a rate is periodic if it differs by less than this fraction across the period
 
 
-class Nodal(NamedTuple):
+class Linearised(NamedTuple):
     """The nodal values of a term, and their derivatives by each species on which it depends."""
 
     values: np.ndarray
     by: dict[int, Any]
 
 
-type Rates = dict[str, Nodal]
-"""For one species, its net loss per unit of volume and of time, by origin in the mass balance.
+type Rates = dict[str, Linearised]
+"""For one species, its net loss per unit of volume and of time, by origin in the mass balance. That
+by decay is per unit of capacity.
 
 If any walkers die, the entry `DEATHS` has the rate at which one of them does.
 """
@@ -45,7 +45,8 @@ If any walkers die, the entry `DEATHS` has the rate at which one of them does.
 class Kinetics:
     """Evaluates these terms for all the species together. `fields` are their coefficients."""
 
-    def __init__(self, species: Sequence[Data]) -> None:
+    def __init__(self, species: Sequence[Data], t: float) -> None:
+        """t is some time within the run."""
         self._space, self._symbols = species[0].space, [data.symbol for data in species]
         self.fields = list(dict.fromkeys(field for data in species for field in data.rates))
         self._masses = self._space.vector(self._space.integral(self._space.v))
@@ -58,11 +59,16 @@ class Kinetics:
                     self._entries.append((i, name, j))
                     expressions.append(scalar_form(part))
         own = [scalar_form(field.expr) for field in self.fields]
-        one_sided = any(may_jump(f) or not _is_periodic(species[0], f) for f in self.fields)
-        self._evaluate = Pointwise(
-            self._space, expressions + own, self.fields, self._symbols, one_sided
-        )
-        self._latest: dict[Field, np.ndarray] = {}
+        fields = self.fields + [
+            data.capacity for data in species if data.capacity and data.reactions
+        ]
+        one_sided = any(may_jump(f) or not _is_periodic(species[0], f, t) for f in fields)
+        pointwise = partial(Pointwise, self._space, expressions + own, self.fields, self._symbols)
+        self._evaluate, self._latest = pointwise(one_sided), dict[Field, np.ndarray]()
+        # A formula such as sin(x)/x has no value at a node, but has one just beside it.
+        self(t, np.array([np.full(self._space.size, symbol.value) for symbol in self._symbols]))
+        if not one_sided and not all(map(self.is_finite, self.fields)):
+            self._evaluate = pointwise(True)
 
     def __call__(self, t: float, solution: np.ndarray) -> list[Rates]:
         """Return the terms of each species. `solution` has a row of nodal values for each."""
@@ -71,11 +77,11 @@ class Kinetics:
         rates: list[Rates] = [{} for _ in self._symbols]
         for (i, name, j), values in zip(self._entries, found, strict=False):
             if j is None:
-                rates[i][name] = Nodal(values, {})
+                rates[i][name] = Linearised(values, {})
             else:
                 rates[i][name].by[j] = values
         slopes = [a for (_, _, j), a in zip(self._entries, found, strict=False) if j is not None]
-        if anywhere(self._space.comm, not np.isfinite(sum(a.sum() for a in slopes))):
+        if anywhere(self._space.comm, not all(np.isfinite(a).all() for a in slopes)):
             self._mend_derivatives(t, solution, rates)
         return rates
 
@@ -84,6 +90,10 @@ class Kinetics:
         weighted = abs(self._masses) * self._latest[field]
         negative, whole = total(self._space.comm, [weighted.clip(max=0).sum(), abs(weighted).sum()])
         return float(-negative / whole) if negative < 0 else 0.0
+
+    def is_finite(self, field: Field) -> bool:
+        """Tell whether a field was finite everywhere, at the latest evaluation."""
+        return not anywhere(self._space.comm, not np.isfinite(self._latest[field]).all())
 
     def _derivatives(self, expr: Expr) -> list[tuple[int, Expr]]:
         found = []
@@ -96,18 +106,13 @@ class Kinetics:
 
     def _mend_derivatives(self, t: float, solution: np.ndarray, rates: list[Rates]) -> None:
         """Where a derivative is infinite, as that of √u is at 0, take it at a slightly larger u."""
-        nudge = _NUDGE * abs(np.array([[symbol.value] for symbol in self._symbols]))
+        nudge = np.array([[symbol.nudge] for symbol in self._symbols])
         for (i, name, j), beside in zip(
             self._entries, self._evaluate(t, solution + nudge), strict=False
         ):
             if j is not None:
                 by = rates[i][name].by
                 by[j] = np.where(np.isfinite(by[j]), by[j], beside)
-
-
-def self_slope(rates: Rates, number: int) -> np.ndarray | float:
-    """Return the derivative of the net loss of the species with this number, by that species."""
-    return sum(loss.by.get(number, 0.0) for name, loss in rates.items() if name != DEATHS)
 
 
 def _terms(data: Data) -> dict[str, Expr]:
@@ -122,7 +127,7 @@ def _terms(data: Data) -> dict[str, Expr]:
         terms[REACTED].append(-change * speed)
         if change < 0:
             others = powers | {data.name: powers[data.name] - 1}
-            terms[DEATHS].append(-change * rate.expr * _mass_action(data, others))
+            terms[DEATHS].append(-change * rate.expr * _mass_action(data, others) / data.theta)
     return {name: reduce(Expr.__add__, parts) for name, parts in terms.items()}
 
 
@@ -140,7 +145,7 @@ def _mass_action(data: Data, powers: dict[str, int]) -> Expr | int:
     return ufl.conditional(least < 0, -abs(product), product)
 
 
-def _is_periodic(data: Data, field: Field) -> bool:
-    if not data.period or not (samples := data.period.across(field, 0.0)):
+def _is_periodic(data: Data, field: Field, t: float) -> bool:
+    if not data.period or not (samples := data.period.across(field, t)):
         return True
     return all(abs(d).max() <= _PERIODIC for d in samples)

@@ -54,8 +54,12 @@ def prolongation_of(data: Data, samples: DataSamples, rough: bool) -> Prolongati
     if data.period and data.landscape:
         _require_periodic(data, samples, rough)
     if not (energy and rough):
-        return CellwiseProlongation(space, data.plain) if data.period else Prolongation(space)
+        return CellwiseProlongation(space, data.unjoined) if data.period else Prolongation(space)
 
+    if data.membranes:
+        raise InputError(
+            "energy", "cannot jump in a problem with membranes; smooth it, as with tanh"
+        )
     if space.element.dim != space.dim + 1 or space.mesh.geometry.cmaps[0].degree > 1:
         reason = "jumps, which needs degree 1 on straight intervals, triangles or tetrahedra"
         raise InputError("energy", f"{reason}; change the mesh or the degree, or smooth it")

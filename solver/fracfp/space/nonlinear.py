@@ -24,8 +24,6 @@ from fracfp.model.boundary import Open
 from fracfp.space.data import Data
 from fracfp.space.elements import assemble_into, diffusion, drift
 
-_NUDGE = 1e-6  # as a fraction of a species' typical value
-
 
 class NonlinearFlux:
     """Assembles N for one species. `load` sets the t, u and q that the other methods refer to."""
@@ -40,7 +38,7 @@ class NonlinearFlux:
             if any(depends_on(field.expr, [symbol]) for field in self._fields)
         }
         self._vector = self._compiled(integrand := self._integrand(self._q))
-        self.frozen = self._assembler(self._integrand(space.u))
+        self._frozen, self.latest = self._assembler(self._integrand(space.u)), Operator([])
         self._derivatives = {
             i: self._assembler(ufl.derivative(integrand, u, space.u))
             for i, (_, u) in self._read.items()
@@ -62,8 +60,13 @@ class NonlinearFlux:
             field.at(t)
         return Load.of(space.vector(self._vector))
 
+    def frozen(self) -> Operator:
+        """Assemble the derivative of N by q. It is kept as `latest`."""
+        self.latest = self._frozen()
+        return self.latest
+
     def derivatives(self) -> dict[int, Operator]:
-        """Return the derivative of N by each species, for a fixed q. That by q is `frozen()`.
+        """Return the derivative of N by each species, for a fixed q.
 
         Where one is infinite, as that of √u is at 0, it is taken at a slightly larger u instead.
         """
@@ -72,7 +75,7 @@ class NonlinearFlux:
         if not anywhere(self._data.space.comm, not np.isfinite(diagonals).all()):
             return found
         for symbol, u in self._read.values():
-            u.x.array[:] += _NUDGE * abs(symbol.value)
+            u.x.array[:] += symbol.nudge
         return {i: assemble() for i, assemble in self._derivatives.items()}
 
     def negative_kappa(self) -> float:

@@ -5,16 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import compute_midpoints, entities_to_geometry
+from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry
 
 from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.domain.domain import Domain, exterior_facets
-from fracfp.model.boundary import Absorbing, Condition, Influx, Periodic, Reactive, Value, ZeroFlux
+from fracfp.domain.regions import facets_between, sides_of
+from fracfp.domain.where import holds
+from fracfp.model.boundary import (
+    Absorbing,
+    Condition,
+    Influx,
+    Membrane,
+    Periodic,
+    Reactive,
+    Value,
+    ZeroFlux,
+)
 from fracfp.model.problem import Problem
 from fracfp.space.elements import Elements
 from fracfp.space.symmetry import on_axis
-from fracfp.space.where import holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,13 @@ class BoundaryPart:
         """Return the owned unknowns on these facets. Collective."""
         found = fem.locate_dofs_topological(space.V, space.dim - 1, self.facets)
         return np.flatnonzero(space.accumulate(lambda marks: np.put(marks, found, 1)))
+
+    def numbers(self, mesh: Mesh) -> np.ndarray:
+        """Return the global numbers of its facets on all ranks, in order. Collective."""
+        mine = mesh.topology.index_map(mesh.topology.dim - 1).local_to_global(
+            self.facets.astype(np.int32)
+        )
+        return np.sort(np.concatenate(mesh.comm.allgather(mine)))
 
     def measure(self, space: Elements) -> ufl.Measure:
         """Return the measure ds on these facets.
@@ -65,6 +82,8 @@ def resolve_parts(problem: Problem, must_cover: bool) -> list[BoundaryPart]:
     entries = _entries(problem)
 
     def priority(name: str) -> int:
+        if isinstance(entries[name], Membrane):
+            return 0
         return 0 if entries[name].where else 2 if name == "default" else 1
 
     taken: dict[str, np.ndarray] = {}
@@ -79,7 +98,7 @@ def resolve_parts(problem: Problem, must_cover: bool) -> list[BoundaryPart]:
         for other, theirs in taken.items():
             rival = entries[other]
             same = type(rival) is type(condition) and isinstance(rival, ZeroFlux | Absorbing)
-            clash = priority(other) == priority(name) and not same
+            clash = (priority(other) == priority(name) or isinstance(rival, Membrane)) and not same
             if clash and anywhere(comm, np.isin(mine, theirs).any()):
                 raise InputError(key, f"overlaps {other}; give a facet one condition")
             mine = np.setdiff1d(mine, theirs)
@@ -95,9 +114,11 @@ def resolve_parts(problem: Problem, must_cover: bool) -> list[BoundaryPart]:
         for name, condition in entries.items()
     ]
     for part in parts:
-        if part.inside and not isinstance(part.condition, Absorbing | Value | Reactive | Influx):
+        if part.inside and not isinstance(
+            part.condition, Absorbing | Value | Reactive | Influx | Membrane
+        ):
             reason = "has facets inside the domain, which can only absorb, react, or have a value"
-            raise InputError(f"boundary.{part.name}", f"{reason} or an influx")
+            raise InputError(f"boundary.{part.name}", f"{reason} or an influx, or be a membrane")
     return parts
 
 
@@ -125,7 +146,7 @@ def _entries(problem: Problem) -> dict[str, Condition]:
 
 
 def _name(domain: Domain, name: str, condition: Condition) -> str:
-    if condition.where:
+    if condition.where or getattr(condition, "between", None) is not None:
         return str(name)
     if str(name).casefold() == "default":
         return "default"
@@ -136,6 +157,8 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
     """Return the facets that one condition asks for, before overlaps are resolved."""
     key, named = f"boundary.{name}", name != "default" and name in domain.boundaries
     mine = owned_facets(domain, name) if named else exterior
+    if isinstance(condition, Membrane):
+        return _of_membrane(domain, key, condition, mine if named else None, exterior)
     if isinstance(condition, Periodic):
         partner = domain.find("boundary", condition.partner, key)
         mine = np.union1d(mine, owned_facets(domain, partner))
@@ -150,6 +173,27 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
         remedy = "widen it, or refine the mesh" if condition.where else "check the tags"
         raise InputError(key + ".where" * bool(condition.where), f"covers no facet; {remedy}")
     return mine
+
+
+def _of_membrane(
+    domain: Domain, key: str, membrane: Membrane, facets: np.ndarray | None, exterior: np.ndarray
+) -> np.ndarray:
+    """Return the interior facets that meet all of a membrane's tests, among the given `facets`."""
+    if (names := membrane.between) is not None:
+        if not isinstance(names, list | tuple) or len(names) != 2 or names[0] == names[1]:
+            raise InputError(
+                f"{key}.between", 'must be two regions, such as ["nucleus", "default"]'
+            )
+        found = facets_between(domain.mesh, sides_of(domain, names, f"{key}.between"))
+        facets = found if facets is None else np.intersect1d(facets, found)
+    if membrane.where:
+        facets = _within(domain, key, membrane, facets)
+    if facets is None or not anywhere(domain.comm, (facets := np.setdiff1d(facets, exterior)).size):
+        fault = "it must lie on facets inside the domain"
+        if names:
+            fault = f"{names[0]} and {names[1]} do not touch{' there' * bool(membrane.where)}"
+        raise InputError(key, f"is a membrane with no facets: {fault}")
+    return facets
 
 
 def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | None) -> np.ndarray:

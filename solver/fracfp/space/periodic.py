@@ -68,15 +68,15 @@ class Period:
             differences.append(np.nan_to_num(second[pair.partners] - first))
         return differences
 
-    def offsets(self, like: Matrix, axis: int) -> np.ndarray:
-        """Return xᵢ − xⱼ along an axis for each stored entry (i, j) of a matrix, in CSR order.
+    def offsets(self, space: Elements, like: Matrix, axis: int) -> np.ndarray:
+        """Return xᵢ − xⱼ along an axis for each stored entry (i, j) of a matrix on this space.
 
         The difference is taken within a cell, so it does not wrap around the period.
         """
         matrix = like.like()
         for cells in chunks(owned_cells(self.space.mesh)):
             x = self._x[self._plain.V.dofmap.list[cells], axis]
-            dofs = self.space.V.dofmap.list[cells].astype(PETSc.IntType)
+            dofs = space.V.dofmap.list[cells].astype(PETSc.IntType)
             values = (x[:, :, None] - x[:, None]).reshape(len(cells), -1)
             matrix.mat.setValuesLocalRCV(dofs, dofs, values, addv=False)
         matrix.mat.assemble()

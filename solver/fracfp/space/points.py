@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fracfp.base.errors import InputError, describe_point
-from fracfp.base.parallel import extremes
+from fracfp.base.parallel import anywhere, extremes
 from fracfp.coefficients.sampling import chunks
 from fracfp.domain.domain import owned_cells
+from fracfp.space.broken import BrokenElements
 from fracfp.space.elements import Elements
 
 # How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
@@ -36,7 +37,17 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
             phi[abs(phi) < 1e-13] = 0
             values[space.V.dofmap.list[cell]] = phi / phi.sum()
 
-    return space.accumulate(add)
+    basis = space.accumulate(add)
+    if isinstance(space, BrokenElements):
+        on_cut = space.accumulate(
+            lambda marks: np.put(
+                marks, space.faces.dofs[space.faces.dofs != space.faces.partners], 1
+            )
+        )
+        if not anywhere(space.comm, basis[on_cut == 0].any()):
+            reason = "lies on a membrane, where u has two values; move it a little to one side"
+            raise InputError(key, f"{describe_point(point)} {reason}")
+    return basis
 
 
 def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray]:

@@ -46,6 +46,7 @@ class DataSamples:
         earliest: The first time at which the coefficients of G are sampled. It is 0, unless one of
             them is singular there, and would then say nothing of the rest of the run.
         ranges: By key, the smallest and the largest sampled value of each field.
+        capacity: A typical capacity, or 1.
         kappa: For each owned cell, the smallest positive eigenvalue of κ, maximised over time.
         zeros: For each owned cell, whether κ vanishes in some direction at its midpoint and at each
             vertex.
@@ -59,7 +60,15 @@ class DataSamples:
         """The `timelines` may be taken from the same problem on another mesh."""
         space = data.space
         self.data, self._space, self._comm, self.end = data, space, space.comm, end
-        inside = (data.kappa, data.drive, *data.sources, *data.sinks, *data.rates, data.initial)
+        inside = (
+            data.kappa,
+            data.capacity,
+            data.drive,
+            *data.sources,
+            *data.sinks,
+            *data.rates,
+            data.initial,
+        )
         self.cells = {field.key: InCells(field) for field in inside if field}
         self.nodes = {
             field.key: AtNodes(field, space.V, wall.dofs)
@@ -75,6 +84,11 @@ class DataSamples:
         self.timelines = timelines or {k: Timeline(s, end) for k, s in self.varying.items()}
         self.power, self.steepness, self.earliest = self._singularity()
         self.ranges = {key: self._range(sampler) for key, sampler in self.samplers.items()}
+        if data.capacity and (data.capacity.varies or self.ranges["capacity"][0] <= 0):
+            raise InputError(
+                "capacity", "must be greater than 0 everywhere, and must not depend on t"
+            )
+        self.capacity = float(np.mean(self.ranges.get("capacity", 1)))
         self.kappa, self.zeros = self._least_kappa()
         self.degenerate = anywhere(self._comm, self.zeros.any())
         self.kT = 1.0 if data.energy else self.ranges["kappa"][1]
@@ -132,13 +146,13 @@ class DataSamples:
 
     @cached_property
     def _cell_time(self) -> float:
-        """The geometric mean of h²/κ over the domain, where h is the distance between nodes."""
+        """The geometric mean of θh²/κ over the domain, where h is the distance between nodes."""
         if not self.data.diffuses:
             return np.inf
         mesh, dim = self._space.mesh, self._space.dim
         h = mesh.h(dim, owned_cells(mesh)) / self._space.degree
         weighted, weight = total(self._comm, [h**dim @ np.log(h**2 / self.kappa), (h**dim).sum()])
-        return float(np.exp(weighted / weight))
+        return self.capacity * float(np.exp(weighted / weight))
 
     def digests(self, end: float) -> dict[str, list[float]]:
         """Return a fingerprint of each field up to the time `end`, which no partition changes."""

@@ -2,47 +2,47 @@
 
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from fracfp.base.algebra import Operator
 from fracfp.coefficients.fields import Field
 from fracfp.domain.lattice import inner_order
 from fracfp.linear.balance import REMOVED
 from fracfp.space.data import Data
-from fracfp.space.terms import Assembly, MatrixTerm, VectorTerm
+from fracfp.space.terms import Assembly, MatrixTerm, Term, VectorTerm
 from fracfp.time.quadrature import Mean
 
 
-def sinks(data: Data, assembly: Assembly) -> list["MatrixTerm | LumpedSink"]:
+def sinks(data: Data, assembly: Assembly) -> list[Term]:
     """Return a term for each of the species' sinks. Collective."""
-    space = data.space
-    dx = ufl.dx(
-        domain=space.mesh, degree=inner_order(space.mesh.topology.cell_name(), space.order())
-    )
+    space, terms = data.space, list[Term]()
+    order = inner_order(space.mesh.topology.cell_name(), space.order())
+    dx = ufl.dx(domain=space.mesh, degree=order)
 
-    def form(k: ufl.classes.Expr) -> ufl.Form:
+    def form(k: Expr) -> ufl.Form:
         return space.by_rule(k * space.u * space.v, dx)
 
-    if assembly.lumped:
-        return [LumpedSink(k, dx, assembly, REMOVED) for k in data.sinks]
-    return [
-        MatrixTerm(space, assembly.mass, k, k.expr, form, REMOVED, assembly.horizon)
-        for k in data.sinks
-    ]
+    for sink in data.sinks:
+        k = sink.expr * (data.theta if sink.key == "decay" else 1)
+        terms.append(
+            LumpedSink(sink, k, dx, assembly)
+            if assembly.lumped
+            else MatrixTerm(space, assembly.mass, sink, k, form, REMOVED, assembly.horizon)
+        )
+    return terms
 
 
 class LumpedSink:
-    """The sink as a diagonal matrix, which keeps u non-negative.
-
-    It stands in for a `MatrixTerm`.
-    """
+    """The sink as a diagonal matrix, which keeps u non-negative. It is a `Term`."""
 
     steady: tuple[ufl.Form, ...] = ()
     unsteady = True
 
-    def __init__(self, sink: Field, dx: ufl.Measure, assembly: Assembly, origin: str) -> None:
+    def __init__(self, sink: Field, k: Expr, dx: ufl.Measure, assembly: Assembly) -> None:
+        """The rate k is an expression that contains the `sink`."""
         self._prolongation, target = assembly.prolongation, assembly.prolongation.target
-        self._rates = VectorTerm(target, sink, lambda k: target.by_rule(k * target.v, dx))
-        self.origins: dict[str, np.ndarray | None] = {origin: None}
+        self._rates = VectorTerm(target, sink, lambda k: target.by_rule(k * target.v, dx), k)
+        self.origins: dict[str, np.ndarray | None] = {REMOVED: None}
         self._matrix = matrix = assembly.mass.like()
         self.until = 0.0 if sink.varies else np.inf
         matrix.reassembled, matrix.origins = sink.varies, self.origins

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from fracfp.base import ram
 from fracfp.base.algebra import Operator
+from fracfp.coefficients.sequences import GOLDEN
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.domain import cell_count
 from fracfp.linear.coordinates import Coordinates
@@ -46,7 +47,11 @@ class System:
         self.comm, self.space, self.prolongation = first.comm, first.space, first.prolongation
         self.jumps, self.within = first.jumps, first.within
         self.volume, self.width = first.volume, first.width
-        self.kinetics = Kinetics([part.data for part in species]) if first.data.coupled else None
+        self.kinetics = (
+            Kinetics([part.data for part in species], GOLDEN * samples[0].end)
+            if first.data.coupled
+            else None
+        )
         self.kernel, self.timelines = slowest_kernel(samples), all_timelines(samples)
         self.exponent = min(part.exponent for part in species)
         self.first_exponent = max(part.kernel.first_exponent for part in species)

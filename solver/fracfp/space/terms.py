@@ -4,9 +4,10 @@ If the coefficient is Σ gₖ(t) Fₖ(x), each Fₖ is assembled once, and a ste
 numbers gₖ(t). Any other coefficient has to be assembled again as time goes on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -39,6 +40,7 @@ class Assembly:
     Attributes:
         drive, force: As in `Data`.
         horizon: The time up to which matrices may be interpolated in t, or 0 if they may not.
+        regions: The formula of each region that has one.
     """
 
     mass: Matrix
@@ -47,6 +49,27 @@ class Assembly:
     drive: Field | None
     force: Expr | None
     horizon: float
+    regions: Mapping[str, Callable]
+
+
+class Term(Protocol):
+    """A term of G. `MatrixTerm` is the usual one, and describes these members."""
+
+    @property
+    def steady(self) -> Sequence[ufl.Form]: ...
+
+    @property
+    def origins(self) -> Mapping[str, object]: ...
+
+    @property
+    def unsteady(self) -> bool: ...
+
+    @property
+    def until(self) -> float: ...
+
+    def precompute(self, times: np.ndarray) -> None: ...
+
+    def mean(self, rule: Mean) -> Operator: ...
 
 
 class VectorTerm:

@@ -3,7 +3,7 @@ form.
 
 The mass balance derives each wall's outflow from those same terms. To add a kind of wall, add a
 `Condition` to `model/boundary.py`, and a subclass of `Wall` that names it in `conditions`. The
-Robin conditions are in `exchange.py`.
+Robin conditions are in `exchange.py`, and membranes in `membranes.py`.
 """
 
 from functools import cached_property
@@ -18,13 +18,14 @@ from fracfp.model.boundary import (
     Absorbing,
     Coefficient,
     Influx,
+    Membrane,
     Periodic,
     Value,
     ZeroFlux,
 )
 from fracfp.space.elements import Elements
 from fracfp.space.parts import BoundaryPart
-from fracfp.space.terms import Assembly, MatrixTerm, VectorTerm
+from fracfp.space.terms import Assembly, Term, VectorTerm
 
 
 class Wall:
@@ -33,7 +34,7 @@ class Wall:
     All methods are collective.
 
     Attributes:
-        origin: The name of its term in the mass balance.
+        origin: The name of its term in the mass balance. `origins` lists that and any others.
         field: The coefficient of its condition, if there is one.
         outside: The value outside a Robin wall, if that is not zero.
         supplies: Whether `field` brings in mass, so that its sign affects the sign of u.
@@ -50,10 +51,11 @@ class Wall:
     def __init__(self, part: BoundaryPart, domain: Domain, space: Elements) -> None:
         self.part, self._domain, self._space = part, domain, space
         self.origin = f"wall {part.name}"
+        self.origins = [self.origin]
         self.field: Field | None = None
         self.outside: Field | None = None
         self.supplies = False
-        self.matrices: list[MatrixTerm] = []
+        self.matrices: list[Term] = []
         self.load: VectorTerm | None = None
         self.fixed = np.zeros(0, dtype=np.int64)
 
@@ -65,7 +67,7 @@ class Wall:
     @property
     def reflects(self) -> bool:
         """Whether the domain neither gains nor loses mass through it."""
-        return isinstance(self.part.condition, ZeroFlux | Periodic)
+        return isinstance(self.part.condition, ZeroFlux | Periodic | Membrane)
 
     @property
     def is_load(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fracfp.base.errors import SolverError
 from fracfp.base.parallel import collect_garbage
+from fracfp.linear.solver import TOLERANCE
 from fracfp.stepping.adaptive import AdaptiveStepper
 from fracfp.stepping.fixed import FixedStepper
 from fracfp.stepping.observed import Observed
@@ -100,7 +101,9 @@ class Simulation:
         """
         warnings, peaks = self.setup.warnings, np.maximum.accumulate(np.maximum(high, self._peak))
         self._peak, undamped = peaks[-1], self.setup.rough and not self.stepper.constant
-        for i, k in np.argwhere(self.system.nonnegative & undershoots(low, high, peaks)):
+        # Newton's method leaves noise of its tolerance in a species that has been used up.
+        real = low < -TOLERANCE * peaks * self.scheme.may_fail
+        for i, k in np.argwhere(self.system.nonnegative & real & undershoots(low, high, peaks)):
             part = self.system.species[k]
             if t[i] >= self.grid.end or part.samples.has_smoothed(t[i]):
                 inspect_sign(warnings, part, t[i], low[i, k], high[i, k], peaks[i, k], undamped)

@@ -10,13 +10,13 @@ import numpy as np
 
 from fracfp.base.parallel import Comm, anywhere
 from fracfp.base.roundoff import size_floor
+from fracfp.domain.where import doubt_about
 from fracfp.model.boundary import ZeroFlux
 from fracfp.model.species import qualified
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.landscape import doubtful_tilt, jumps
 from fracfp.space.samples import DataSamples
 from fracfp.space.system import System
-from fracfp.space.where import doubt_about
 from fracfp.time.kernel import PowerLaw
 
 log = logging.getLogger("fracfp")
@@ -68,6 +68,9 @@ def review(warnings: WarningLog, system: System) -> None:
 
 
 def _review_species(warnings: WarningLog, system: Discretisation, samples: DataSamples) -> None:
+    for name in system.data.unreached:
+        key = qualified(system.data.name, f"boundary.{name}")
+        warnings.warn(key, f"{key} has no effect, since with kappa = 0 no walker reaches it")
     if system.data.drive and not (system.data.diffuses or system.scharfetter_gummel):
         warnings.warn(
             "upwind",
@@ -152,7 +155,11 @@ def inspect_sign(
     simplices = system.space.element.dim == system.space.dim + 1  # of degree 1
     if undamped:
         remedy = 'set time.start = "constant"'
-    elif simplices and not (system.scharfetter_gummel or system.nonlinear):
+    elif simplices and not (
+        system.scharfetter_gummel
+        or system.nonlinear
+        or (system.data.coupled and not system.data.drive)
+    ):
         remedy += ', or solver.drift = "fitted"'
     text = f"{system.data.name or 'u'} undershoots to {low:.3g} (peak {high:.3g}) at t = {t:.3g}"
     warnings.warn("undershoot", f"{text}, though the data are non-negative; {remedy}")

@@ -156,7 +156,9 @@ def _settings(point: dict[str, str]) -> list[str]:
 
 
 def _label(point: dict[str, str]) -> str:
-    return ", ".join(f"{key.partition('.')[2]} = {value}" for key, value in point.items())
+    """Name a run by its values. A key loses its section, unless only a number would be left."""
+    names = (key if key.startswith("reactions.") else key.partition(".")[2] for key in point)
+    return ", ".join(map("{} = {}".format, names, point.values()))
 
 
 def _folder(point: dict[str, str]) -> str:

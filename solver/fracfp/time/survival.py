@@ -63,6 +63,10 @@ class SurvivalHistory:
         self._window, self._rows, self.most_held = _Window(kernel, None), U0[None].copy(), 1
         self._memoryless = kernel == PowerLaw(1)  # then w = u, whatever the deaths
 
+    def restart(self, U: np.ndarray) -> None:
+        """Forget the past, and take U as the initial values."""
+        self._window, self._rows = _Window(self._window.kernel, None), U[None].copy()
+
     def integral(
         self, t0: float, t1: float, constant: bool, rho: np.ndarray, U: np.ndarray, W: np.ndarray
     ) -> Integral:
@@ -70,7 +74,7 @@ class SurvivalHistory:
         tau, theta = t1 - t0, 1 if constant else 0.5
         if self._memoryless:
             return Integral(tau * (U + theta * W), np.full(len(U), tau * theta), 0 * U)
-        s, c, terms, instant = self._window.rule(tau, t1, float(rho.max(initial=0)))
+        s, c, modes, instant = self._window.rule(tau, t1, float(rho.max(initial=0)))
 
         def weights(rho: np.ndarray) -> np.ndarray:
             """Return those of the stored modes, and then those of U and W."""
@@ -82,7 +86,7 @@ class SurvivalHistory:
             else:
                 of_W = tau * (ramp + rho[:, None] / z * (0.5 - ramp)) @ c + instant * (1 + rho / 2)
             # Before the first step every mode equals U⁰, however fast it is.
-            of_modes = tau * mean @ terms + instant * (t0 == 0)
+            of_modes = tau * mean @ modes + instant * (not self._window.stored)
             return np.column_stack([of_modes, of_U, of_W])
 
         result = Integral(*np.empty((3, len(U))))
