@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: release estimates heat pycaputo ranks million literal allen_cahn species
+The parts are: release estimates heat pycaputo ranks million literal allen_cahn species membrane
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -194,14 +194,23 @@ def allen_cahn():
 
 
 def species():
-    three, one = in_turn(partial(ours, "three-species"), partial(ours, "one-species"))
+    three, one = in_turn(*(partial(ours, name) for name in ("three-species", "one-species")))
     report("three species / one nonlinear species", three.seconds, one.seconds)
-    for name, steps in (("three-species", 128), ("coarsening", 256)):
+    for name, steps in (("one-species", 100), ("coarsening", 100)):
         many, few = (ours(name, f"time.steps={n}") for n in (10 * steps, steps))
         report(f"{name}: {10 * steps} / {steps} steps, memory", many.gigabytes, few.gigabytes, "GB")
 
 
-PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species
+def membrane():
+    disc = "regions.core=(x - 0.5)^2 + (y - 0.5)^2 < 0.07"
+    skin = "boundary.skin={membrane=2, between=['core', 'default']}"
+    ours("square", disc, skin, "time.steps=2")  # compiles
+    broken, whole = in_turn(partial(ours, "square", disc, skin), partial(ours, "square"))
+    report("square: with / without a membrane", broken.seconds, whole.seconds)
+    report("square: the same, memory", broken.gigabytes, whole.gigabytes, "GB")
+
+
+PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species, membrane
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

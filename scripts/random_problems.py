@@ -8,7 +8,7 @@ import numpy as np
 from reacting_references import first_order, nonlinear
 from references import Box, Line, rocked_moments
 
-CYCLE = 400  # of every so many seeds, the first 300 are linear, and the others react
+CYCLE = 430  # of every so many seeds, 300 have one medium, 100 react, and the rest have a membrane
 
 
 @dataclass
@@ -24,6 +24,7 @@ def draw(seed):
     rng = np.random.default_rng(seed)
     family = (escape, rocked, escape, plane, fine, escape, plane, rocked, escape, solid)[seed % 10]
     family = family if seed % CYCLE < 300 else (exchange, growth, meeting, dying, growth)[seed % 5]
+    family = family if seed % CYCLE < 400 else layered
     alpha = 1.0 if rng.random() < 0.15 else round(rng.uniform(0.15, 0.98), 2)
     tables, truth = family(rng, alpha)
     steps = {"steps": int(10 ** rng.uniform(1.3, 2.6))}
@@ -321,3 +322,52 @@ def meeting(rng, alpha):
         return [np.cos(np.pi * x / 2) ** 6, np.sin(np.pi * x / 2) ** 6 / 2, 0 * x]
 
     return tables, _smooth(tables, caputo, [alpha] * 3, kappas, kinetics, initial)
+
+
+def layered(rng, alpha):
+    """Two media with a membrane between them, which need not lie on a node."""
+    edge, p, kappa, theta = (
+        round(rng.uniform(0.2, 0.8), 1),
+        *10 ** rng.uniform([-1, -1, -0.7], [2, 0.5, 0.5]),
+    )
+    x = np.union1d((np.arange(4001) / 4000).round(9), [edge + 1e-6])
+    line = Line(
+        x,
+        lambda x: np.select([x < edge, x < edge + 1e-6], [kappa, p * 1e-6], 1),
+        np.zeros_like,
+        (0, np.inf),
+    )
+    line.volumes = line.integrals(lambda x: np.where(x < edge, theta, 1))
+    inside = line.volumes * (x <= edge)
+    tables = {
+        "mesh": {
+            "shape": "interval",
+            "cells": int(10 ** rng.uniform(1, 2.3)),
+            "degree": 1 + (rng.random() < 0.25),
+        },
+        "regions": {"left": f"x < {edge}"},
+        "equation": {
+            "kappa": {"left": kappa, "default": 1},
+            "capacity": {"left": theta, "default": 1},
+            "initial": f"x < {edge}",
+        },
+        "boundary": {
+            "skin": {"membrane": p, "between": ["left", "default"]},
+            "xmin": "zero-flux",
+            "xmax": "absorbing",
+        },
+        "time": {"end": _end(rng, alpha, 1 / (theta * edge * (1 / p + 1 + edge / kappa)))},
+        "output": {"masses": ["left"], "fluxes": ["skin"]},
+    }
+
+    def truth(t):
+        u, (_, right, _) = line.solve(alpha, inside, t)
+        found = {"mass": line.volumes @ u, "mass_left": inside @ u, "outflow_xmax": right}
+        return _own(
+            found
+            | {
+                "crossed_skin": inside.sum() - inside @ u,
+            }
+        )
+
+    return tables, truth

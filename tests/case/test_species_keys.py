@@ -134,14 +134,21 @@ def test_a_run_is_extended_though_its_wall_values_grow(case):
     assert command("run", case, "--out", "out", "--resume", "--set", *settings, "time.end=0.2") == 0
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        [
+            "mesh.shape=rectangle",
+            "mesh.cells=[30,30]",
+            "output.probes.p=[0.3,0.5]",
+            "reactions.2.rate=['1e4*(y<0.5)',5e3]",
+            "time.steps=12",
+        ],
+        ["mesh.cells=1", "species.C.kappa=1+B", "reactions.1.rate=x<0.5"],  # ranks with no cell
+    ],
+)
 @pytest.mark.long
-def test_ranks_agree_in_two_dimensions(case):
-    settings = [
-        "mesh.shape=rectangle",
-        "mesh.cells=[30,30]",
-        "output.probes.p=[0.3,0.5]",
-        "reactions.2.rate=['1e4*(y<0.5)',5e3]",
-    ]
+def test_ranks_agree(case, settings):
     done = launch("run", case, "--out", "three", "--set", *settings, ranks=3)
     assert done.returncode == 0, done.stderr
     assert_same(run_case(case, *settings), fracfp.load("three"), 2e-6)

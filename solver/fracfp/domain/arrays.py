@@ -61,8 +61,22 @@ class MeshArrays:
         )
 
 
+def dealing(cells: int, comm: Comm) -> Callable | None:
+    """Return a partitioner for a mesh with too few cells for a graph partitioner, or else None.
+
+    ParMETIS fails on such a mesh on some ranks, and leaves the others waiting.
+    """
+
+    def deal(_comm: Comm, ranks: int, kinds: list, given: list[np.ndarray]) -> object:
+        count = np.size(given[0]) // dolfinx.cpp.mesh.cell_num_vertices(kinds[0])
+        owners = (np.arange(count, dtype=np.int32) + comm.rank) % ranks
+        return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
+
+    return deal if cells <= comm.size > 1 else None
+
+
 def distribute(comm: Comm, arrays: MeshArrays | None) -> Domain:
     """Make a domain from the arrays on rank 0. Collective."""
     groups = comm.bcast(arrays and replace(arrays, x=arrays.x[:0], cells=arrays.cells[:0]))
-    mesh = (arrays or groups).mesh(comm)
+    mesh = (arrays or groups).mesh(comm, dealing(comm.bcast(arrays and len(arrays.cells)), comm))
     return groups.grouped(mesh, np.asarray(mesh.topology.original_cell_index))

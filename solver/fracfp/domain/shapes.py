@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ import numpy as np
 from fracfp.base import ram
 from fracfp.base.errors import InputError, require_choice, require_numbers, require_whole
 from fracfp.base.parallel import MESH_COMMUNICATORS, Comm, require_communicators
+from fracfp.domain.arrays import dealing
 from fracfp.domain.domain import Domain, exterior_facets
 from fracfp.domain.rescaling import rescalable
 
@@ -72,13 +74,18 @@ def block(
     ram.require("cells", what, size, ram.available(comm), "use fewer cells")
 
     require_communicators(comm, MESH_COMMUNICATORS)
-    ghosts = dolfinx.mesh.GhostMode.none
+    partitioner = dealing(boxes * per_box, comm) or (
+        _in_blocks(counts, comm.size) if dim > 1 else None
+    )
+    options: dict[str, Any] = {
+        "ghost_mode": dolfinx.mesh.GhostMode.none,
+        "partitioner": partitioner,
+    }
     if dim == 1:
-        mesh = dolfinx.mesh.create_interval(comm, counts[0], [*low, *high], ghost_mode=ghosts)
+        mesh = dolfinx.mesh.create_interval(comm, counts[0], [*low, *high], **options)
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-        kind, partitioner = dolfinx.mesh.CellType[cell_type], _in_blocks(counts, comm.size)
-        mesh = create(comm, [low, high], counts, kind, ghost_mode=ghosts, partitioner=partitioner)
+        mesh = create(comm, [low, high], counts, dolfinx.mesh.CellType[cell_type], **options)
 
     facets = exterior_facets(mesh)
     midpoints = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
