@@ -13,7 +13,7 @@ test-long: .venv/.dev  # earlier releases, more ranks and hosts, kills, the manu
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 test-openmpi: .venv-openmpi/.dev  # the tests that use mpirun, quick and long; it needs a conda tool
-	.venv-openmpi/bin/pytest -m mpirun
+	.venv-openmpi/bin/pytest -n 2 --dist worksteal -m mpirun
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -21,13 +21,13 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accuracy: .venv/.dev  # about 8 minutes: the error estimates on random problems
+accuracy: .venv/.dev  # about 12 minutes: the error estimates on random problems
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
 calibration: .venv/.dev  # about 3 minutes: the intervals of fits on noisy curves
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/calibration.py
 
-bench: .venv/.dev  # about 50 minutes; ONLY="release heat" picks parts
+bench: .venv/.dev  # about an hour; ONLY="release heat" picks parts
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 setup: .venv/.ready

@@ -356,7 +356,9 @@ def layered(rng, alpha):
             "xmin": "zero-flux",
             "xmax": "absorbing",
         },
-        "time": {"end": _end(rng, alpha, 1 / (theta * edge * (1 / p + 1 + edge / kappa)))},
+        "time": {
+            "end": _end(rng, alpha, 1 / (theta * edge * (1 / p + 1 - edge + edge / kappa / 3)))
+        },
         "output": {"masses": ["left"], "fluxes": ["skin"]},
     }
 
