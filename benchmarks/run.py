@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: release estimates heat pycaputo ranks million literal allen_cahn species membrane
+The parts are: release estimates heat pycaputo ranks million literal allen_cahn species media
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -201,16 +201,20 @@ def species():
         report(f"{name}: {10 * steps} / {steps} steps, memory", many.gigabytes, few.gigabytes, "GB")
 
 
-def membrane():
+def media():
     disc = "regions.core=(x - 0.5)^2 + (y - 0.5)^2 < 0.07"
-    skin = "boundary.skin={membrane=2, between=['core', 'default']}"
-    ours("square", disc, skin, "time.steps=2")  # compiles
-    broken, whole = in_turn(partial(ours, "square", disc, skin), partial(ours, "square"))
-    report("square: with / without a membrane", broken.seconds, whole.seconds)
-    report("square: the same, memory", broken.gigabytes, whole.gigabytes, "GB")
+    for title, *settings in [
+        ("a membrane", disc, "boundary.skin={membrane=2, between=['core', 'default']}"),
+        ("a disc of alpha 0.4", disc, "equation.alpha={core=0.4, default=0.6}"),
+        ("a half of alpha 0.8", "regions.core=x<0.5", "equation.alpha={core=0.8, default=0.6}"),
+    ]:
+        ours("square", *settings, "time.steps=2")  # compiles
+        broken, whole = in_turn(partial(ours, "square", *settings), partial(ours, "square"))
+        report(f"square: with / without {title}", broken.seconds, whole.seconds)
+        report("square: the same, memory", broken.gigabytes, whole.gigabytes, "GB")
 
 
-PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species, membrane
+PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species, media
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

@@ -8,7 +8,7 @@ import numpy as np
 from reacting_references import first_order, nonlinear
 from references import Box, Line, rocked_moments
 
-CYCLE = 430  # of every so many seeds, 300 have one medium, 100 react, and the rest have a membrane
+CYCLE = 470  # of so many seeds, 300 have one medium, 100 react, 30 a membrane, and 40 an α(x)
 
 
 @dataclass
@@ -24,14 +24,14 @@ def draw(seed):
     rng = np.random.default_rng(seed)
     family = (escape, rocked, escape, plane, fine, escape, plane, rocked, escape, solid)[seed % 10]
     family = family if seed % CYCLE < 300 else (exchange, growth, meeting, dying, growth)[seed % 5]
-    family = family if seed % CYCLE < 400 else layered
+    family = family if seed % CYCLE < 400 else layered if seed % CYCLE < 430 else uneven
     alpha = 1.0 if rng.random() < 0.15 else round(rng.uniform(0.15, 0.98), 2)
     tables, truth = family(rng, alpha)
     steps = {"steps": int(10 ** rng.uniform(1.3, 2.6))}
     tables["time"] |= (
         steps if rng.random() < 0.6 else {"tolerance": 10.0 ** -int(rng.integers(2, 5))}
     )
-    tables["equation"]["alpha"] = alpha
+    tables["equation"].setdefault("alpha", alpha)
     if rng.random() < 0.4:  # a row that the user asks for, at 3% to 50% of the operational time
         stop = tables["time"]["end"] * 10 ** (rng.uniform(-1.5, -0.3) / alpha)
         tables["time"]["stops"] = [stop]
@@ -371,5 +371,45 @@ def layered(rng, alpha):
                 "crossed_skin": inside.sum() - inside @ u,
             }
         )
+
+    return tables, truth
+
+
+def uneven(rng, alpha):
+    """An α that jumps at a place which need not be a node, or that varies smoothly."""
+    other, edge = round(rng.uniform(0.25, 1), 2), round(rng.uniform(0.2, 0.8), 1)
+    smooth, kappa, slope = rng.random() < 0.4, 10 ** rng.uniform(-1, 0.5), rng.uniform(-2, 2)
+    x, ends = (np.arange(4001) / 4000).round(9), (0, rng.choice([0, 2, np.inf]))
+    line = Line(x, lambda x: np.where(x < edge, kappa, 1), lambda x: slope * x, ends)
+    sides = x + np.array([[-1e-9], [1e-9]])
+    alphas = other + (alpha - other) * (sides if smooth else sides > edge)
+    centre = rng.uniform(0.2, 0.8)
+    masses = line.integrals(lambda x: 0.2 + np.exp(-(((x - centre) / 0.2) ** 2)))
+    tables = {
+        "mesh": {"shape": "interval", "cells": int(10 ** rng.uniform(1, 2.3))},
+        "regions": {"left": f"x < {edge}"},
+        "equation": {
+            "alpha": f"{other} + {alpha - other}*x"
+            if smooth
+            else {"left": other, "default": alpha},
+            "kappa": {"left": kappa, "default": 1},
+            "potential": f"{slope}*x",
+            "initial": f"0.2 + exp(-((x - {centre})/0.2)^2)",
+        },
+        "boundary": {"xmin": "zero-flux", "xmax": _wall(ends[1])},
+        "time": {"end": 10 ** rng.uniform(-1.5, 0.7 if max(alpha, other) > 0.9 else 4)},
+        "output": {"masses": ["left"], "probes": {"a": [rng.uniform(0.1, 0.9)]}},
+    }
+    tables["mesh"]["degree"] = 1 + (rng.random() < 0.25)
+
+    def truth(t):
+        u, (_, right, flux) = line.solve(alphas, masses, t)
+        mass, first = line.volumes @ u, line.volumes * x @ u
+        left, last = line.integrals(lambda x: 1.0 * (x < edge)), x.searchsorted(edge)
+        found = {"mass": mass, "mean_x": first / mass}
+        found["var_x"] = line.volumes * x**2 @ u / mass - found["mean_x"] ** 2
+        found["mass_left"] = left @ u + left[last] * (2 * u[last - 1] - u[last - 2] - u[last])
+        found["probe_a"] = line.point(tables["output"]["probes"]["a"][0]) @ u
+        return _own(found | ({"outflow_xmax": right, "flux_xmax": flux} if ends[1] else {}))
 
     return tables, truth

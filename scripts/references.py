@@ -51,21 +51,25 @@ class Line:
     def solve(self, alpha, masses, t, value=0.0):
         """u at t, the two outflows and the right flux, by Talbot's contour.
 
-        An absorbing left end has `value`.
+        An absorbing left end has `value`. `alpha` is a number, or the pair of its values in the
+        lower and the upper half of each volume.
         """
-        n, result = 24, 0
+        n, result, h = 24, 0, np.diff(self.x)
+        halves = np.array([np.append(0, h), np.append(h, 0)])
+        halves, alpha = halves / halves.sum(axis=0), alpha + 0 * halves
         for theta in (np.arange(n // 2) + 0.5) * 2 * np.pi / n:
             cot = 1 / np.tan(0.6407 * theta)
             z = n / t * (0.5017 * theta * cot - 0.6122 + 0.2645j * theta)
             dz = n / t * (0.5017 * (cot - 0.6407 * theta * (1 + cot**2)) + 0.2645j)
             # w is the transform of Du, and so z^alpha w + G w = u(0).
-            bands = [np.append(0, -self.left), self.diagonal + z**alpha * self.volumes]
+            power = (halves * z**alpha).sum(axis=0)
+            bands = [np.append(0, -self.left), self.diagonal + power * self.volumes]
             load = masses + 0j
-            load[0] += self.rates[0] * value * z**-alpha
+            load[0] += self.rates[0] * value / power[0]
             w = solve_banded((1, 1), np.array([*bands, np.append(-self.right, 0)]), load)
             right = self.rates[1] * w[-1]
-            left = masses.sum() - z**alpha * self.volumes @ w - right
-            transform = np.append(z ** (alpha - 1) * w, [left / z, right / z, right])
+            left = masses.sum() - power * self.volumes @ w - right
+            transform = np.append(power / z * w, [left / z, right / z, right])
             result = result + 2 / n * (np.exp(z * t) * dz * transform).imag
         return result[:-3], result[-3:]
 

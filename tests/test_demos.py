@@ -47,6 +47,16 @@ def test_relaxation_to_boltzmann(demo, name, potential, tolerance):
     assert abs(u - boltzmann * u.sum() / boltzmann.sum()).max() < tolerance * u.max()
 
 
+@pytest.mark.long
+def test_the_nucleus_gathers_the_walkers(demo):
+    """By t = 1e6 each part is well mixed, and has u in proportion to z^α, with the same Du."""
+    table = demo("nucleus").observables
+    for t in (1e6, 1e9):
+        share = inverted(lambda z: 1 / z / (1 + z**0.3 * (1 / 0.4**3 - 1)), t)
+        found = np.interp(np.log(t), np.log(table["t"][1:]), table["mass_nucleus"][1:])
+        assert found == pytest.approx(share, rel=2e-3)
+
+
 def test_spreading(demo):
     table = demo("spreading", "mesh.cells=[1200]", "time.tolerance=1e-3").observables
     growth = table["var_x"] - table["var_x"][0]

@@ -14,7 +14,7 @@ DATA = ROOT / "tests/data"
 PROGRAMS = {"1.0.0": program_1_0_0.PARTS, "1.1.0": program_1_1_0.PARTS}
 CHECKPOINTS = [
     *(f"release-1.0.0/{name}" for name in ("fixed", "full", "adaptive")),
-    *(f"release-1.1.0/{name}" for name in ("basis", "mixture", "periodic", "refined")),
+    *(f"release-1.1.0/{name}" for name in ("basis", "mixture", "periodic", "refined", "partition")),
 ]
 
 

@@ -220,7 +220,7 @@ def test_a_thin_insulating_layer_is_not_lost_in_silence():
 @pytest.mark.parametrize(
     ("data", "method", "cause"),
     [
-        ({"energy": STEPS[0]}, {"degree": 2}, "energy: jumps, which needs degree 1"),
+        ({"energy": lambda x: STEPS[0](x * 1.1)}, {"degree": 2}, "energy: jumps inside a cell"),
         ({"energy": lambda x, t: t * STEPS[0](x)}, {}, "jumps that change with t"),
         ({"energy": lambda x, t: (abs(t - 0.31) < 1e-3) * STEPS[0](x)}, {}, "change with t"),
         ({"energy": 1, "force": 1}, {}, "give only one"),

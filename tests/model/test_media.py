@@ -142,8 +142,11 @@ def test_each_species_has_its_own_permeability():
     for name, p in {"A": 2, "B": 0.5, "C": 1e-30}.items():
         exact = 0.5 - inverted(lambda z, p=p: crossed(0.6, p)(z) / z, 0.5)
         assert table[f"mass_left_{name}"][-1] == pytest.approx(exact, rel=1e-4)
-    with pytest.raises(fracfp.InputError, match=r"species\.A\.boundary: lacks a membrane of B"):
-        columns(halves(LINE, 0.6, species=species), fracfp.Graded(1, 4))
+    table = columns(
+        halves(LINE, 0.6, species=species), fracfp.Graded(0.5, 100), CUBIC, masses=["left"]
+    )
+    exact = 0.5 - inverted(lambda z: crossed(0.6, 1e30)(z) / z, 0.5)
+    assert table["mass_left_A"][-1] == pytest.approx(exact, rel=1e-4)  # which meets no membrane
 
 
 @pytest.mark.long
@@ -262,7 +265,15 @@ def test_ranks_agree(case, settings):
         ("output.masses=['shell']", "no such region"),
         ("equation.capacity=x", "capacity .* must be greater than 0"),
         ("equation.capacity=1+t", "capacity .* must not depend on t"),
-        ("equation.energy=x>0.25", "cannot jump in a problem with membranes"),
+        ("equation.alpha={core=1.2,default=0.5}", r"alpha.core = 1.2: must satisfy 0 < alpha"),
+        ("equation.alpha=0.5+x*y", r"alpha .* but is 1.5 in the cell at \(0.9"),
+        ("equation.alpha={core='x-0.3',default=1}", r"alpha.core .* is -0.05 in the cell at"),
+        ("equation.alpha=0.5+t/9", "alpha .* may depend on x, but not on t"),
+        ("equation.alpha={core=0.5}", "alpha: leaves cells uncovered"),
+        ("equation.alpha={cor=0.5,default=1}", "alpha.cor .* no such region"),
+        ("equation.alpha={core=[0.3,0.5],default=1}", "one for each exponent of alpha.core, so 2"),
+        ("equation.alpha=['0.3+x/9',0.5]", "is a mixture, which takes only numbers"),
+        ("equation.tempering={core=-1}", "tempering.core = -1: is a rate"),
     ],
 )
 def test_a_fault_is_named(case, capsys, setting, message):

@@ -23,7 +23,11 @@ def test_a_projection_follows_a_growing_basis(skew):
     for count in (2, 1, 3):
         for x in rng.random((count, 30)):
             small.include(x)
-        assert abs(small.of_matrix(A)[0] - small.V @ dense @ small.V.T).max() < 1e-13
+        assert abs(small.of_matrix(A)[0] - rows(small) @ dense @ rows(small).T).max() < 1e-13
+
+
+def rows(basis):
+    return basis.V.combine(np.eye(basis.size))
 
 
 def test_a_sketch_keeps_lengths():
@@ -49,12 +53,12 @@ def filled(rng, count):
 def test_the_basis_stays_orthonormal_and_takes_only_what_is_new():
     rng = np.random.default_rng(1)
     made, weights = filled(rng, 10)
-    nearly_known = made.V[:10].sum(axis=0) + 1e-9 * rng.normal(size=40)
+    nearly_known = rows(made)[:10].sum(axis=0) + 1e-9 * rng.normal(size=40)
     y = made.include(nearly_known)
     assert made.size == 13
-    np.testing.assert_allclose(made.expand(y)[3:], nearly_known[3:], atol=1e-14)
-    np.testing.assert_allclose(made.V * weights @ made.V.T, np.eye(13), atol=1e-13)
-    made.include(made.V[0] - made.V[4])
+    np.testing.assert_allclose(made.V.combine(y)[3:], nearly_known[3:], atol=1e-14)
+    np.testing.assert_allclose(rows(made) * weights @ rows(made).T, np.eye(13), atol=1e-13)
+    made.include(rows(made)[0] - rows(made)[4])
     made.include(nearly_known + 1e-9 * rng.normal(size=40), negligible=1e-7)
     assert made.size == 13
 
@@ -68,14 +72,16 @@ def test_a_restart_keeps_the_state_and_the_leading_snapshots():
     snapshots[:, :18] += 1e-6 * rng.normal(size=(20, 18))
     vector, functional = Vector(rng.normal(size=40)), Functionals(1, [(0, weights)])
     made.of_vector(vector), made.of_functionals(functional)
-    before = made.V[:2].copy(), made.expand(state), made.expand(snapshots)
+    before = rows(made)[:2].copy(), made.V.combine(state), made.V.combine(snapshots)
 
     Q = restart_directions(made, 2, state, snapshots, 1e-9, room=11)
     made.restrict(Q)
     assert made.size == 11  # two pinned vectors, two lifts, three for the state and four modes
-    np.testing.assert_array_equal(made.V[:2], before[0])
-    np.testing.assert_allclose(made.expand(restricted(state, Q)), before[1], atol=1e-12)
-    np.testing.assert_allclose(made.expand(restricted(snapshots, Q)), before[2], atol=1e-5)
-    np.testing.assert_allclose(made.of_vector(vector)[:11], made.V @ vector.values, atol=1e-13)
-    np.testing.assert_allclose(made.of_functionals(functional)[:, 0], made.V @ weights, atol=1e-13)
-    assert len(made.lifts) == 2 and not made.V[made.lifts, 3:].any()
+    np.testing.assert_array_equal(rows(made)[:2], before[0])
+    np.testing.assert_allclose(made.V.combine(restricted(state, Q)), before[1], atol=1e-12)
+    np.testing.assert_allclose(made.V.combine(restricted(snapshots, Q)), before[2], atol=1e-5)
+    np.testing.assert_allclose(made.of_vector(vector)[:11], rows(made) @ vector.values, atol=1e-13)
+    np.testing.assert_allclose(
+        made.of_functionals(functional)[:, 0], rows(made) @ weights, atol=1e-13
+    )
+    assert len(made.lifts) == 2 and not rows(made)[made.lifts, 3:].any()

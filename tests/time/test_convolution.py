@@ -8,6 +8,7 @@ import pytest
 
 from fracfp.time.convolution import Convolution
 from fracfp.time.kernel import PowerLaw
+from fracfp.time.nodal import NodalKernels
 
 
 def exact(alpha, pieces, t):
@@ -29,7 +30,7 @@ def test_the_changes_add_up_to_the_integral(alpha, grid):
         "random": np.append(0, np.cumsum(10 ** rng.uniform(-9, 0, 100))),
         "singular": np.linspace(0, 1, 41) ** 60,
     }[grid].tolist()
-    past, pieces, total = Convolution(kernel, 1), [], 0.0
+    past, pieces, total = Convolution(NodalKernels((kernel,)), 1), [], 0.0
     for t0, t1 in pairwise(nodes):
         start, end = rng.uniform(1, 2, 2) * t1 ** (-0.95 * alpha * (grid == "singular"))
         constant, linear = (kernel.own_weight(t1 - t0, kind) for kind in (True, False))

@@ -7,6 +7,7 @@ import pytest
 
 from fracfp.time.kernel import PowerLaw
 from fracfp.time.mixture import Mixture
+from fracfp.time.nodal import NodalKernels
 from fracfp.time.survival import SurvivalHistory
 from support import inverted, waits
 
@@ -22,10 +23,13 @@ KERNELS = [
 def advanced(kernel, nodes, constant, restart_at=None):
     """u = 1 + 2t, or a jump from 1 to 3 at t = 0. Return the history, U, and the integral of w."""
     U, total = np.ones(len(RATES)), 0
-    history = SurvivalHistory(kernel, U)
+    history = SurvivalHistory(NodalKernels((kernel,)), U)
     for n, (t0, t1) in enumerate(pairwise(nodes)):
         if n == restart_at:
-            (numbers, vectors), history = history.save(), SurvivalHistory(kernel, 0 * U)
+            (numbers, vectors), history = (
+                history.save(),
+                SurvivalHistory(NodalKernels((kernel,)), 0 * U),
+            )
             for target, vector in zip(history.restore(numbers), vectors, strict=True):
                 target[:] = vector
         step = t0, t1, constant, RATES * (t1 - t0), U, 0 * U + 2 * (n == 0 if constant else t1 - t0)

@@ -18,7 +18,7 @@ from fracfp.coefficients.numpy_expression import Bounds, NumpyExpression
 from fracfp.domain.lattice import lagrange
 from fracfp.domain.where import holds
 from fracfp.space.elements import Elements
-from fracfp.space.prolongation import INSIDE
+from fracfp.space.limits import INSIDE
 
 # In kT, the height of a barrier that counts as a wall, and the height that is ignored.
 _HIGHEST_BARRIER, _LOWEST_BARRIER = 30, 0.1

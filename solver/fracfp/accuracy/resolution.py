@@ -143,7 +143,7 @@ def _unresolved(system: Discretisation, integrands: dict[str, Field]) -> list[Un
             measure(data.landscape, barrier, cells, order)
     for field in filter(None, (data.capacity, *data.sources, *data.sinks)):
         measure_all(field, field.expr, cells, order + 2)
-    for field in data.rates:
+    for field in (*data.rates, *data.waits.fields):
         for part, t in _scalars(field, field.expr, samples):
             if formula := _spatial(part, field):
                 measure(

@@ -29,6 +29,9 @@ class Matrix:
         origins: For each term of the mass balance to which the matrix contributes, the column sums
             of that contribution, or None if it is the whole matrix. Diffusion and drift have no
             origin, because their column sums are zero.
+        part_of: If it holds only the columns of one piece of the nodes, the whole matrix and the
+            number of that piece.
+        sides: For a membrane, a mask of the rows that make up each of its two terms.
     """
 
     _x: PETSc.Vec
@@ -38,6 +41,8 @@ class Matrix:
         self.mat, self._pattern_owner = mat, pattern_owner
         self.version, self.reassembled = 0, False
         self.origins: dict[str, np.ndarray | None] = {}
+        self.part_of: tuple[Matrix, int] | None = None
+        self.sides: dict[str, np.ndarray] = {}
         self._x, self._y = (
             (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
         )
@@ -104,6 +109,30 @@ class Vector:
     values: np.ndarray
     origin: str = ""
     cache: dict[object, np.ndarray] = field(default_factory=dict)
+
+
+class ColumnMasks:
+    """Splits operators by their columns, into one part for each row of `masks`.
+
+    The parts of a matrix are kept until it changes.
+    """
+
+    def __init__(self, masks: np.ndarray) -> None:
+        self._masks, self._known = masks, dict[Matrix, tuple[int, list[Matrix]]]()
+
+    def __call__(self, operator: "Operator") -> list["Operator"]:
+        terms = [[(c, part) for part in self._parts(A)] for c, A in operator.terms]
+        return [Operator(row[k] for row in terms) for k in range(len(self._masks))]
+
+    def _parts(self, A: Matrix) -> list[Matrix]:
+        version, parts = self._known.get(A) or (-1, [A.like() for _ in self._masks])
+        if version != A.version:
+            for piece, (part, mask) in enumerate(zip(parts, self._masks, strict=True)):
+                Operator([(1.0, A)]).scaled(mask, part)
+                part.reassembled, part.part_of = A.reassembled, (A, piece)
+                part.origins = {n: s if s is None else s * mask for n, s in A.origins.items()}
+            self._known[A] = A.version, parts
+        return parts
 
 
 class Operator:

@@ -214,11 +214,9 @@ class Case:
     def _arguments(self, species: str, table: dict[str, Any]) -> dict[str, Any]:
         """Convert the keys of [equation], or of the species with this name."""
         readers: dict[str, Callable[[str, Any], Any]] = {
-            "alpha": lambda key, value: (
-                numbers[0] if len(numbers := self._numbers(key, value)) == 1 else numbers
-            ),
-            "weights": self._numbers,
-            "tempering": self._number,
+            "alpha": partial(_by_region, self._exponents),
+            "weights": partial(_by_region, self._numbers),
+            "tempering": partial(_by_region, self._number),
             "normalize": _truth,
             "initial": partial(self._initial, species),
             "source": self._sources,
@@ -249,6 +247,10 @@ class Case:
         return [
             self._number(key, entry) for entry in (value if isinstance(value, list) else [value])
         ]
+
+    def _exponents(self, key: str, value: object) -> Coefficient:
+        entries = [self._scalar(key, x) for x in (value if isinstance(value, list) else [value])]
+        return entries[0] if len(entries) == 1 else entries
 
     def _scalar(self, key: str, value: object) -> Coefficient:
         variables = "tu" if may_name_u(key) else "t"
@@ -282,10 +284,7 @@ class Case:
         return self.files.earlier(f"{key}.result", value["result"], self.domain, species)
 
     def _coefficient(self, key: str, value: object) -> Coefficient:
-        if isinstance(value, dict):
-            table = {keyword(name, ["default"]): entry for name, entry in value.items()}
-            return _named(key, table, self._tensor)
-        return self._tensor(key, value)
+        return _by_region(self._tensor, key, value)
 
     def _tensor(self, key: str, value: object, rank: int = 0) -> Coefficient:
         if isinstance(value, list) and rank < 2:
@@ -325,6 +324,13 @@ def _truth(key: str, value: object) -> bool:
     if (word := keyword(value, ["true", "false"])) not in (True, False, "true", "false"):
         raise InputError(key, "must be true or false")
     return word in (True, "true")
+
+
+def _by_region(read: Callable[[str, Any], Any], key: str, value: object) -> Any:
+    """Read one value, or a table that has one for each region."""
+    if not isinstance(value, dict):
+        return read(key, value)
+    return _named(key, {keyword(name, ["default"]): entry for name, entry in value.items()}, read)
 
 
 def _named(key: str, table: object, read: Callable[[str, Any], Any]) -> dict[str, Any]:

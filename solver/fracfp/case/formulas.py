@@ -70,7 +70,10 @@ class Formulas:
         self._data, self.end, self._solution = data, 0.0, ("u", *species)
         self._species, self._variables = species, (*_VARIABLES, *species)
         alphas = alpha if isinstance(alpha, list) else [alpha]
-        self._given = {**parameters, **({"alpha": alphas[0]} if len(alphas) == 1 else {})}
+        self._given = dict(parameters)
+        one = len(alphas) == 1 and not isinstance(alphas[0], dict)
+        if one and not self.names(str(alphas[0])).intersection(self._variables):
+            self._given["alpha"] = alphas[0]
         self._values: dict[str, float] = {"pi": math.pi}
         self._pending: list[str] = []
         self._mesh: ufl.Mesh | None = None
@@ -232,7 +235,7 @@ class Formulas:
             if name.lower() in known and name.lower() in ("x", "y", "z", "pi", "alpha"):
                 return Node(name.lower())
             if name == "alpha":
-                raise InputError(key, "cannot use alpha, as there are several; use a parameter")
+                raise InputError(key, "cannot use alpha, as it is not one number; use a parameter")
             if name in self._data:
                 raise InputError(key, f"{name} is a function; call it, as in {name}(t)")
             if name.lower() in ("inf", "nan"):

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import anywhere, extremes
+from fracfp.base.parallel import extremes
 from fracfp.coefficients.calls import refusing_calls
 from fracfp.coefficients.given import require_signature, standardised
 from fracfp.coefficients.interpolants import Interpolant
@@ -25,6 +25,7 @@ from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol, Tabulated
 from fracfp.coefficients.transfer import moved
 from fracfp.coefficients.user_functions import as_numbers, differs_on_arrays, require_pointwise
 from fracfp.domain.domain import Domain
+from fracfp.domain.regions import region_numbers
 from fracfp.model.boundary import Coefficient
 
 
@@ -230,21 +231,9 @@ class Field:
 
     def _by_region(self, data: Mapping[Any, Coefficient]) -> Expr:
         index = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
-        dofs, marks = index.function_space.dofmap.list[:, 0], index.x.array
         values = [self._shaped(value) for value in data.values()]
-        for number, name in enumerate(data, 1):
-            if name != "default":
-                key = f"{self.key}.{name}"
-                cells = self.domain.regions[self.domain.find("region", name, key)]
-                if anywhere(self.mesh.comm, marks[dofs[cells]].any()):
-                    raise InputError(key, "overlaps an earlier region; give each cell one value")
-                marks[dofs[cells]] = number
-        index.x.scatter_forward()
-        if "default" in data:
-            marks[marks == 0] = list(data).index("default") + 1
-        if anywhere(self.mesh.comm, not marks.all()):
-            regions = ", ".join(self.domain.regions) or "none"
-            raise InputError(self.key, f"leaves cells uncovered; add default (regions: {regions})")
+        numbers = region_numbers(self.domain, self.key, list(data))
+        index.x.array[index.function_space.dofmap.list[:, 0]] = 1 + numbers
         if shape := max(value.ufl_shape for value in values):
             values = [v if v.ufl_shape else v * ufl.Identity(shape[0]) for v in values]
         expr = values[0]

@@ -18,6 +18,7 @@ from fracfp.domain.domain import owned_cells
 
 NOTICEABLE = 1e-3  # smaller jumps than this, relative to the field's size, are ignored
 _ALONG_LINE = np.linspace(0, 1, 17)  # the samples on a line; a zoom keeps two of their intervals
+_EDGE = 1e-5  # a jump is at the edge of a cell if it lies within this fraction of the cell from it
 _INTERPOLATED_JUMP = 0.7  # the fraction of its range by which a Function must change in one cell
 
 
@@ -43,11 +44,12 @@ def is_rough(cells: InCells, t: float, scale: float = np.inf) -> bool:
     return _bisect(field, expression, t, deviations, most / 2, zooms=1)
 
 
-def jumps_within_cells(cells: InCells, t: float) -> bool:
-    """Tell whether a field in kT has a true jump, inside a cell or at its edge."""
+def jumps_within_cells(cells: InCells, t: float, at_edges: bool = True) -> bool:
+    """Tell whether a field in kT has a true jump inside a cell; or at its edge, if those count."""
     if not (expression := _first_component(cells.field)):
         return is_rough(cells, t, 1.0)
-    return _bisect(cells.field, expression, t, _survey(cells, t)[0], NOTICEABLE, zooms=7)
+    margin = 0.0 if at_edges else _EDGE
+    return _bisect(cells.field, expression, t, _survey(cells, t)[0], NOTICEABLE, 7, margin)
 
 
 def has_discontinuous_element(field: Field) -> bool:
@@ -81,6 +83,7 @@ def _bisect(
     deviations: np.ndarray,
     threshold: float,
     zooms: int,
+    margin: float = 0.0,
 ) -> bool:
     """Tell whether any second difference stays above the threshold through all the zooms."""
     mesh, count, found = field.mesh, field.mesh.ufl_cell().num_vertices, False
@@ -88,7 +91,7 @@ def _bisect(
         for cells in chunks(owned_cells(mesh)[deviations > threshold / 2], 2000):
             corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :count]]
             start, end = corners.mean(axis=1).repeat(count, axis=0).T, corners.reshape(-1, 3).T
-            cells = cells.repeat(count)
+            cells, end = cells.repeat(count), end + margin * (start - end)
             for _ in range(zooms):
                 if not len(cells):
                     break

@@ -28,6 +28,28 @@ def with_regions(domain: Domain, formulas: Mapping[str, Callable]) -> Domain:
     return replace(domain, regions=regions) if formulas else domain
 
 
+def region_numbers(domain: Domain, key: str, names: Sequence[str]) -> np.ndarray:
+    """Return, for each cell on this rank, the position in `names` of the region that it lies in.
+
+    "default" takes the cells that no other does. Overlaps and gaps are refused.
+    """
+    marks = la.vector(domain.mesh.topology.index_map(domain.mesh.topology.dim))
+    for number, name in enumerate(names, 1):
+        if name != "default":
+            cells = domain.regions[domain.find("region", name, f"{key}.{name}")]
+            if anywhere(domain.comm, marks.array[cells].any()):
+                reason = "overlaps an earlier region; give each cell one value"
+                raise InputError(f"{key}.{name}", reason)
+            marks.array[cells] = number
+    marks.scatter_forward()
+    if "default" in names:
+        marks.array[marks.array == 0] = names.index("default") + 1
+    if anywhere(domain.comm, not marks.array.all()):
+        regions = ", ".join(domain.regions) or "none"
+        raise InputError(key, f"leaves cells uncovered; add default (regions: {regions})")
+    return marks.array.astype(int) - 1
+
+
 def sides_of(domain: Domain, names: Sequence[str], key: str) -> np.ndarray:
     """Return a mask of the owned cells for each of two regions.
 

@@ -16,12 +16,25 @@ from fracfp.base.algebra import Matrix, Operator, OperatorSums
 
 
 class Block(NamedTuple):
-    """A term A diag(scale) of the derivative of one species' equation (`row`) by another."""
+    """A term A diag(scale) of the derivative of one species' equation (`row`) by another.
+
+    A `row_scale` multiplies it from the left.
+    """
 
     row: int
     column: int
     A: Operator
     scale: np.ndarray | float
+    row_scale: np.ndarray | None = None
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return self._by_row(self.A @ (self.scale * x))
+
+    def diagonal(self) -> np.ndarray:
+        return self._by_row(self.A.diagonal() * self.scale)
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        return values if self.row_scale is None else self.row_scale * values
 
 
 class BlockMatrix:
@@ -38,6 +51,7 @@ class BlockMatrix:
         owned = (start <= columns) & (columns < stop)
         self._places = np.where(owned, columns - start, stop - start + ghosts.searchsorted(columns))
         self._scale = PETSc.Vec().createGhost(ghosts, (stop - start, mat.size[0]), comm=mat.comm)
+        self._rows = (rows - start).astype(np.int32)
         self._entries = OperatorSums(lambda A: A.mat.getValuesCSR()[2])
 
         sizes = [(count * (stop - start), count * mat.size[0])] * 2
@@ -59,13 +73,14 @@ class BlockMatrix:
     def assemble(self, blocks: Iterable[Block]) -> Operator:
         """Return the sum of the terms, which always uses the same matrix."""
         self._values.fill(0)
-        for row, column, A, scale in blocks:
-            if A.terms and isinstance(scale, np.ndarray):
-                entries = self._entries(A)
-                entries *= self._at_columns(scale)
-                self._values[row, column] += entries
-            elif A.terms:
-                self._values[row, column] += self._entries(scale * A)
+        for row, column, A, scale, row_scale in (block for block in blocks if block.A.terms):
+            nodal = isinstance(scale, np.ndarray)
+            entries = self._entries(A if nodal else float(scale) * A)
+            if nodal:
+                entries *= self._at_columns(np.asarray(scale))
+            if row_scale is not None:
+                entries *= row_scale[self._rows]
+            self._values[row, column] += entries
         self._matrix.mat.setValuesCOO(self._values.ravel(), addv=False)
         self._matrix.changed()
         return Operator([(1.0, self._matrix)])

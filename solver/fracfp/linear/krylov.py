@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfp.base.algebra import Matrix, Operator
-from fracfp.base.parallel import collect_garbage, total
+from fracfp.base.parallel import collect_garbage, largest, total
 from fracfp.linear.options import Options, configured, factorisation, preconditioner
 
 # By dimension, the most unknowns for which LU is cheap at every step, and is possible at all.
@@ -43,13 +43,15 @@ class Krylov:
         options: The user's PETSc options, which override every default.
         unused: The names of those options that PETSc did not read.
         direct: Whether every new S is factorised.
-        system: The latest S, with the Dirichlet rows and columns decoupled from the others.
         optional: Set by a caller that can do without the solution. A solve then gets few
             iterations and no fallbacks.
         pointwise: The part of the stiffness that couples no two nodes, as that of reactions does.
             ILU takes such terms exactly, so they are no reason for multigrid. But from 1 on,
             they change too quickly for the preconditioner to lag.
         laplacian: If set, this returns the matrix from which multigrid builds its interpolation.
+        column_weights: If set, this returns the weight of each column of G in the latest S. S is
+            then divided by these, since multigrid expects constants to be nearly in the null space.
+            They are kept for as long as the preconditioner is.
         reason: PETSc's converged reason for the latest solve.
     """
 
@@ -67,8 +69,8 @@ class Krylov:
         small, preonly = is_small(mass.mat.size[0], dim), self.options.get("ksp_type") == "preonly"
         self.direct = preonly or (small and "pc_type" not in self.options)
         self._factorise, self._pivot, self.optional = small or preonly, False, False
-        self.system = mass.like()
-        self._S = self.system.mat
+        self._system = mass.like()
+        self._S = self._system.mat
         self._S.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         # A preconditioner may read its matrix again at any time, so it gets a copy of its own.
         self._lagged = self._S if self.direct else mass.like().mat
@@ -78,6 +80,8 @@ class Krylov:
         self._stiffness, self.iterations, self.setups, self.reason = 0.0, 0, 0, ""
         self._first_rate, self.pointwise = 0.0, 0.0  # the first is in iterations per digit
         self.laplacian: Callable[[], Matrix] | None = None
+        self.column_weights: Callable[[], np.ndarray] | None = None
+        self._scale: np.ndarray | None = None
         self._kind: Options = {}
         if self.options:  # try them now, so that a bad one is refused before the first step
             Operator([(1.0, mass)]).sum_into(self._S)
@@ -94,14 +98,9 @@ class Krylov:
 
     def solve(self, S: Operator, r: np.ndarray, reduction: float) -> np.ndarray:
         """Try to reduce the residual by this factor. The caller must check the result."""
-        if (terms := [(c, A, A.version) for c, A in S.terms]) != self._summed:
-            self._summed = terms
-            S.sum_into(self._S)
-            if self._fixed is not None:
-                diagonal = self._S.getDiagonal(self._x).norm(PETSc.NormType.INFINITY)
-                self._S.zeroRowsColumns(self._fixed, diagonal)
-            self.setups += self.direct and self._ksp is not None
-        if not self.direct:
+        if self.direct:
+            self._sum(S)
+        else:
             self._update_preconditioner(S)
         ksp = self._ksp = self._ksp or self._set_up()
 
@@ -117,7 +116,11 @@ class Krylov:
             _MANY_ITERATIONS, _SLOWDOWN * self._first_rate * digits
         ):
             self.reset()
-        return self._x.array_r.copy()
+        return self._x.array_r.copy() if self._scale is None else self._x.array_r * self._scale
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Return S x for the latest S, with its Dirichlet rows and columns decoupled."""
+        return self._system @ (x if self._scale is None else x / self._scale)
 
     def fallbacks(self) -> list[Callable[[], None]]:
         """Return the actions to try, in this order, after a solve has failed."""
@@ -138,11 +141,31 @@ class Krylov:
         self._factorise = self._pivot = True
         self.reset()
 
+    def _sum(self, S: Operator) -> None:
+        if (terms := [(c, A, A.version) for c, A in S.terms]) == self._summed:
+            return
+        self._summed = terms
+        S.sum_into(self._S)
+        if self._scale is not None:
+            self._x.array = self._scale
+            self._S.diagonalScale(R=self._x)
+        if self._fixed is not None:
+            diagonal = self._S.getDiagonal(self._x).norm(PETSc.NormType.INFINITY)
+            self._S.zeroRowsColumns(self._fixed, diagonal)
+        self.setups += self.direct and self._ksp is not None
+
     def _update_preconditioner(self, S: Operator) -> None:
         ratio = abs(S.diagonal() / self.mass.diagonal()).sum()
         stiffness = float(total(self._comm, ratio)) / self._S.size[0]
         similar = self._ksp and abs(np.log(stiffness / self._stiffness)) < np.log(_STIFFNESS_CHANGE)
-        if similar and self.pointwise < 1:
+        if (due := not similar or self.pointwise >= 1) and self.column_weights:
+            weights = self.column_weights()
+            self._scale, self._summed = (
+                float(largest(self._comm, weights.max(initial=0))) / weights,
+                [],
+            )
+        self._sum(S)
+        if not due:
             return
         self._stiffness = stiffness
         if self._ksp and (similar or not self.options) and self._kind == self._defaults():

@@ -135,7 +135,7 @@ class LinearSolver(Norms):
             change = krylov.solve(S, r, reduction)
             change[self.fixed] = 0
             with np.errstate(all="ignore"):
-                new_r = r - krylov.system @ change
+                new_r = r - krylov.apply(change)
                 new_error, new_bound = norm_and_bound(x + change, new_r)
             improved = new_error <= max(error / 2, new_bound) < np.inf
             if krylov.reason.startswith("CONVERGED") and improved:

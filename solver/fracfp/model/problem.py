@@ -9,7 +9,6 @@ from dolfinx.mesh import Mesh
 from fracfp.base.errors import (
     InputError,
     require_choice,
-    require_finite,
     require_numbers,
     require_tolerance,
     require_whole,
@@ -18,12 +17,10 @@ from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient, Condition
 from fracfp.model.reactions import Reaction, directions
 from fracfp.model.species import DRIVES, Species, naming, own_data
-from fracfp.time.kernel import Kernel, PowerLaw
-from fracfp.time.mixture import Mixture
+from fracfp.model.waits import checked, matching, require_rate
 
 FORMS = ("fokker-planck", "caputo")
 MOST_SPECIES = 32  # the Jacobian has a block for each pair
-_WIDEST = 0.98  # the widest range of exponents in a mixture; the history grows as 1 / (1 − range)
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,9 @@ class Problem:
 
     Attributes:
         domain: A `Domain`, or a dolfinx mesh.
-        alpha: The exponent, 0 < α ≤ 1; or several, with their `weights`.
+        alpha: The exponent, 0 < α ≤ 1: a number or a function of x; several numbers, with their
+            `weights`; or a mapping from regions (and "default") to any of these.
+        weights: Those of a mixture, in time^(α−1). They may be given by region.
         kappa: κ(x, t) in length² / time^α: a scalar, a symmetric matrix, or a mapping from regions
             (and "default") to either.
         force: F(x, t) in length / time^α. Mass moves along it.
@@ -71,7 +70,7 @@ class Problem:
         initial: u(x, 0), or a `PointMass`.
         normalize: Whether to scale the initial data to mass 1.
         boundary: A condition for each name; "default" covers the facets that no other does.
-        tempering: The rate at which long waits are cut off.
+        tempering: The rate at which long waits are cut off. It may be given by region.
         decay: The rate at which a walker dies, also while it waits.
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
@@ -85,7 +84,7 @@ class Problem:
     """
 
     domain: Domain | Mesh
-    alpha: float | Sequence[float] | None = None
+    alpha: Coefficient = None
     kappa: Coefficient = field(default=1.0, kw_only=True)
     force: Coefficient = field(default=None, kw_only=True)
     potential: Coefficient = field(default=None, kw_only=True)
@@ -94,8 +93,8 @@ class Problem:
     normalize: bool = field(default=False, kw_only=True)
     boundary: Mapping[str, Condition] = field(default_factory=dict, kw_only=True)
     energy: Coefficient = field(default=None, kw_only=True)
-    weights: Sequence[float] | None = field(default=None, kw_only=True)
-    tempering: float = field(default=0.0, kw_only=True)
+    weights: Coefficient = field(default=None, kw_only=True)
+    tempering: Coefficient = field(default=0.0, kw_only=True)
     decay: Coefficient = field(default=0.0, kw_only=True)
     sink: Coefficient = field(default=None, kw_only=True)
     symmetry: str | None = field(default=None, kw_only=True)
@@ -154,25 +153,12 @@ class Problem:
     def _check_waits(self) -> None:
         if self.alpha is None:
             raise InputError("alpha", "is missing; give the exponent, 0 < alpha <= 1")
-        alphas = require_numbers("alpha", self.alpha)
-        if not alphas or not all(0 < alpha <= 1 for alpha in alphas):
-            raise InputError("alpha", f"must satisfy 0 < alpha <= 1, got {self.alpha!r}")
-        if max(alphas) - min(alphas) > _WIDEST:
-            raise InputError("alpha", f"has exponents more than {_WIDEST} apart; raise the least")
-        object.__setattr__(self, "alpha", alphas if len(alphas) > 1 else alphas[0])
-        if self.weights is not None or len(alphas) > 1:
-            weights = require_numbers("weights", () if self.weights is None else self.weights)
-            if len(weights) != len(alphas):
-                reason = f"needs one for each exponent, so {len(alphas)}; got {len(weights)}"
-                raise InputError("weights", reason)
-            if min(weights) < 0 or max(weights) == 0:
-                raise InputError("weights", "must not be negative, and one must be positive")
-            object.__setattr__(self, "weights", weights)
-        varies = callable(self.decay) or isinstance(self.decay, Mapping)
-        for key in ("tempering", "decay")[: 2 - varies]:
-            if (rate := require_finite(key, getattr(self, key))) < 0:
-                raise InputError(key, f"is a rate, and must not be negative; got {rate:g}")
-            object.__setattr__(self, key, rate)
+        for key in ("alpha", "weights", "tempering"):
+            object.__setattr__(self, key, checked(key, getattr(self, key)))
+        if not isinstance(self.alpha, Mapping) and not isinstance(self.weights, Mapping):
+            matching(self.weights, self.alpha)
+        if not (callable(self.decay) or isinstance(self.decay, Mapping)):
+            object.__setattr__(self, "decay", require_rate("decay", self.decay))
 
 
 def by_species(problem: Problem) -> dict[str, Problem]:
@@ -191,15 +177,6 @@ def may_name_u(key: str) -> bool:
     if name == "source":
         return "rate" not in parts
     return name in ("kappa", "force", "decay", "reactions")
-
-
-def kernel_of(problem: Problem, decay: float) -> Kernel:
-    """Return the memory kernel for the problem's waiting times, if walkers die at this rate."""
-    pairs = zip(require_numbers("alpha", problem.alpha), problem.weights or [1.0], strict=True)
-    alphas, weights = zip(*(pair for pair in pairs if pair[1]), strict=True)
-    if weights == (1,) and (alphas == (1,) or not (problem.tempering or decay)):
-        return PowerLaw(alphas[0])
-    return Mixture(alphas, weights, problem.tempering, decay)
 
 
 @dataclass(frozen=True, kw_only=True)

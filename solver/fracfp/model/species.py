@@ -1,6 +1,6 @@
 """One of several species: what it does not share with the others."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
@@ -19,7 +19,7 @@ class Species:
     name by name.
     """
 
-    alpha: float | Sequence[float] | None = None
+    alpha: Coefficient = None
     kappa: Coefficient = None
     force: Coefficient = None
     potential: Coefficient = None
@@ -28,8 +28,8 @@ class Species:
     initial: Coefficient = None
     normalize: bool | None = None
     boundary: Mapping[str, Condition] | None = None
-    weights: Sequence[float] | None = None
-    tempering: float | None = None
+    weights: Coefficient = None
+    tempering: Coefficient = None
     decay: Coefficient = None
     sink: Coefficient = None
     capacity: Coefficient = None

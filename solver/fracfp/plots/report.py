@@ -51,6 +51,8 @@ def _exponents(alpha: Any) -> str:
     """Format an exponent, those of a mixture, or those of each species if they differ."""
     if not isinstance(alpha, dict):
         return " and ".join(f"{number:g}" for number in np.ravel(alpha))
+    if list(alpha) == ["least", "greatest"]:
+        return " to ".join(dict.fromkeys(f"{number:.3g}" for number in alpha.values()))
     texts = {name: _exponents(own) for name, own in alpha.items()}
     if len(set(texts.values())) == 1:
         return next(iter(texts.values()))

@@ -6,6 +6,7 @@ and most steps solve a small dense system at a cost that does not depend on the 
 Quarteroni, Manzoni and Negri, "Reduced Basis Methods for Partial Differential Equations" (2016).
 
 - `basis.py` holds the basis, and the projections of matrices and vectors onto it.
+- `vectors.py` stores its vectors.
 - `galerkin.py` solves a step in the basis, and enriches the basis if the residual is too large.
 - `pod.py` chooses what to keep when the basis is full.
 - `coordinates.py` evaluates the observables and the mass balance in the basis.

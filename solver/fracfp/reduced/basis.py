@@ -6,12 +6,17 @@ orthonormal in the inner product of D = diag(M), so the Euclidean norm of y is t
 Dirichlet values are handled by lifting. Each basis vector either vanishes on the Dirichlet rows,
 or is a lifting vector, which vanishes on all the other rows.
 
+The nodes may be divided into pieces, whose columns of G a step weights differently. Each basis
+vector then lies within one piece, so that those weights leave the space as it is. Otherwise the
+Galerkin method would not be stable.
+
 Beside each projection V A Vᵀ, the basis keeps a random sketch of D^(−1/2) A Vᵀ (see
 `base/sketch.py`). From these, the dual norm of a residual follows without any work on the mesh.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import batched
 
 import numpy as np
@@ -19,7 +24,7 @@ import numpy as np
 from fracfp.base import sketch
 from fracfp.base.algebra import Functionals, Matrix, Vector
 from fracfp.base.parallel import Comm, total
-from fracfp.base.rows import inner_products, recombine
+from fracfp.reduced.vectors import Vectors
 
 ROUNDOFF = 1e-13  # a component below this fraction of a vector's norm is round-off
 _REORTHOGONALISE = 0.1  # Gram–Schmidt is repeated if it leaves less than this fraction of a norm
@@ -45,14 +50,25 @@ class Basis:
 
     Attributes:
         lifts: The indices of the lifting vectors.
+        count: The number of pieces.
         version: Increases whenever the basis changes, so that caches can notice.
     """
 
-    def __init__(self, comm: Comm, weights: np.ndarray, fixed: np.ndarray, capacity: int) -> None:
-        """`weights` is the diagonal of M, and `fixed` holds this rank's Dirichlet rows."""
+    def __init__(
+        self,
+        comm: Comm,
+        weights: np.ndarray,
+        fixed: np.ndarray,
+        capacity: int,
+        masks: np.ndarray | None = None,
+    ) -> None:
+        """`weights` is the diagonal of M, and `fixed` holds this rank's Dirichlet rows.
+
+        `masks` has a row for each piece, if there are several.
+        """
         self._comm, self._weights, self._fixed = comm, weights, fixed
-        # The second half is for `expand_in_place`. Rows take no memory until they are written.
-        self._rows = np.empty((2 * capacity, len(weights)))
+        self.V = Vectors(len(weights), capacity, masks)
+        self.count, self._free = len(self.V.nodes), ~np.isin(range(len(weights)), fixed)
         self.capacity, self.size, self.version = capacity, 0, 0
         self.lifts = np.zeros(0, dtype=np.int64)
         self._matrices: dict[Matrix, _Projection] = {}
@@ -62,39 +78,23 @@ class Basis:
         self._sketch = sketch.Sketch(scaling, comm.rank)
 
     @property
-    def V(self) -> np.ndarray:
-        return self._rows[: self.size]
-
-    @property
     def is_full(self) -> bool:
-        """Whether there is no room for the two vectors that a step may add (one of them a lift)."""
-        return self.size > self.capacity - 2
-
-    def expand(self, y: np.ndarray) -> np.ndarray:
-        """Return the nodal values for coordinates y, or for each row of y."""
-        return y[..., : self.size] @ self.V
-
-    def expand_in_place(self, Y: np.ndarray) -> np.ndarray:
-        """Expand the rows of Y into the memory of the basis, which cannot be used afterwards."""
-        if len(Y) > len(self._rows):
-            return self.expand(Y)
-        recombine(self._rows, Y[:, : self.size])
-        return self._rows[: len(Y)]
+        """Whether there is no room for what a step may add: a vector and a lift for each piece."""
+        return self.size > self.capacity - 2 * self.count
 
     def include(self, x: np.ndarray, negligible: float = 0.0) -> np.ndarray:
         """Return the coordinates of the nodal vector x, taken as zero on the Dirichlet rows.
 
         The part of x that is orthogonal to the basis joins it, unless its norm is `negligible`.
         """
-        x = x.copy()
-        x[self._fixed] = 0
-        return self._gram_schmidt(x, np.arange(self.size), self.V, slice(None), negligible)
+        x = x * self._free
+        return np.sum([self._gram_schmidt(x, k, negligible) for k in range(self.count)], axis=0)
 
     def include_lift(self, values: np.ndarray, negligible: float = 0.0) -> np.ndarray:
         """Do as `include`, for a vector with these values on the Dirichlet rows and 0 elsewhere."""
-        V, size = self._rows[np.ix_(self.lifts, self._fixed)], self.size
-        self._rows[size] = 0
-        y = self._gram_schmidt(values, self.lifts, V, self._fixed, negligible)
+        x, size = np.zeros(len(self._free)), self.size
+        x[self._fixed] = values
+        y = np.sum([self._gram_schmidt(x, k, negligible, True) for k in range(self.count)], axis=0)
         self.lifts = np.append(self.lifts, np.arange(size, self.size))
         return y
 
@@ -103,7 +103,8 @@ class Basis:
         if (cached := vector.cache.get(self._cache_key)) is None:
             cached = total(self._comm, self._sketch(vector.values))
         if (known := len(cached) - sketch.SIZE) < self.size:
-            cached = np.insert(cached, known, total(self._comm, self.V[known:] @ vector.values))
+            new = self.V.products(vector.values[None], known)[0]
+            cached = np.insert(cached, known, total(self._comm, new))
         vector.cache[self._cache_key] = cached
         return cached
 
@@ -111,12 +112,16 @@ class Basis:
         """Return the values of the functionals, with one row for each basis vector."""
         cached = functionals.cache.get(self._cache_key, np.zeros((0, functionals.count)))
         if len(cached) < self.size:
-            cached = np.vstack([cached, total(self._comm, functionals(self.V[len(cached) :]))])
+            new = [functionals(self.V[j][None])[0] for j in range(len(cached), self.size)]
+            cached = np.vstack([cached, total(self._comm, new)])
             functionals.cache[self._cache_key] = cached
         return cached
 
     def of_matrix(self, A: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """Return V A Vᵀ, and the sketch of each column of A Vᵀ."""
+        if A.part_of:
+            (block, sketched), own = self.of_matrix(A.part_of[0]), self.V.pieces == A.part_of[1]
+            return block * own, sketched * own
         self.project([A])
         projection = self._matrices[A]
         return projection.block[: self.size, : self.size], projection.sketch[:, : self.size]
@@ -128,7 +133,7 @@ class Basis:
         product unless A is symmetric or all the columns are new.
         """
         products = []
-        for A in dict.fromkeys(matrices):
+        for A in dict.fromkeys(A.part_of[0] if A.part_of else A for A in matrices):
             known = self._matrices.get(A)
             if known is None or known.version != A.version:
                 block, sums = (np.zeros((n, self.capacity)) for n in (self.capacity, sketch.SIZE))
@@ -136,13 +141,14 @@ class Basis:
             sides = (False, True) if known.count and not known.symmetric else (False,)
             products += [(A, j, side) for j in range(known.count, self.size) for side in sides]
             known.count = self.size
-        for batch in batched(products, _PRODUCTS_AT_ONCE):
-            images = np.empty((len(batch), self._rows.shape[1]))
+        by_piece = ([p for p in products if self.V.pieces[p[1]] == k] for k in range(self.count))
+        for batch in (batch for own in by_piece for batch in batched(own, _PRODUCTS_AT_ONCE)):
+            images, vector = np.empty((len(batch), len(self._free))), cache(self.V.__getitem__)
             sums = np.zeros((len(batch), self.size + sketch.SIZE))
             for i, (A, j, transposed) in enumerate(batch):
-                images[i] = A.apply(self._rows[j], transpose=transposed)
+                images[i] = A.apply(vector(j), transpose=transposed)
                 sums[i, self.size :] = 0 if transposed else self._sketch(images[i])
-            sums[:, : self.size] = inner_products(images, self.V)
+            sums[:, : self.size] = self.V.products(images)
             for (A, j, transposed), row in zip(batch, total(self._comm, sums), strict=True):
                 known = self._matrices[A]
                 if transposed or known.symmetric:
@@ -153,9 +159,9 @@ class Basis:
     def restrict(self, Q: np.ndarray) -> None:
         """Replace V by Q V.
 
-        Q has orthonormal rows, none of which mixes lifts with other vectors.
+        Q has orthonormal rows, none of which mixes lifts with other vectors, or two pieces.
         """
-        recombine(self._rows, Q)
+        self.V.restrict(Q)
         new, old = Q.shape
         self._matrices = {A: known for A, known in self._matrices.items() if known.count == old}
         for known in self._matrices.values():
@@ -165,18 +171,22 @@ class Basis:
         self._cache_key, self.version = object(), self.version + 1
 
     def _gram_schmidt(
-        self,
-        x: np.ndarray,
-        indices: np.ndarray,
-        V: np.ndarray,
-        nodes: np.ndarray | slice,
-        negligible: float,
+        self, whole: np.ndarray, piece: int, negligible: float, lift: bool = False
     ) -> np.ndarray:
-        """Orthogonalise x against V, add the remainder to the basis, and return x's coordinates.
+        """Orthogonalise a vector on one piece, add the remainder, and return its coordinates.
 
-        V holds the basis vectors with these `indices`. Both x and V are restricted to the `nodes`.
+        A `lift` is orthogonal to all but the other lifts, and is 0 but on the Dirichlet rows.
         """
-        weights, y = self._weights[nodes], np.zeros(self.capacity)
+        nodes, (indices, V), y = self.V.nodes[piece], self.V.block(piece), np.zeros(self.capacity)
+        weights, x, support = self._weights[nodes], whole[nodes], ~self._free[nodes]
+        if lift:
+            own = np.isin(indices, self.lifts)
+            indices, V, weights, x = (
+                indices[own],
+                V[np.ix_(own, support)],
+                weights[support],
+                x[support],
+            )
         weighted = weights * x
         norm = float(total(self._comm, weighted @ x)) ** 0.5
         negligible = max(negligible, ROUNDOFF * norm)
@@ -189,6 +199,8 @@ class Basis:
             if not negligible < norm < _REORTHOGONALISE * before:
                 break
         if norm > negligible:
-            self._rows[self.size, nodes], y[self.size] = x / norm, norm
+            values, y[self.size] = np.zeros(len(support)), norm
+            values[support if lift else slice(None)] = x / norm
+            self.V.append(piece, values)
             self.size, self.version = self.size + 1, self.version + 1
         return y

@@ -25,18 +25,23 @@ _CHUNK = 2048  # nodes that are expanded at a time, so that their values stay in
 class ReducedCoordinates:
     """Implements `Coordinates` (see `linear/coordinates.py`) in a new basis of this capacity.
 
-    The basis begins with two pinned vectors, which a restart never drops. One is the constant:
-    with it as a test function, the Galerkin solution conserves mass. The other represents the
-    functional ∫u, so that dropping vectors that are orthogonal to it changes no mass.
+    The basis begins with two pinned vectors for each piece, which a restart never drops. One is the
+    constant: with it as a test function, the Galerkin solution conserves mass. The other represents
+    the functional ∫u, so that dropping vectors that are orthogonal to it changes no mass.
     """
 
     batch = BATCH
 
     def __init__(
-        self, solver: LinearSolver, balance: MassBalance, capacity: int, diffusive: bool
+        self,
+        solver: LinearSolver,
+        balance: MassBalance,
+        capacity: int,
+        diffusive: bool,
+        masks: np.ndarray | None,
     ) -> None:
         self._comm, self._solver, self._balance = solver.comm, solver, balance
-        self.basis = basis = Basis(solver.comm, solver.weights, solver.fixed, capacity)
+        self.basis = basis = Basis(solver.comm, solver.weights, solver.fixed, capacity, masks)
         self.galerkin = Galerkin(solver, basis, diffusive)
         self._constant = basis.include(np.ones(len(solver.weights)))
         basis.include(balance.masses / solver.weights)
@@ -49,7 +54,7 @@ class ReducedCoordinates:
         self._seminorms: dict[Seminorms, tuple[np.ndarray, np.ndarray]] = {}
 
     def nodal(self, x: np.ndarray) -> np.ndarray:
-        return self.basis.expand(x)
+        return self.basis.V.combine(x)
 
     def values(self, functionals: Functionals, X: np.ndarray) -> np.ndarray:
         by_vector = self.basis.of_functionals(functionals)
@@ -62,18 +67,18 @@ class ReducedCoordinates:
 
     def extremes(self, X: np.ndarray) -> np.ndarray:
         """Successive solutions span few directions Q, so it is quicker to expand (X Qᵀ)(Q V)."""
-        V, lifts = self.basis.V, self.basis.lifts
-        X = X[:, : len(V)]
+        X, lifts = X[:, : self.basis.size], self.basis.lifts
         free = X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), np.finfo(float).tiny)
         free[:, lifts] = 0  # they are kept apart, so that Dirichlet values come out exactly
         _, singular_values, Q = np.linalg.svd(free, full_matrices=False)
         Q = Q[singular_values > ROUNDOFF]
         Q[:, lifts] = 0
-        Q = np.vstack([Q, np.eye(len(V))[lifts[X[:, lifts].any(axis=0)]]])
+        Q = np.vstack([Q, np.eye(X.shape[1])[lifts[X[:, lifts].any(axis=0)]]])
         ends, coefficients = np.full((2, len(X)), -np.inf), X @ Q.T
-        for start in range(0, V.shape[1], _CHUNK):
-            values = coefficients @ (Q @ V[:, start : start + _CHUNK])
-            np.maximum(ends, [-values.min(axis=1), values.max(axis=1)], out=ends)
+        for numbers, V in self.basis.V.blocks():
+            for start in range(0, V.shape[1], _CHUNK):
+                values = coefficients @ (Q[:, numbers] @ V[:, start : start + _CHUNK])
+                np.maximum(ends, [-values.min(axis=1), values.max(axis=1)], out=ends)
         return largest(self._comm, ends).T * [-1, 1]
 
     def approximate(self, seminorms: Seminorms, t: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -25,6 +25,9 @@ _LEAST_REDUCTION = 0.1  # a full-order solve gains at least a digit, so that its
 _SKETCH_ROUNDOFF = 4 * np.finfo(float).eps  # relative to the terms that cancel in a residual
 _VERIFY_EVERY = 100  # the most steps in a row that are accepted on the sketch alone
 _SKETCH_FAILURE = 30  # a sketch that is off by this factor stops the run; 1.1 is usual
+# A basis in several pieces accepts this many times the usual error, so 1e-7. The corners of the
+# pieces add many small directions, which would otherwise triple the full-order solves.
+_WITH_PIECES = 30
 _SNAPSHOTS = 1024  # the number of recent increments that are kept for the POD
 
 
@@ -54,6 +57,7 @@ class Galerkin:
         y, estimate, load_norm = self._solve_projected(S, b, lifted)
         size, stiffness = _norm(U + y), self._stiffness(S)
         bound = self._solver.bound(size, load_norm, estimate) * self._relaxation(stiffness)
+        bound *= _WITH_PIECES if self.basis.count > 1 and not self._solver.rtol else 1
         cancelled = sum(abs(c) * self._stiffness(A) * _norm(x) for c, A, x in b.products)
         bound += _SKETCH_ROUNDOFF * (stiffness * _norm(y) + cancelled)
 
@@ -107,7 +111,7 @@ class Galerkin:
     ) -> np.ndarray | float:
         """Evaluate the true residual of y, and return the correction that y needs, if any."""
         basis, solver = self.basis, self._solver
-        U, W, *factors = basis.expand(np.array([U, y, *(x for _, _, x in b.products)]))
+        U, W, *factors = basis.V.combine(np.array([U, y, *(x for _, _, x in b.products)]))
         residual = b.expanded(lambda _: np.array(factors)) - S * W
         r = solver.residual(residual)
         error, claimed = solver.dual_norm(r), max(estimate, bound)

@@ -52,10 +52,12 @@ class BasisOptions:
         reducible: Whether the vectors may be stored in a reduced basis.
         diffusive: Whether diffusion is of similar strength everywhere, in all directions. The
             error of a step is then far smaller than its residual, which `galerkin.py` allows for.
+        masks: A row for each piece of the nodes, if there are several (see `basis.py`).
     """
 
     reducible: bool = False
     diffusive: bool = False
+    masks: np.ndarray | None = None
 
 
 class BasisManager:
@@ -138,7 +140,7 @@ class BasisManager:
         stacks = [
             np.pad(x, [(0, _SPARE_ROWS), (0, 0)]) if x.ndim > 1 else x for x in self._vectors()
         ]
-        self._hand_back(stacks, reduced.basis.expand_in_place(np.vstack(stacks)))
+        self._hand_back(stacks, reduced.basis.V.combine_in_place(np.vstack(stacks)))
         self.coordinates = self._nodal
 
     def for_reuse(self) -> "BasisManager | None":
@@ -169,12 +171,14 @@ class BasisManager:
 
     def _enter_basis(self) -> None:
         """Build a basis from the registered vectors, unless they would nearly fill it."""
-        solver, capacity, vectors = self.solver, _CAPACITY[len(self.owners) > 1], self._vectors()
+        solver, masks, vectors = self.solver, self._options.masks, self._vectors()
+        capacity = _CAPACITY[len(self.owners) > 1] * (1 if masks is None else len(masks))
         reduced = self.inherited or ReducedCoordinates(
-            solver, self._balance, capacity, self._options.diffusive
+            solver, self._balance, capacity, self._options.diffusive, masks
         )
         basis, size, self.inherited = reduced.basis, solver.norm(vectors[0]), None
-        limit = min(max(_AFTER_RESTART * basis.capacity, basis.size + 2), basis.capacity - 2)
+        each = 2 * basis.count  # the most basis vectors that one more vector can add
+        limit = min(max(_AFTER_RESTART * basis.capacity, basis.size + each), basis.capacity - each)
         rows: list[np.ndarray] = []
         for x in (x for stack in vectors for x in np.atleast_2d(stack)):
             if basis.size > limit:

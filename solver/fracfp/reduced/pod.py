@@ -27,10 +27,10 @@ def restart_directions(
 
     If the first two groups exceed the `room`, Q has more rows than that.
     """
-    k = basis.size
+    k, pieces = basis.size, np.equal.outer(np.arange(basis.count), basis.V.pieces)
     state, snapshots = state[:, :k], snapshots[:, :k]
-    lifts = np.isin(np.arange(k), basis.lifts)
-    free, noise = ~lifts & (np.arange(k) >= pinned), ROUNDOFF * abs(state).max() / 10
+    lifts = pieces & np.isin(np.arange(k), basis.lifts)
+    free, noise = pieces & ~lifts & (np.arange(k) >= pinned), ROUNDOFF * abs(state).max() / 10
     exact = np.vstack([np.eye(k)[:pinned], _modes(state, lifts, noise)])
     needed = _modes(state, free, max(TRUNCATION * tolerance * np.linalg.norm(state[0]), noise))
     room = max(room - len(exact) - len(needed), 0)
@@ -42,7 +42,9 @@ def restart_directions(
         snapshots = snapshots[len(snapshots) // 3 :]
     modes = np.vstack([needed, _modes(snapshots, free, ROUNDOFF)[:room]])
     # Modes with very different singular values are orthogonal to only a few digits.
-    modes[:, free] = np.linalg.qr(modes[:, free].T)[0].T
+    for columns in free:
+        own = np.ix_(modes[:, columns].any(axis=1), columns)
+        modes[own] = np.linalg.qr(modes[own].T)[0].T
     return np.vstack([exact, modes])
 
 
@@ -53,9 +55,15 @@ def restricted(y: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return result
 
 
-def _modes(snapshots: np.ndarray, columns: np.ndarray, threshold: float) -> np.ndarray:
-    """Return the POD modes of these columns, down to this singular value, as full-length rows."""
-    _, singular_values, modes = np.linalg.svd(snapshots[:, columns], full_matrices=False)
-    result = np.zeros(((singular_values > threshold).sum(), len(columns)))
-    result[:, columns] = modes[: len(result)]
-    return result
+def _modes(snapshots: np.ndarray, groups: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the POD modes down to this singular value, as full-length rows, the largest first.
+
+    Each row of `groups` is a mask of columns, which has its own modes.
+    """
+    sizes, found = [], []
+    for columns in groups:
+        _, singular_values, modes = np.linalg.svd(snapshots[:, columns], full_matrices=False)
+        sizes.append(singular_values[singular_values > threshold])
+        found.append(np.zeros((len(sizes[-1]), len(columns))))
+        found[-1][:, columns] = modes[: len(sizes[-1])]
+    return np.vstack(found)[np.argsort(-np.concatenate(sizes), kind="stable")]

@@ -56,7 +56,7 @@ def read_numbers(comm: Comm, path: Path) -> dict[str, Any]:
 
 
 def read_vectors(
-    comm: Comm, path: Path, ordering: Ordering, numbers: dict[str, Any], vectors: list[np.ndarray]
+    comm: Comm, path: Path, numbers: dict[str, Any], ordering: Ordering, vectors: list[np.ndarray]
 ) -> None:
     """Fill the `vectors` from the file, and verify their checksums. Collective."""
     for row, (vector, checksum) in enumerate(zip(vectors, numbers["checksums"], strict=True)):

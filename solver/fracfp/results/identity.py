@@ -2,6 +2,7 @@
 resume it.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -56,10 +57,9 @@ def identify(simulation: Simulation, end: float) -> dict[str, Any]:
 
 def _settings(species: Discretisation) -> dict[str, Any]:
     data, problem = species.data, species.data.problem
-    return {
-        "alpha": np.array(problem.alpha).tolist(),
-        "weights": problem.weights and list(problem.weights),
-        "tempering": problem.tempering or None,
+    waits = {key: getattr(problem, key) or None for key in ("weights", "tempering")}
+    waits = {"alpha": problem.alpha if data.waits.is_plain else "a field"} | waits
+    return json.loads(json.dumps(waits)) | {
         "decay": data.decay or None,
         "source.point": [list(x) for x in data.sources.values() if x] or None,
         "normalize": bool(problem.normalize),
@@ -75,6 +75,8 @@ def _digests(species: Discretisation, end: float) -> dict[str, list[float]]:
     # The typical values of u may depend on the end, which a resumed run may change.
     with fixed_values(species.data.symbols.values()):
         fields = species.samples.digests(end)
+    if not species.data.waits.is_plain:
+        fields["alpha"] = species.data.waits.digest()
     return {"boundary": total(species.comm, walls).ravel().tolist()} | fields
 
 

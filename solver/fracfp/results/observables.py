@@ -19,7 +19,7 @@ from fracfp.base.parallel import extremes, total
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
 from fracfp.linear.balance import REACTED, REMOVED, SOURCE
-from fracfp.linear.coordinates import Nodal, Readable
+from fracfp.linear.coordinates import Readable
 from fracfp.model.boundary import Periodic
 from fracfp.results.columns import TRIAL_VALUE, UserColumns
 from fracfp.results.output import Output
@@ -162,11 +162,8 @@ class Observables:
             table[:, at["displacements"]] /= mass
         if self._assembled:
             table[:, at["assembled"]] = self._assemble_columns(coordinates, t, U)
-        if extremes and self._prolongation.factors is None:
+        if extremes:
             table[:, at["extremes"]] = coordinates.extremes(U)
-        elif extremes:  # where u jumps, an unknown lies between the values on the two sides
-            u = np.array([self._prolongation.values(x) for x in coordinates.nodal(U)])
-            table[:, at["extremes"]] = Nodal(self._system.comm).extremes(u)
         return table
 
     def scales(

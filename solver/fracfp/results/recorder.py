@@ -1,6 +1,7 @@
 """Writing a run to its folder as it goes, and resuming it from there."""
 
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from fracfp.results import checkpoint, identity
 from fracfp.results.disk import writing
 from fracfp.results.folder import CHECKPOINT, ERRORS, FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
+from fracfp.results.migration import read_unbroken
 from fracfp.results.ordering import unknown_ordering
 from fracfp.results.output import Output
 from fracfp.results.species import AnyObservables
 from fracfp.results.table import Table, rows_up_to
+from fracfp.space.broken import BrokenElements
 from fracfp.stepping.simulation import Simulation
 
 
@@ -148,7 +151,11 @@ class Recorder:
             if identity.differs(digest, saved["column_digests"].get(name, digest)):
                 raise identity.changed("output", f" (in the column {name})")
         vectors = simulation.restore(saved["state"])
-        checkpoint.read_vectors(comm, folder / CHECKPOINT, self._ordering, saved, vectors)
+        read = partial(checkpoint.read_vectors, comm, folder / CHECKPOINT, saved)
+        if saved.get("unbroken") and isinstance(simulation.system.space, BrokenElements):
+            read_unbroken(simulation, vectors, read)
+        else:
+            read(self._ordering, vectors)
         self._mark = mark = saved["table"][0], saved["table"][1]
         self.earlier_rows = on_root(comm, lambda: rows_up_to(folder / TABLE, mark))
         return saved["frames"]

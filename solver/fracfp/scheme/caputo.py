@@ -9,6 +9,8 @@ And D acts on the product G U, which matters only if G varies in time or with U.
 takes that product as linear over each step, with G read at the nodes. This is the product
 trapezoidal rule for the integral equation (Diethelm, Ford and Freed, Numer. Algorithms 36, 2004).
 
+If α varies in space, D acts on each row with the kernel of that row's node.
+
 All methods are collective.
 """
 
@@ -20,6 +22,7 @@ import numpy as np
 
 from fracfp.base.algebra import Load, Vector
 from fracfp.linear.coordinates import Coordinates
+from fracfp.scheme.packing import Packing, RowPacking
 from fracfp.scheme.terms import ExtraTerm, Interval, TermIncrement
 from fracfp.space.discretisation import Discretisation, StepData
 from fracfp.time.convolution import Convolution
@@ -28,75 +31,58 @@ from fracfp.time.convolution import Convolution
 class Convolved(ExtraTerm):
     """A term that applies D to a load Y, and so keeps the past of Y.
 
-    Y is stored as one array. It begins with the factors of the load's `lasting` vectors, which need
-    no nodal storage. If there is any `other` part, its terms of the mass balance follow, and then
-    its nodal values. A `TermIncrement` holds this array at both ends of the step.
+    The `packing` stores Y as one array. A `TermIncrement` holds that at both ends of the step.
     """
 
     def __init__(self, system: Discretisation, lasting: Sequence[Vector], other: bool) -> None:
-        self._system, self._other = system, other
-        self._places = {vector: i for i, vector in enumerate(lasting)}
-        self._numbers = len(lasting) + other * system.balance.count
-        self._past = Convolution(system.kernel, self._numbers + other * system.space.size)
+        """`lasting` and `other` are as for a `Packing`."""
+        self._system = system
+        self.packing = (
+            RowPacking(system) if system.kernels.varies else Packing(system, lasting, other)
+        )
+        self._pasts = [Convolution(group, self.packing.size) for group in system.kernels.groups]
 
     @property
     def most_held(self) -> int:
-        return len(self._past.rows)
+        return sum(len(past.rows) for past in self._pasts)
 
     def accept(self, increment: TermIncrement, interval: Interval) -> None:
         assert increment.vector is not None
-        start, end = increment.vector
-        self._past.append(start, end, interval.t0, interval.t1)
+        for past in self._pasts:
+            past.append(increment.vector[0], increment.vector[1], interval.t0, interval.t1)
 
     def for_trial(self) -> ExtraTerm:
         other = copy(self)
-        other._past = copy(self._past)
+        other._pasts = [copy(past) for past in self._pasts]
         return other
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        numbers = self._past.rows[:, : self._numbers].tolist()
-        return self._past.save() | {"numbers": numbers}, self._nodal_rows()
+        count = self.packing.numbers
+        numbers = [past.save() | {"numbers": past.rows[:, :count].tolist()} for past in self._pasts]
+        return {"groups": numbers}, self._nodal_rows()
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
-        self._past.restore(numbers)
-        self._past.rows[:, : self._numbers] = numbers["numbers"]
+        for past, own in zip(self._pasts, numbers["groups"], strict=True):
+            past.restore(own)
+            past.rows[:, : self.packing.numbers] = own["numbers"]
         return self._nodal_rows()
-
-    def _nodal_rows(self) -> list[np.ndarray]:
-        return list(self._past.rows[:, self._numbers :]) if self._other else []
-
-    def _known(self, interval: Interval, start: np.ndarray) -> np.ndarray:
-        """Return the integral of DY over the step, less `interval.weight` × Y at its end."""
-        return self._past.memory(interval.t0, interval.t1) + self._weight_of_start(interval) * start
-
-    def _weight_of_start(self, interval: Interval) -> float:
-        whole = self._system.kernel.own_weight(interval.t1 - interval.t0, constant=True)
-        return whole - interval.weight
 
     def holds_G(self, interval: Interval) -> bool:
         """Tell whether G cannot be trusted at the start of the step."""
         return interval.t0 == 0 or self._system.is_steep(interval.t0, interval.t1)
 
-    def _packed(self, load: Load) -> np.ndarray:
-        factors, rest = np.zeros(len(self._places)), Load([], load.products)
-        for c, vector in load.vectors:
-            if vector in self._places:
-                factors[self._places[vector]] += c
-            else:
-                rest.vectors.append((c, vector))
-        if not self._other:
-            return factors
-        system = self._system
-        return np.concatenate(
-            [factors, system.balance.of_load(rest), rest.nodal(system.space.size)]
-        )
+    @property
+    def _latest(self) -> np.ndarray:
+        return self._pasts[0].latest
 
-    def _unpacked(self, Y: np.ndarray) -> Load:
-        factors, terms, nodal = np.split(Y, [len(self._places), self._numbers])
-        vectors = list(zip(factors.tolist(), self._places, strict=True))
-        if self._other:
-            vectors.append((1.0, self._system.balance.vector(nodal, terms)))
-        return Load(vectors, [])
+    def _nodal_rows(self) -> list[np.ndarray]:
+        return [x for past in self._pasts for row in past.rows for x in self.packing.vectors(row)]
+
+    def _known(self, interval: Interval, start: np.ndarray) -> np.ndarray:
+        """Return the integral of DY over the step, less the step's weight × Y at its end."""
+        t0, t1, constant, _ = interval
+        of_start = self.packing.weight(t1 - t0, True) - self.packing.weight(t1 - t0, constant)
+        return sum((past.memory(t0, t1) for past in self._pasts), of_start * start)
 
 
 class Loads(Convolved):
@@ -113,10 +99,10 @@ class Loads(Convolved):
 
     def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
         tau = interval.t1 - interval.t0
-        mean, rise = self._packed(data.f) / tau, 6 * self._packed(data.moment) / tau
+        mean, rise = self.packing.packed(data.f) / tau, 6 * self.packing.packed(data.moment) / tau
         start, end = self._ends = np.array([mean - rise, mean + rise])
-        linear = interval._replace(weight=self._system.kernel.own_weight(tau, constant=False))
-        return data._replace(f=self._unpacked(self._known(linear, start) + linear.weight * end))
+        known = self._known(interval._replace(constant=False), start)
+        return data._replace(f=self.packing.unpacked(known + self.packing.weight(tau, False) * end))
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
@@ -141,21 +127,24 @@ class Transport(Convolved):
         self._inflow = Load([], [])
         for wall in self._system.data.baths:
             self._inflow += wall.inflow(data.rule, wall.outside_values(data.end))
+        packing, (t0, t1, constant, _) = self.packing, interval
         if self.holds_G(interval):
             self._held = data.G * U + data.N - self._inflow
-            known = self._unpacked(self._past.memory(interval.t0, interval.t1))
-            known += self._weight_of_start(interval) * self._held
+            known = packing.unpacked(self._known(interval, 0 * self._latest))
+            of_start = packing.weight(t1 - t0, True) - packing.weight(t1 - t0, constant)
+            known += packing.scaled(self._held, of_start)
         else:
-            known = self._unpacked(self._known(interval, self._past.latest))
-        return data._replace(f=data.f - known + interval.weight * self._inflow)
+            known = packing.unpacked(self._known(interval, self._latest))
+        inflow = packing.scaled(self._inflow, packing.weight(t1 - t0, constant))
+        return data._replace(f=data.f - known + inflow)
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
         U = coordinates.nodal(DU_integral) / interval.weight
-        start, end = self._past.latest, self._packed(data.G * U + data.N - self._inflow)
+        start, end = self._latest, self.packing.packed(data.G * U + data.N - self._inflow)
         if interval.constant:
             start = end
         elif self.holds_G(interval):
-            start = self._packed(self._held.expanded(coordinates.nodal))
+            start = self.packing.packed(self._held.expanded(coordinates.nodal))
         return TermIncrement(np.array([start, end]))

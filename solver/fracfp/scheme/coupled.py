@@ -15,10 +15,11 @@ from fracfp.base.parallel import total
 from fracfp.linear.coordinates import Increment
 from fracfp.reduced.manager import BasisManager
 from fracfp.scheme.base import BaseScheme, Step
+from fracfp.scheme.caputo_step import CaputoStep
 from fracfp.scheme.conservation import ConservationCheck
 from fracfp.scheme.newton import Newton
 from fracfp.scheme.rates import FlowRates
-from fracfp.scheme.species_step import CaputoStep, FokkerPlanckStep, Residual, SpeciesStep
+from fracfp.scheme.species_step import FokkerPlanckStep, Residual, SpeciesStep
 from fracfp.space.kinetics import Rates
 from fracfp.space.system import System
 
@@ -70,7 +71,7 @@ class CoupledScheme(BaseScheme):
             step.begin(t0, t, constant, U)
         at_start = cache(self._at_start)
         for step in self.steps:
-            step.add_past(partial(lambda i: (at_start()[0], at_start()[1][i]), step.number))
+            step.add_past(at_start)
         self.states = states = self.newton.solve(self.steps, self._predictor.predict(t0, t))
 
         increments, amounts, commits = self._balanced(states), [], list[Callable[[], None]]()
@@ -157,7 +158,10 @@ class CoupledScheme(BaseScheme):
             for b, step, state in zip(balances, self.steps, states, strict=True)
         ]
         defects, matrix = (np.array([x.sum(axis=-1) for x in xs]) for xs in (terms, responses))
-        theta, present = np.zeros(len(states)), np.flatnonzero(matrix.diagonal())
+        # Rows with different weights have no balance to keep.
+        balanced = np.array([step.row_weights is None for step in self.steps])
+        theta, present = np.zeros(len(states)), np.flatnonzero(matrix.diagonal() * balanced)
+        defects = defects * balanced
         if balances[0].corrects:
             with suppress(np.linalg.LinAlgError):
                 theta[present] = np.linalg.solve(matrix[np.ix_(present, present)], defects[present])

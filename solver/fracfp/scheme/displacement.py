@@ -59,7 +59,7 @@ class ReactingDisplacement(Surviving):
     """
 
     def __init__(self, system: Discretisation, axis: int) -> None:
-        super().__init__(system.kernel, np.zeros(system.space.size))
+        super().__init__(system.kernels, np.zeros(system.space.size))
         self._system, self._jumps = system, _Jumps(system, axis)
         self._solver = None if system.data.conserves else _solver_for_m(system)
         self._work = [system.mass.like() for _ in range(2 * bool(self._solver))]
@@ -90,27 +90,27 @@ class CaputoDisplacement(Convolved):
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates
     ) -> TermIncrement:
-        system, m, start = self._system, self.vector, self._past.latest
+        system, m, start = self._system, self.vector, self._latest
         G, U = data.G, coordinates.nodal(DU_integral) / interval.weight
         Y = self._jumps.B(G) * U + G * m
         if self.holds_G(interval):  # Y is then taken as constant over the step
             weight = system.kernel.own_weight(interval.t1 - interval.t0, constant=True)
             interval = interval._replace(constant=True, weight=weight)
-        b = Load([], []) - self._unpacked(self._known(interval, start)) - interval.weight * Y
+        b = Load([], []) - self.packing.unpacked(self._known(interval, start)) - interval.weight * Y
         if self._solver:
             S, zeros = data.M + interval.weight * G, np.zeros(len(system.fixed))
             change = self._solver.solve(S, b, zeros, m)
             moved = system.masses @ change
         else:
             change, moved = np.zeros(len(m)), b.nodal(len(m)).sum()
-        end = self._packed(Y + G * change)
-        rows = [end if interval.constant else start, end, np.pad(change, (self._numbers, 0))]
+        end = self.packing.packed(Y + G * change)
+        rows = [end if interval.constant else start, end, np.pad(change, (self.packing.numbers, 0))]
         return TermIncrement(np.array(rows), [float(total(system.comm, moved))])
 
     def accept(self, increment: TermIncrement, interval: Interval) -> None:
         assert increment.vector is not None
         super().accept(TermIncrement(increment.vector[:2]), interval)
-        self.vector = self.vector + increment.vector[2, self._numbers :]
+        self.vector = self.vector + increment.vector[2, self.packing.numbers :]
 
     def for_trial(self) -> ExtraTerm:
         return Passive(self)
@@ -125,7 +125,9 @@ class _Jumps:
     def __init__(self, system: Discretisation, axis: int) -> None:
         assert system.data.period
         self._mass = system.mass
-        self._offsets = system.data.period.offsets(system.space, system.mass, axis)
+        self._offsets = system.data.period.offsets(
+            system.space, system.mass, axis, system.data.ties
+        )
         self._cache: dict[Matrix, tuple[int, Matrix, Functionals]] = {}
 
     def B(self, G: Operator) -> Operator:

@@ -26,10 +26,12 @@ _NO_MASS = 1e-10  # a net mass below this fraction of ∫|u| is round-off, and c
 def starts_rough(samples: DataSamples) -> bool:
     """Tell whether u starts rough. Collective.
 
-    It does with a point mass or a point source, and with initial data that jump, that are not
-    periodic where the walls are, or that do not match the Dirichlet values.
+    It does where α jumps, with a point mass or a point source, and with initial data that jump,
+    that are not periodic where the walls are, or that do not match the Dirichlet values.
     """
     data = samples.data
+    if data.kernels.varies and (data.ties or data.kernels.exponents is None):
+        return True
     if data.initial is None or any(data.sources.values()) or is_rough(samples.cells["initial"], 0):
         return True
     noticeable = _MISMATCH * max(map(abs, samples.ranges["initial"]))
@@ -73,7 +75,7 @@ class InitialData:
         if field is None and projection != "l2":
             reason = f'a point mass has no "{projection}" projection; use "l2"'
             raise InputError("projection", reason)
-        if projection != "l2" and system.prolongation.factors is not None:
+        if projection != "l2" and (system.fitted_jump or system.data.energy_limits is not None):
             raise InputError("projection", 'must be "l2" where the energy jumps')
         if projection == "ritz" and self._samples.degenerate:
             raise InputError("projection", '"ritz" needs a kappa that does not vanish; use "l2"')
@@ -95,7 +97,10 @@ class InitialData:
     def _scaled(self, scale: float, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Project `scale` times the data, with the given values on the `fixed` rows."""
         system, field = self._system, self._field
-        if field is None or system.prolongation.factors is not None:
+        if system.fitted_jump:  # the copies of a node then start in the ratio that they will keep
+            load, ties = scale * system.data.initial_load, system.data.ties
+            return _lumped(system, ties.share(load) if ties else load, fixed, values)
+        if field is None:
             return (_lumped if system.lumped else _l2)(
                 system, scale * system.data.initial_load, fixed, values
             )
@@ -119,6 +124,7 @@ class InitialData:
         form = space.integral(dot(flux, grad(space.v)), extra=3)
         load = np.zeros(space.size) if form.empty() else space.vector(form)
         load = scale * require_finite_values(field, load, 0)
+        load = system.data.ties.share(load) if system.data.ties else load
         if anywhere(system.comm, fixed.size):
             return solve_once(system, system.stiffness(), load, fixed, values)
         U = solve_pinned(system, system.stiffness(), load)

@@ -30,8 +30,7 @@ class Newton:
     Attributes:
         solver: That of the linearised systems, in which the species are interleaved.
         norms: The norms of each species.
-        iterations: The number of linearised systems that have been solved.
-        jacobian: The latest of those, if there is one.
+        jacobian: The latest linearised system, if there is one.
     """
 
     def __init__(self, system: System, options: Mapping[str, object], tolerance: float) -> None:
@@ -43,7 +42,7 @@ class Newton:
         if len(species) > 1:
             self.solver.krylov.laplacian = cache(partial(self._blocks.repeated, system.laplacian))
         self.norms = [Norms(part.mass, part.fixed, tolerance) for part in species]
-        self._weights, self.iterations = np.array([norms.weights for norms in self.norms]), 0
+        self._weights = np.array([norms.weights for norms in self.norms])
         self.jacobian: Operator | None = None
 
     def solve(self, steps: Sequence[SpeciesStep], guess: np.ndarray | None) -> list[Residual]:
@@ -114,12 +113,16 @@ class Newton:
         self.jacobian = J = self._blocks.assemble(blocks)
         if anywhere(self._comm, not np.isfinite(J.diagonal()).all()):
             raise Unsolved("the derivative of a coefficient of u is not finite")
-        self.iterations += 1
         solver, r = self.solver, R.T.ravel()
         slopes = [
             step.nodal_slopes(state.rates)[step.number]
             for step, state in zip(steps, states, strict=True)
         ]
+        if any(step.system.kernels.varies or step.system.data.ties for step in steps):
+            weights = [
+                step.column_weights(state) for step, state in zip(steps, states, strict=True)
+            ]
+            solver.krylov.column_weights = np.array(weights).T.ravel
         summed, count = total(self._comm, [(np.abs(slopes) - 1).sum(), len(r)])
         solver.krylov.pointwise = summed / count
         # `bound` replaces the solver's own tolerance, unless the user has set that.
@@ -180,8 +183,8 @@ class Newton:
             return
         W, energies = np.array([state.W for state in states]), np.zeros((count, count))
         for step, state in zip(steps, states, strict=True):
-            for i, j, A, scale in step.jacobian(state):
-                energies[i, j] += W[i] @ (A @ (scale * W[j]))
+            for block in step.jacobian(state):
+                energies[block.row, block.column] += W[block.row] @ block.apply(W[block.column])
         sizes = self._measure(W, W)[1]
         energies = total(self._comm, energies) / np.where(sizes > bounds, sizes**2, np.inf)[:, None]
         if min(energies.sum(), energies.diagonal().min()) < 0:

@@ -19,8 +19,9 @@ from fracfp.base.parallel import anywhere, largest
 from fracfp.model.species import naming
 from fracfp.scheme.base import Step
 from fracfp.scheme.coupled import CoupledScheme
-from fracfp.scheme.species_step import FokkerPlanckStep, SpeciesStep, loss_slopes
-from fracfp.scheme.steady_state import require_steady_data, steady_totals
+from fracfp.scheme.species_step import FokkerPlanckStep, loss_slopes
+from fracfp.scheme.steady_state import require_one_tail, require_steady_data, steady_totals
+from fracfp.space.discretisation import Discretisation
 
 PATH_TOLERANCE = 3e-4  # the local error of the steps that follow the path
 _GROWTH = 4.0  # of the steps, at most
@@ -49,6 +50,8 @@ def settle(scheme: CoupledScheme, tolerance: float) -> Settled:
     for part in scheme.system.species:
         with naming(part.data.name, part.data.stated):
             require_steady_data(part)
+            if _never_dies(part):
+                require_one_tail(part)
     totals = np.concatenate([*map(steady_totals, scheme.system.species)])
     path, best, least, rates = _Path(scheme, tolerance), None, _NEARLY, np.zeros(len(totals))
     for _ in range(_MOST_STEPS):
@@ -88,7 +91,7 @@ class _Path:
         self._scheme, self._tolerance = scheme, tolerance
         self._tau, self._constant = tolerance * _first_step(scheme), True
         self.changes = self.used_up = self._peaks = np.zeros(len(scheme.steps))
-        self._lasting = np.array([_never_dies(step) for step in scheme.steps])
+        self._lasting = np.array([_never_dies(step.system) for step in scheme.steps])
         self.stiffness = 0.0
 
     def advance(self) -> Step | None:
@@ -97,7 +100,7 @@ class _Path:
         final = self.stiffness > _LONG and not (self.changes[~self._lasting] > tolerance).any()
         self._constant |= final
         for own, U in zip(scheme.steps, scheme.pieces(scheme.U), strict=True):
-            if final and isinstance(own, FokkerPlanckStep) and _never_dies(own):
+            if final and isinstance(own, FokkerPlanckStep) and _never_dies(own.system):
                 own.forget(U)
         while (t := scheme.t + self._tau) > scheme.t:
             try:
@@ -134,8 +137,8 @@ class _Path:
         return None
 
 
-def _never_dies(step: SpeciesStep) -> bool:
-    data = step.system.data
+def _never_dies(species: Discretisation) -> bool:
+    data = species.data
     consumed = any(one.changes[data.name] < 0 for one in data.reactions)
     return not (data.caputo or data.deaths or consumed)
 
@@ -160,7 +163,7 @@ def _stiffness(scheme: CoupledScheme, counted: np.ndarray) -> float:
     found = 0.0
     for step, state in compress(zip(scheme.steps, scheme.states, strict=True), counted):
         own = (block for block in step.jacobian(state) if block.column == step.number)
-        diagonal = sum(A.diagonal() * scale for _, _, A, scale in own) / step.system.M.diagonal()
+        diagonal = sum(block.diagonal() for block in own) / step.system.M.diagonal()
         found = max(found, np.nan_to_num(abs(diagonal - 1)).max(initial=0))
     return float(largest(scheme.system.comm, found))
 

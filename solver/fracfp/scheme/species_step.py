@@ -10,7 +10,7 @@ where N holds the diffusion and drift that depend on u (`space/nonlinear.py`).
 - The Fokker–Planck form reads k and N in the middle of the step, at Ū = U + W/2, and has a = τ. Its
   q depends on the rate at which waiting walkers die (`time/survival.py`).
 - The Caputo form reads them at the end. With the step's weight b, it has a = b and q = b (U + W).
-  The past enters through f (`caputo.py`).
+  The past enters through f (`caputo_step.py`).
 
 A constant step reads them at U + W in both forms. All methods are collective.
 """
@@ -28,9 +28,8 @@ from fracfp.linear.balance import REMOVED
 from fracfp.linear.blocks import Block
 from fracfp.linear.coordinates import Coordinates
 from fracfp.scheme.base import Saved
-from fracfp.scheme.caputo import Loads, Transport
-from fracfp.scheme.displacement import CaputoDisplacement, ReactingDisplacement
-from fracfp.scheme.terms import ExtraTerm, Interval
+from fracfp.scheme.displacement import ReactingDisplacement
+from fracfp.scheme.terms import Interval
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.kinetics import DEATHS, Linearised, Rates
 from fracfp.time.grids import JUST_AFTER_ZERO
@@ -77,40 +76,42 @@ class SpeciesStep(ABC):
         terms: All that keeps a past.
         t, fraction: The step reads k and N at the time t, and at U + fraction × W.
         length: The factor a.
+        row_weights: If the rows have different weights, the factor of each on all but f and M W.
     """
 
     terms: list[Saved]
     t: float
     fraction: float
     length: float
+    row_weights: np.ndarray | None = None
 
     def __init__(self, system: Discretisation, number: int) -> None:
         self.system, self.number = system, number
 
     def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
-        self._interval = Interval(
-            t0, t1, constant, self.system.kernel.own_weight(t1 - t0, constant)
-        )
+        weight = max(k.own_weight(t1 - t0, constant) for k in self.system.kernels.members)
+        self._interval = Interval(t0, t1, constant, weight)
         self.data, self.U = self.system.step(t0, t1), U
 
-    def add_past(self, at_start: Callable[[], tuple[np.ndarray, Rates]]) -> None:  # noqa: B027
-        """Add the past to f. `at_start` gives all the species and this one's rates for W = 0."""
+    def add_past(self, at_start: Callable[[], tuple[np.ndarray, list[Rates]]]) -> None:  # noqa: B027
+        """Add the past to f. `at_start` gives all the species and their rates for W = 0."""
 
     def residual(self, W: np.ndarray, solution: np.ndarray, rates: Rates) -> Residual:
         """`solution` holds U + fraction × W for each species, and `rates` this one's there."""
         (G, q), *others = through_q = self._integrals(W, rates)
         flux = self.system.nonlinear
         N = flux.load(self.t, solution, q.values) if flux else Load([], [])
-        load = self.data.f - self.system.M * W - self.length * self._loss(rates) - N
+        terms = self.length * self._loss(rates) + N
         for operator, integral in ((G, q), *others):
-            load -= operator * integral.values
+            terms += operator * integral.values
+        load = self.data.f - self.system.M * W - self._weighted(terms)
         return Residual(self.U, W, rates, q.values, load, through_q, N)
 
     def jacobian(self, state: Residual) -> list[Block]:
         """Return minus the derivative of the latest residual by each species' W."""
         system, i, blocks = self.system, self.number, []
-        if system.data.capacity:  # then the terms have different mass matrices
-            blocks.append(Block(i, i, system.M, 1.0))
+        # The terms may have different mass matrices, or different weights.
+        if apart := system.data.capacity or self.row_weights is not None:
             blocks += [
                 Block(i, j, system.mass_of(name), x) for name, j, x in self._slopes(state.rates)
             ]
@@ -124,14 +125,22 @@ class SpeciesStep(ABC):
             blocks += [
                 Block(i, j, A, self.fraction) for j, A in system.nonlinear.derivatives().items()
             ]
-        return blocks
+        blocks = [block._replace(row_scale=self.row_weights) for block in blocks]
+        return [Block(i, i, system.M, 1.0), *blocks] if apart else blocks
 
     def nodal_slopes(self, rates: Rates) -> dict[int, np.ndarray]:
         """Return the derivative of W + a k / θ by each species' W."""
         slopes = {self.number: np.ones(len(self.U))}
+        length = self.length * (1 if self.row_weights is None else self.row_weights)
         for j, slope in loss_slopes(self.system, rates).items():
-            slopes[j] = slopes.get(j, 0) + self.length * self.fraction * slope
+            slopes[j] = slopes.get(j, 0) + length * self.fraction * slope
         return slopes
+
+    def column_weights(self, state: Residual) -> np.ndarray:
+        """Return the derivative of q by W at each node, as a fraction of its largest value."""
+        by_W = abs(state.through_q[0][1].by[self.number]) + np.zeros(len(self.U))
+        by_W /= float(largest(self.system.comm, by_W.max(initial=0)))
+        return np.where(by_W > 0, by_W, 1)
 
     def response(self, state: Residual, j: int, change: np.ndarray) -> Load:
         """Return how the residual falls, by origin, if the W of species j changes so.
@@ -172,6 +181,10 @@ class SpeciesStep(ABC):
     def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Linearised]]:
         """Return `through_q`, in which G and q come first."""
 
+    def _weighted(self, load: Load) -> Load:
+        """Apply the `row_weights`."""
+        return load
+
     def _loss(self, rates: Rates) -> Load:
         """Return M k / θ."""
         mass_of = self.system.mass_of
@@ -189,10 +202,9 @@ class FokkerPlanckStep(SpeciesStep):
 
     def __init__(self, system: Discretisation, number: int, U0: np.ndarray) -> None:
         super().__init__(system, number)
-        kernel, data = system.kernel, system.data
-        self._history = SurvivalHistory(kernel, U0)
+        data, self._history = system.data, SurvivalHistory(system.kernels, U0)
         self._baths = {
-            wall: Surviving(system.kernel, wall.outside_values(JUST_AFTER_ZERO))
+            wall: Surviving(system.kernels, wall.outside_values(JUST_AFTER_ZERO))
             for wall in data.baths
         }
         self._displacements = [ReactingDisplacement(system, axis) for axis in data.axes]
@@ -253,49 +265,3 @@ class FokkerPlanckStep(SpeciesStep):
         factor = self.fraction * tau * (deaths.values >= 0)
         rho = np.fmin(np.fmax(tau * deaths.values, 0), _MOST_RHO)
         return Linearised(rho, {j: factor * slope for j, slope in deaths.by.items()})
-
-
-class CaputoStep(SpeciesStep):
-    def __init__(self, system: Discretisation, number: int) -> None:
-        super().__init__(system, number)
-        self._transport = Transport(system)
-        self._displacements = [CaputoDisplacement(system, axis) for axis in system.data.axes]
-        self._known: list[ExtraTerm] = [*([Loads(system)] if system.loads else []), self._transport]
-        self.terms = [*self._known, *self._displacements]
-        self._work = system.mass.like() if self._displacements else None
-
-    @property
-    def history_vectors(self) -> int:
-        return self._transport.most_held
-
-    def begin(self, t0: float, t1: float, constant: bool, U: np.ndarray) -> None:
-        super().begin(t0, t1, constant, U)
-        self.t, self.fraction, self.length = self.data.end, 1, self._interval.weight
-
-    def add_past(self, at_start: Callable[[], tuple[np.ndarray, Rates]]) -> None:
-        if self._transport.holds_G(self._interval) and not self._interval.constant:
-            (solution, rates), flux = at_start(), self.system.nonlinear
-            N = flux.load(self.t, solution, self.U) if flux else Load([], [])
-            self.data = self.data._replace(N=N + self._loss(rates))
-        for term in self._known:
-            self.data = term.add_to(self.data, self._interval, self.U)
-
-    def finish(
-        self, state: Residual, W: np.ndarray, coordinates: Coordinates
-    ) -> tuple[list[float], list[Commit]]:
-        interval = self._interval
-        data = self.data._replace(N=1 / self.length * state.N + self._loss(state.rates))
-        found = [(term, term.solve(data, interval, state.q, coordinates)) for term in self._known]
-        if self._work:
-            G = self._frozen_G()
-            if DEATHS in state.rates:
-                G += self.system.M.scaled(state.rates[DEATHS].values, self._work)
-            data = data._replace(G=G)
-            found += [
-                (d, d.solve(data, interval, state.q, coordinates)) for d in self._displacements
-            ]
-        moved = np.concatenate([increment.flows for _, increment in found]).tolist()
-        return moved, [partial(term.accept, increment, interval) for term, increment in found]
-
-    def _integrals(self, W: np.ndarray, rates: Rates) -> list[tuple[Operator, Linearised]]:
-        return [(self.data.G, Linearised(self.length * (self.U + W), {self.number: self.length}))]

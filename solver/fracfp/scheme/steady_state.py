@@ -9,10 +9,15 @@ with the decay rate k. If K(∞) = 0, as for α < 1 without tempering, there is 
 source or an influx. Otherwise G U equals the inflow from the baths, in which D acts as well. If no
 mass can leave, G is singular, and U is the null vector of G that has the initial mass.
 
+Kernels that differ by region scale the columns of G, each by its own K(∞), or by the factor of its
+own tail. If the tails fall at different powers of t, mass gathers without end where they fall
+fastest.
+
 In the Caputo form it solves G U = f for every kernel.
 """
 
 from math import inf
+from operator import mul
 
 import numpy as np
 
@@ -22,6 +27,7 @@ from fracfp.base.parallel import anywhere, extremes, largest, total
 from fracfp.coefficients.sampling import AtNodes
 from fracfp.linear.balance import REMOVED, SOURCE
 from fracfp.scheme.solves import solve_once, solve_pinned
+from fracfp.space.broken import BrokenElements
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.samples import DataSamples
 
@@ -46,6 +52,16 @@ _MOST_DRIFT = 1e-5  # the most that round-off may change U, as a fraction of max
 def require_steady_data(system: Discretisation) -> None:
     if key := next(iter(system.samples.varying), None):
         raise InputError(key, "depends on t, so there is no steady state; use a run")
+
+
+def require_one_tail(system: Discretisation) -> None:
+    if np.ptp(exponents := system.kernels.tails()[0]) > 0:
+        raise InputError(
+            "tempering" if system.data.waits.description() == exponents.min() else "alpha",
+            "varies in space, so there is no ordinary steady state: walkers gather without end "
+            f"where the waits are longest (alpha = {system.data.waits.least:.3g}); use a run, or "
+            "give tempering everywhere, or decay",
+        )
 
 
 def steady_totals(system: Discretisation) -> np.ndarray:
@@ -80,9 +96,14 @@ def _solve(
     data, limit, decay = system.step(0, 1), system.kernel.limit, system.data.decay
     # All the terms share the factor K(∞) in the Caputo form, and also where it vanishes.
     weight = 1.0 if system.data.caputo or not limit else limit
+    relative, factors = np.ones(1), np.ones(1)  # each kernel's tail over that of `system.kernel`
+    if (kernels := system.kernels).shares is not None:
+        relative = kernels.tails()[1] / kernels.tails()[1][kernels.members.index(system.kernel)]
+        factors, parts = relative @ kernels.shares, system.by_kernel(data.G)
+        data = data._replace(G=sum(map(mul, relative.tolist(), parts), Operator([])))
     inflows = {}
     for wall in system.data.baths:
-        inflows[wall] = wall.inflow(data.rule, weight * wall.outside_values(1))
+        inflows[wall] = wall.inflow(data.rule, weight * factors * wall.outside_values(1))
     f = sum(inflows.values(), data.f)
     flows = np.zeros((2, len(system.flows)))
     flows[0] = steady_totals(system)
@@ -109,10 +130,8 @@ def _solve(
         raise InputError(field.key, reason)
     if samples.degenerate and _least_reached(system) < _BARELY_REACHED:
         raise InputError("kappa", _CUT)
-    fitted = system.scharfetter_gummel and not system.data.membranes
-    shape = _boltzmann(system, samples) if fitted else None
-    if shape is None:
-        shape = _null_vector(system, samples, data.G)
+    shape = _boltzmann(system, samples) if system.scharfetter_gummel else None
+    shape = _null_vector(system, samples, data.G) if shape is None else shape / factors
     given, found = total(system.comm, [system.masses @ U0, system.masses @ shape])
     U = shape * (given / found)
     if system.data.membranes:  # a force may drive a current through them
@@ -124,6 +143,7 @@ def _solve(
 
 def _require_steady(system: Discretisation, samples: DataSamples) -> None:
     require_steady_data(system)
+    require_one_tail(system)
     if not system.data.diffuses and not system.data.decay:
         raise InputError("kappa", "is 0, so nothing leads u to a steady state; use a run")
     if system.data.loads and not (system.kernel.limit or system.data.caputo):
@@ -166,8 +186,12 @@ def _boltzmann(system: Discretisation, samples: DataSamples) -> np.ndarray | Non
     fitted, space = system.scharfetter_gummel, system.space
     assert fitted
     potential, (low, high) = system.data.potential, samples.ranges["kappa"]
-    if potential and low == high:
+    if system.data.energy_limits is not None:
+        phi = -system.data.levels
+    elif potential and low == high:
         phi = -AtNodes(potential, space.V, np.arange(space.size)).finite(0) / low
+    elif isinstance(space, BrokenElements):  # whose pieces the matrix K does not connect
+        return None
     else:
         phi = solve_pinned(system, Operator([(1.0, fitted.stiffness())]), fitted.divergence())
     least, most = extremes(system.comm, phi)

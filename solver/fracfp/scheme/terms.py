@@ -113,23 +113,29 @@ class Decay(ExtraTerm):
 class Bath(ExtraTerm):
     """The inflow r Dg through a Robin boundary with the rate r and the outside value g.
 
-    The `vector` holds g, and Dg is discretised by the same L1 rule as DU.
+    The `vector` holds g, and Dg is discretised by the same L1 rule as DU. The term covers the nodes
+    of the kernel with the given `number`.
     """
 
     history: History
 
-    def __init__(self, system: Discretisation, wall: ExchangeWall, like: History) -> None:
+    def __init__(
+        self, system: Discretisation, wall: ExchangeWall, number: int, like: History
+    ) -> None:
         assert wall.outside
-        self._wall, self._varies = wall, wall.outside.varies
+        self._wall, self._varies, shares = wall, wall.outside.varies, system.kernels.shares
+        self._kernel = system.kernels.members[number]
+        self._mask = 1.0 if shares is None else shares[number]
         # A steady g has only one increment, at t = 0, which needs no compression.
-        history = like.like() if self._varies else FullHistory(system.kernel, system.space.size)
+        history = like.like() if self._varies else FullHistory(self._kernel, system.space.size)
         self._start(wall.outside_values(JUST_AFTER_ZERO), history)
 
     def add_to(self, data: StepData, interval: Interval, U: np.ndarray) -> StepData:
-        integral = self.history.memory(interval.t0, interval.t1)
+        t0, t1, constant, _ = interval
+        integral = self.history.memory(t0, t1)
         if self._varies:
-            integral += interval.weight * self._change(data)
-        return data._replace(f=data.f + self._wall.inflow(data.rule, integral))
+            integral += self._kernel.own_weight(t1 - t0, constant) * self._change(data)
+        return data._replace(f=data.f + self._wall.inflow(data.rule, self._mask * integral))
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates

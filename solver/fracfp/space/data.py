@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -15,19 +16,24 @@ from fracfp.coefficients.interpolants import replaceable
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol
-from fracfp.domain.regions import with_regions
-from fracfp.model.boundary import Coefficient, Influx, Periodic, ZeroFlux
-from fracfp.model.problem import PointMass, PointSource, Problem, by_species, kernel_of, may_name_u
-from fracfp.model.reactions import OneWay, directions
-from fracfp.model.species import naming
+from fracfp.model.boundary import Coefficient, Influx, Membrane, Periodic, ZeroFlux
+from fracfp.model.problem import PointMass, PointSource, Problem, may_name_u
+from fracfp.model.reactions import OneWay
 from fracfp.space.elements import Elements
 from fracfp.space.exchange import ExchangeWall
+from fracfp.space.limits import node_means
 from fracfp.space.membranes import MembraneWall
 from fracfp.space.parts import BoundaryPart, resolve_parts
+from fracfp.space.periodic import Period
 from fracfp.space.points import basis_at
-from fracfp.space.spaces import Spaces, spaces_for
+from fracfp.space.ties import ties_for
+from fracfp.space.waits import Waits
 from fracfp.space.walls import ValueWall, Wall
 from fracfp.time.kernel import PowerLaw
+from fracfp.time.nodal import NodalKernels
+
+# The linear step keeps a history, and a copy of each matrix, for each of up to this many kernels.
+_MOST_KERNELS = 4
 
 
 @dataclass(frozen=True)
@@ -45,40 +51,29 @@ class Shared:
     """What the species of a problem have in common.
 
     Attributes:
+        plain: The continuous space.
         symbols: The symbol for the density of each species, by name.
         reactions: Each direction of a reaction, with its rate.
     """
 
     whole: Problem
-    spaces: Spaces
+    plain: Elements
     symbols: dict[str, SolutionSymbol]
     reactions: dict[OneWay, Field]
 
 
-def data_of(problem: Problem, plain: Elements) -> list["Data"]:
-    """Convert the data of each species. Collective."""
-    domain = with_regions(problem.domain, problem.regions)
-    problems, walls = by_species(replace(problem, domain=domain)), {}
-    for name, own in problems.items():
-        with naming(name, problem.species.get(name)):
-            walls[name] = resolve_parts(own, must_cover=_moves(own))
-    spaces = spaces_for(domain, plain, walls, [name for name in problems if _moves(problems[name])])
-    symbols = {name: SolutionSymbol(domain.mesh) for name in problems}
-    reactions = {
-        one: Field(one.key, one.rate, domain, plain.degree, u=BySpecies(symbols))
-        for one in directions(problem.reactions, list(symbols))
-    }
-    species: list[Data] = []
-    for name, own in problems.items():
-        with naming(name, problem.species.get(name)):
-            species.append(
-                Data(own, name, walls[name], Shared(problem, spaces, symbols, reactions))
-            )
-    return species
+class Spaces(NamedTuple):
+    """The `space` of the unknowns, and the same space with no nodes joined across the `period`."""
+
+    space: Elements
+    unjoined: Elements
+    period: Period | None
 
 
 class Data:
-    """The kernel, the fields and the walls of one species. A field that it lacks is None.
+    """The kernels, the fields and the walls of one species. A field that it lacks is None.
+
+    The fields decide where the space is broken. So all that needs the space is added by `place`.
 
     Attributes:
         problem: The problem of this species on its own.
@@ -87,14 +82,20 @@ class Data:
         caputo: Whether the equation has the Caputo form.
         diffuses, moves: Whether κ is not simply 0, and whether that is so or there is a force.
         coupled: Whether its steps need Newton's method. They do if there are species, if anything
-            depends on u, and if the rate at which waiting walkers die is not one number.
+            depends on u, if the rate at which waiting walkers die is not one number, and if the
+            waits vary in a way that the linear step cannot take.
         decay: That number, if the steps are not coupled.
         sinks: The sink, and in the Caputo form a decay that does not depend on u, which acts there
             as a sink.
         deaths, births: Any other decay, and the sources that depend on u.
         reactions: Each direction of a reaction that changes this species, with its rate.
         reacts: Whether the problem has any reaction.
+        parts: The parts of its boundary. `cut_facets` are the global numbers of its membranes'.
         space, unjoined, period: As in `Spaces`.
+        kernels, kernel: The kernel of each node, and the one with the least exponent.
+        ties: What keeps Du continuous, if the space is broken where this species has no membrane.
+        energy_limits: The limits of the energy (see `limits.py`), if it jumps.
+        levels: The energy at each unknown if it jumps, and otherwise zeros.
         capacity, theta: The capacity, and θ as an expression, which is 1 if there is none.
         axes: The axes along which the problem is periodic.
         drive: The field that gives the force, whether the user stated a force, a potential or an
@@ -110,19 +111,21 @@ class Data:
         constrained: Whether any rank has such unknowns.
     """
 
-    def __init__(
-        self, problem: Problem, name: str, parts: list[BoundaryPart], shared: Shared
-    ) -> None:
+    def __init__(self, problem: Problem, name: str, shared: Shared) -> None:
         self.problem, self.name, self.stated = problem, name, shared.whole.species.get(name)
         self.symbols, self.symbol = shared.symbols, shared.symbols[name]
         self.reactions = {one: k for one, k in shared.reactions.items() if name in one.changes}
         self.reacts, self.caputo = bool(shared.reactions), problem.form == "caputo"
         self.diffuses, self.moves = not is_zero(problem.kappa), _moves(problem)
         self.unreached: list[str] = []
-        parts = parts if self.moves else [self._unreached(part) for part in parts]
-        self.space, self.unjoined, self.period = shared.spaces
-        space, d = self.space, problem.domain.mesh.geometry.dim
-        self.axes = self.period.axes if self.period else []
+        parts, mesh = resolve_parts(problem, must_cover=self.moves), problem.domain.mesh
+        cuts = [part.numbers(mesh) for part in parts if isinstance(part.condition, Membrane)]
+        self.cut_facets = np.concatenate([np.zeros(0, dtype=np.int64), *cuts])
+        self.parts = parts if self.moves else [self._unreached(part) for part in parts]
+        self.is_periodic = any(isinstance(part.condition, Periodic) for part in parts)
+        self._degree, d = shared.plain.degree, mesh.geometry.dim
+        self.waits = Waits(problem, shared.plain)
+        self.energy_limits: np.ndarray | None = None
 
         field = self._field
         self.kappa = field("kappa", problem.kappa, (), (d, d))
@@ -150,14 +153,24 @@ class Data:
             0.0,
             None if is_zero(problem.decay) else field("decay", problem.decay),
         )
-        self.coupled = bool(name or self.nonlinear)
+        simple = 1 if self.caputo or self.is_periodic else _MOST_KERNELS
+        self.coupled = bool(name or self.nonlinear or self.waits.kinds > simple)
         self._classify_decay()
-        # Waiting makes no difference to walkers that never jump.
-        waits = self.moves or self.sinks or self.caputo
-        self.kernel = kernel_of(problem, self.decay) if waits else PowerLaw(1)
         if not isinstance(problem.initial, PointMass):
             self.initial = field("initial", problem.initial)
-        self.walls = [Wall.of(part, problem.domain, space) for part in parts]
+
+    def place(self, spaces: Spaces) -> None:
+        """Build the kernels, the walls and the ties on the space. Collective."""
+        self.space, self.unjoined, self.period = space, _, period = spaces
+        # Waiting makes no difference to walkers that never jump.
+        waits = self.moves or self.sinks or self.caputo
+        self.kernels = (
+            self.waits.kernels(space, self.decay) if waits else NodalKernels((PowerLaw(1),))
+        )
+        self.kernel = self.kernels.slowest
+        # The Caputo form does not follow any walkers if α varies, and so has no displacement.
+        self.axes = period.axes if period and not (self.caputo and self.kernels.varies) else []
+        self.walls = [Wall.of(part, self.problem.domain, space) for part in self.parts]
         self.baths = [w for w in self.walls if isinstance(w, ExchangeWall) and w.outside]
         self.membranes = [wall for wall in self.walls if isinstance(wall, MembraneWall)]
         self.fixed = np.zeros(0, dtype=np.int64)
@@ -166,6 +179,11 @@ class Data:
             self.fixed = np.append(self.fixed, wall.fixed)
         self.constrained = anywhere(space.comm, self.fixed.size)
         self._values: np.ndarray | None = None
+        limits = self.energy_limits
+        self.levels = np.zeros(space.size) if limits is None else node_means(space, limits)
+        self.ties = (
+            ties_for(space, self.cut_facets, self.levels, self.fixed) if self.moves else None
+        )
 
     def boundary_values(self, t: float) -> np.ndarray:
         """Return the Dirichlet values at time t.
@@ -227,7 +245,7 @@ class Data:
     def _field(
         self, key: str, data: Coefficient, *shapes: tuple[int, ...], within: Field | None = None
     ) -> Field:
-        domain, degree = self.problem.domain, self.space.degree
+        domain, degree = self.problem.domain, self._degree
         u = BySpecies(self.symbols, self.name) if self.name else self.symbol
         return Field(
             key, data, domain, degree, *shapes, within=within, u=u if may_name_u(key) else None

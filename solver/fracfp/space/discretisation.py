@@ -18,20 +18,23 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 from ufl.classes import Expr
 
-from fracfp.base.algebra import Load, Matrix, Operator
+from fracfp.base.algebra import ColumnMasks, Load, Matrix, Operator
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest, total
 from fracfp.coefficients.fields import Field
+from fracfp.coefficients.sequences import GOLDEN
 from fracfp.domain.measures import volume
 from fracfp.linear.balance import MASS, REACTED, REMOVED, SOURCE, MassBalance
 from fracfp.space.data import Data
-from fracfp.space.elements import diffusion, drift
+from fracfp.space.elements import Elements, diffusion, drift
+from fracfp.space.membranes import MembraneTerm
 from fracfp.space.nonlinear import NonlinearFlux, require_solvable
 from fracfp.space.points import basis_at
-from fracfp.space.prolongation import Prolongation
+from fracfp.space.prolongation import CellwiseProlongation, Prolongation
 from fracfp.space.samples import DataSamples
 from fracfp.space.scharfetter_gummel import ScharfetterGummel
 from fracfp.space.sinks import sinks
@@ -83,6 +86,7 @@ class Discretisation:
         plain_M: The mass matrix without θ, for what is given per unit of the whole volume.
         capacity: θ at each node, as the ratio of those two matrices' diagonals; or 1.
         scharfetter_gummel: The matrix of diffusion and drift, if exponential fitting is used.
+        fitted_jump: Whether that is so and the energy jumps.
         outlets: The names of all that can take mass out: the walls, the sink and the decay
             together, and the reactions.
         flows: The names of the totals that a run keeps: the mass from the source, the mass through
@@ -101,7 +105,7 @@ class Discretisation:
     def __init__(
         self,
         data: Data,
-        prolongation: Prolongation,
+        energy_jumps: bool,
         fitted: bool,
         lump: bool,
         jumps: set[float],
@@ -110,12 +114,17 @@ class Discretisation:
     ) -> None:
         """Up to the time `horizon`, matrices may be interpolated in t (see `reassembly.py`)."""
         self.data, self.space, self.kernel, self.walls = data, data.space, data.kernel, data.walls
-        self.prolongation, self.fixed, self.jumps = prolongation, data.fixed, jumps
+        self.kernels, self.fixed, self.jumps, self._ties = (
+            data.kernels,
+            data.fixed,
+            jumps,
+            data.ties,
+        )
         self.samples, self._earliest = samples, max(samples.earliest, JUST_AFTER_ZERO)
         self.averaged: Sequence[float] = ()
         self.reads_nodes = data.caputo and bool(samples.of_G or data.coupled)
         require_solvable(data, fitted)
-        self.exponent = data.kernel.exponent * (1 - samples.steepness / data.kernel.first_exponent)
+        self.exponent = data.kernel.exponent * (1 - samples.steepness / samples.first_exponent)
         space, self.comm = data.space, data.space.comm
 
         mass, self.masses = self._mass_matrix(data.theta)
@@ -123,10 +132,13 @@ class Discretisation:
         extent = volume(data.problem.domain) if space.symmetry or data.capacity else self.volume
         self.width = extent ** (1 / space.dim)
         self.scharfetter_gummel = None
-        if fitted or prolongation.factors is not None:
+        # Exponential fitting also takes a jump of the energy that lies inside a cell.
+        self.fitted_jump = energy_jumps and space.is_linear
+        if fitted or self.fitted_jump:
             self.scharfetter_gummel = ScharfetterGummel(
-                space, data, mass, prolongation.factors, samples.earliest
+                space, data, mass, energy_jumps, samples.earliest
             )
+        self.prolongation = self._prolongation()
         self.lumped = bool(self.scharfetter_gummel) or lump
         self._plain = self._mass_matrix(1, mass) if data.capacity else (mass, self.masses)
         for matrix, sums in ((mass, self.masses), self._plain) if self.lumped else ():
@@ -135,8 +147,20 @@ class Discretisation:
         self.M, self.plain_M = Operator([(1.0, mass)]), Operator([(1.0, self._plain[0])])
         self.capacity = mass.diagonal() / self.plain_M.diagonal() if data.capacity else 1.0
 
+        if data.ties:
+            data.ties.weigh(mass)
+
+        by_rows = data.caputo and self.kernels.varies
+        ties = None if by_rows else data.ties
         assembly = Assembly(
-            mass, self.lumped, prolongation, data.drive, data.force, horizon, data.problem.regions
+            mass,
+            self.lumped,
+            ties,
+            data.levels,
+            data.drive,
+            data.force,
+            horizon,
+            data.problem.regions,
         )
         for wall in self.walls:
             wall.assemble(assembly)
@@ -160,12 +184,20 @@ class Discretisation:
             ]
         of_u = any(field and field.nonlinear for field in (data.kappa, data.drive))
         self.nonlinear = NonlinearFlux(data, mass) if of_u else None
-        self._steady = self._summed(terms)
+        # The Caputo form with kernels that vary needs each outlet's own rows. So there, outlets are
+        # neither summed nor tied. Nor are membranes, anywhere.
+        self._apart = [t for t in terms if (t.origins and by_rows) or isinstance(t, MembraneTerm)]
+        self._steady = self._summed([term for term in terms if term not in self._apart])
+        self._outlets = Operator(pair for t in self._apart for pair in self._summed([t]).terms)
         self._terms = [term for term in terms if term.unsteady]
         self._require_finite_drift()
+        self._penalty: np.ndarray | None = None
+        self._add_penalty()
 
         self.loads = [wall.load for wall in self.walls if wall.load]
         self.loads += [self._source(f, point) for f, point in data.sources.items()]
+        for load in self.loads:
+            load.share(ties)
 
     def mass_of(self, origin: str) -> Operator:
         """Return the mass matrix of this term of the balance, with its products booked to that.
@@ -199,7 +231,7 @@ class Discretisation:
         if self.scharfetter_gummel or any(term.until < np.inf for term in self._terms):
             points, most = ASSEMBLED_POINTS, _ASSEMBLED_PANELS
         edges = np.append(edges[: -1 : 1 + len(edges) // most], end)
-        alpha = self.kernel.first_exponent
+        alpha = self.samples.first_exponent
         rule = step_rule(alpha - self.samples.power, edges, points)
         return Mean.weighted(*rule, 1.0 if self.data.caputo else alpha)
 
@@ -225,12 +257,20 @@ class Discretisation:
 
     def G(self, rule: Mean) -> Operator:
         """Return a mean of G over time."""
-        G = self._steady
+        G = self._steady + self._outlets
         for term in self._terms:
-            G += term.mean(rule)
+            G += term.mean(rule) if term in self._apart else self.tied(term.mean(rule))
         if self.scharfetter_gummel:
-            G += Operator([(1.0, self.scharfetter_gummel.mean(rule))])
+            G += self.tied(Operator([(1.0, self.scharfetter_gummel.mean(rule))]))
         return G
+
+    def tied(self, term: Operator) -> Operator:
+        """Return a term on the broken space as it acts through the ties."""
+        return self._ties.tied(term) if self._ties else term
+
+    def by_kernel(self, G: Operator) -> list[Operator]:
+        """Split G by its columns, into the parts that act on the nodes of each kernel."""
+        return self._masks(G) if self.kernels.varies else [G]
 
     def typical_G(self, t: float) -> Operator:
         """Return G at time t, including the diffusion at a typical u if κ depends on u."""
@@ -238,13 +278,16 @@ class Discretisation:
         return G + self.stiffness() if self.data.kappa.nonlinear else G
 
     def stiffness(self) -> Operator:
-        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start, with the membranes."""
+        """Assemble the diffusion matrix ⟨κ∇u, ∇v⟩ at the start, with the membranes and the ties."""
         self.data.kappa.at(self.samples.earliest)
-        form = self._diffusion(self.data.kappa.expr)
-        membranes = (
-            t.mean(Mean.at(self._earliest)) for w in self.data.membranes for t in w.matrices
-        )
-        return sum(membranes, Operator([(1.0, self.space.matrix(form, like=self.mass))]))
+        matrix = self.space.matrix(self._diffusion(self.data.kappa.expr), like=self.mass)
+        if self._ties:
+            self._ties.tie(matrix)
+            if self._penalty is not None:
+                self._ties.add_penalty(matrix, self._penalty)
+        start = Mean.at(self._earliest)
+        membranes = (term.mean(start) for wall in self.data.membranes for term in wall.matrices)
+        return sum(membranes, Operator([(1.0, matrix)]))
 
     def boundary_jumps(self, t0: float, t1: float) -> bool:
         """Tell whether the Dirichlet values or a bath's values jump at the start of this step."""
@@ -268,25 +311,47 @@ class Discretisation:
         middle = (t0 + t1) / 2
         return max(min(start, middle), JUST_AFTER_ZERO), max(end, middle)
 
-    @cached_property
+    @property
     def fastest_rate(self) -> float:
-        """An estimate of the largest eigenvalue of M⁻¹G, at the start and, if κ varies,
-        at the end.
-        """
+        """An estimate of the largest eigenvalue of M⁻¹G, apart from the penalty of the ties."""
+        ratio = self._nodal_rates.max(initial=np.finfo(float).tiny)
+        return _RATE_OVER_DIAGONAL * float(largest(self.comm, ratio))
+
+    @cached_property
+    def _nodal_rates(self) -> np.ndarray:
+        """The diagonal of M⁻¹G: the larger of that at the start and, if κ varies, at the end."""
         times = [self._earliest, *[max(self.jumps)] * self.data.kappa.varies]
-        ratios = (self.typical_G(t).diagonal() / self.M.diagonal() for t in times)
-        ratio = max(abs(values).max(initial=0) for values in ratios)
-        return _RATE_OVER_DIAGONAL * float(largest(self.comm, max(ratio, np.finfo(float).tiny)))
+        return (
+            np.max([abs(self.typical_G(t).diagonal()) for t in times], axis=0) / self.M.diagonal()
+        )
+
+    @cached_property
+    def _masks(self) -> ColumnMasks:
+        assert self.kernels.shares is not None
+        return ColumnMasks(self.kernels.shares)
+
+    def _add_penalty(self) -> None:
+        if self._ties:
+            # A force alone may be 0 at both ends of the run, so it is read in between too.
+            later = abs(self.G(Mean.at(GOLDEN * self.samples.end)).diagonal()) / self.M.diagonal()
+            self._penalty = np.maximum(self._nodal_rates, later)
+            steady = self._steady.terms[0][1] if self._steady.terms else self.mass.like()
+            self._steady = Operator([(1.0, self._ties.add_penalty(steady, self._penalty))])
+
+    def _prolongation(self) -> Prolongation:
+        space, data = self.space, self.data
+        if self.fitted_jump and not data.name:  # u is then a discontinuous Function
+            V = fem.functionspace(space.mesh, ("DG", 1))
+            return CellwiseProlongation(space, Elements(space.mesh, 1, space.symmetry, V))
+        return CellwiseProlongation(space, data.unjoined) if data.period else Prolongation(space)
 
     def _mass_matrix(
         self, theta: Expr | int, like: Matrix | None = None
     ) -> tuple[Matrix, np.ndarray]:
         """Assemble ⟨θu, v⟩, and the weights that give ∫θu."""
-        space, target = self.space, self.prolongation.target
+        space = self.space
         matrix = space.matrix(space.integral(theta * space.u * space.v), like=like)
-        if self.prolongation.factors is None:
-            return matrix, matrix @ np.ones(space.size)
-        return matrix, self.prolongation.transpose(target.vector(target.integral(theta * target.v)))
+        return matrix, matrix @ np.ones(space.size)
 
     def _summed(self, terms: Sequence[Term]) -> Operator:
         """Assemble the steady parts of the terms into one matrix, to save a product for each.
@@ -299,6 +364,8 @@ class Discretisation:
         sums: dict[str, np.ndarray] = {}
         for term in (term for term in terms if term.steady):
             part = self.space.matrix(*term.steady, like=self.mass)
+            if self._ties and term not in self._apart:
+                self._ties.tie(part)
             for origin in term.origins:
                 sums[origin] = sums.get(origin, 0) + part.apply(ones, transpose=True)
             steady.mat.axpy(1.0, part.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

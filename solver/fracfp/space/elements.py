@@ -30,7 +30,7 @@ class Elements:
     Attributes:
         size, unknowns: The number of unknowns that this rank owns, and that all ranks do.
         weight: The factor that axial or spherical symmetry puts into every integral.
-        links: Groups of unknowns, as rows, that the matrices couple although no cell does.
+        links: Pairs of rows and columns that the matrices couple although no cell does.
     """
 
     def __init__(
@@ -51,12 +51,23 @@ class Elements:
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.size = self.V.dofmap.index_map.size_local
         self.unknowns = self.V.dofmap.index_map.size_global
-        self._work, self.links = fem.Function(self.V, name="u"), np.zeros((0, 0), dtype=np.int32)
+        self._work = fem.Function(self.V, name="u")
+        self.links: list[tuple[np.ndarray, np.ndarray]] = []
 
     @property
     def cells_across(self) -> float:
         """The approximate number of nodes along one side of the domain."""
         return float(self.unknowns ** (1 / self.mesh.topology.dim))
+
+    @property
+    def whole(self) -> "Elements":
+        """The space before it was broken, if it has been (see `broken.py`)."""
+        return self
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is of degree 1, on straight intervals, triangles or tetrahedra."""
+        return self.element.dim == self.dim + 1 and self.mesh.geometry.cmaps[0].degree == 1
 
     def order(self, extra: int = 2) -> int:
         """Return the quadrature degree for polynomials of degree 2 × degree + `extra`, times the
@@ -116,8 +127,8 @@ class Elements:
         pattern = fem.create_sparsity_pattern(
             compile_form(self.mesh, self.integral(self.u * self.v))
         )
-        for dofs in self.links:
-            pattern.insert(dofs, dofs)
+        for rows, columns in self.links:
+            pattern.insert(rows, columns)
         pattern.finalize()
         csr = la.matrix_csr(pattern)
         offsets = csr.indptr[: self.size + 1]

@@ -14,7 +14,8 @@ from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Open, Reactive
 from fracfp.space.elements import Elements
 from fracfp.space.parts import BoundaryPart
-from fracfp.space.terms import Assembly, Linear, MatrixTerm
+from fracfp.space.terms import Assembly, MatrixTerm
+from fracfp.space.ties import Ties
 from fracfp.space.walls import Wall
 from fracfp.time.quadrature import Mean
 
@@ -28,6 +29,7 @@ class ExchangeWall(Wall, conditions=()):
 
     _outflow: MatrixTerm | None = None
     _inflow: MatrixTerm | None = None
+    _ties: Ties | None = None
 
     def absorbs(self, t: float) -> bool:
         return bool(self._outflow and np.any(self._outflow.whole(Mean.at(t)).diagonal() > 0))
@@ -40,7 +42,8 @@ class ExchangeWall(Wall, conditions=()):
 
     def intake(self, rule: Mean) -> Operator:
         """Return the matrix of ⟨b x, v⟩, with the mean of b over a step."""
-        return self._inflow.whole(rule) if self._inflow else Operator([])
+        intake = self._inflow.whole(rule) if self._inflow else Operator([])
+        return self._ties.tied(intake, reads=False) if self._ties else intake
 
     def inflow(self, rule: Mean, x: np.ndarray) -> Load:
         """Return the load ⟨b x, v⟩ for a nodal x."""
@@ -55,21 +58,19 @@ class ExchangeWall(Wall, conditions=()):
         """Build the matrices for the rates a and b, which are expressions that contain
         the `field`.
         """
-        space, ds, side = self._space, self.part.measure(self._space), assembly.prolongation.side
+        space, ds = self._space, self.part.measure(self._space)
         if assembly.lumped and space.dim > 1:  # a diagonal term keeps u non-negative
             ds = ds(domain=space.mesh, scheme="vertex", degree=1)
         else:
             ds = ds(domain=space.mesh, degree=space.order())
 
-        def times(u: Expr) -> Linear:
-            return lambda rate: space.by_rule(rate * u * space.v, ds)
+        def form(rate: Expr) -> ufl.Form:
+            return space.by_rule(rate * space.u * space.v, ds)
 
-        self._outflow = MatrixTerm(
-            space, assembly.mass, field, a, times(side * space.u), self.origin
-        )
-        self.matrices = [self._outflow]
+        self._outflow = MatrixTerm(space, assembly.mass, field, a, form, self.origin)
+        self.matrices, self._ties = [self._outflow], assembly.ties
         if self.outside:
-            self._inflow = MatrixTerm(space, assembly.mass, field, b, times(space.u), self.origin)
+            self._inflow = MatrixTerm(space, assembly.mass, field, b, form, self.origin)
 
 
 class ReactiveWall(ExchangeWall, conditions=(Reactive,)):

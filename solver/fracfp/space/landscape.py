@@ -1,11 +1,10 @@
 """Checks of a potential or an energy (the landscape): whether it jumps, and whether it is periodic.
 
-They decide which prolongation the problem needs. All functions are collective.
+All functions are collective.
 """
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere, largest
@@ -16,14 +15,13 @@ from fracfp.coefficients.jumps_in_space import (
     jumps_within_cells,
 )
 from fracfp.coefficients.sampling import InCells
-from fracfp.model.boundary import Absorbing
 from fracfp.space.data import Data, gradient
 from fracfp.space.elements import Elements
-from fracfp.space.prolongation import CellwiseProlongation, Prolongation, boltzmann_factors
+from fracfp.space.limits import jumps_in, limits_of
 from fracfp.space.samples import DataSamples
 
 _TIMES = 8  # the number of times at which a landscape that varies is examined
-_LEAST_JUMP = 1e-6  # in kT, the smallest jump that counts
+LEAST_JUMP = 1e-6  # in kT, the smallest jump that counts
 # A difference across a period is zero below this fraction of the landscape's range, or of kT.
 _UNEVEN = 1e-6
 # The slope has a kink if it changes across a period by this fraction of its largest value.
@@ -37,44 +35,39 @@ def jumps(data: Data, samples: DataSamples) -> bool:
     cells, times = samples.cells[field.key], _times(field, samples)
     if data.potential:
         return any(is_rough(cells, t, samples.kT) for t in times)
-    if has_discontinuous_element(field):
-        linear = Elements(field.mesh, 1)
-        changes = [abs(boltzmann_factors(field, linear, t) - 1).max(initial=0) for t in times]
-        if anywhere(linear.comm, max(changes) > _LEAST_JUMP):
+    if data.energy_limits is not None:
+        return True
+    plain = Elements(field.mesh, 1) if field.varies else None
+    return bool(plain) and any(energy_jumps(cells, plain, t) for t in times if plain)
+
+
+def energy_jumps(cells: InCells, plain: Elements, t: float) -> bool:
+    """Tell whether an energy jumps at time t, other than across a periodic wall."""
+    if has_discontinuous_element(cells.field):
+        heights = jumps_in(plain, limits_of(cells.field, plain, t))
+        if anywhere(plain.comm, (abs(heights) > LEAST_JUMP).any()):
             return True
-    return any(jumps_within_cells(cells, t) for t in times)
+    return jumps_within_cells(cells, t)
 
 
-def prolongation_of(data: Data, samples: DataSamples, rough: bool) -> Prolongation:
-    """Return the prolongation for a problem, where `rough` tells whether its landscape jumps.
-
-    Refuse a landscape that the elements or the walls cannot handle.
-    """
+def require_supported(data: Data, samples: DataSamples, rough: bool) -> None:
+    """Refuse a landscape that the elements or the walls cannot handle. A `rough` one jumps."""
     space, energy = data.space, data.energy
     if data.period and data.landscape:
         _require_periodic(data, samples, rough)
     if not (energy and rough):
-        return CellwiseProlongation(space, data.unjoined) if data.period else Prolongation(space)
-
-    if data.membranes:
-        raise InputError(
-            "energy", "cannot jump in a problem with membranes; smooth it, as with tanh"
-        )
-    if space.element.dim != space.dim + 1 or space.mesh.geometry.cmaps[0].degree > 1:
-        reason = "jumps, which needs degree 1 on straight intervals, triangles or tetrahedra"
-        raise InputError("energy", f"{reason}; change the mesh or the degree, or smooth it")
-    factors, *later = (boltzmann_factors(energy, space, t) for t in _times(energy, samples))
-    if anywhere(space.comm, any(abs(f - factors).max(initial=0) > _LEAST_JUMP for f in later)):
-        raise InputError("energy", "has jumps that change with t; keep them fixed, or smooth them")
-    dofs = space.V.dofmap.list[: len(factors)]
-    on_jump = space.accumulate(lambda sums: np.add.at(sums, dofs, abs(factors - 1))) > _LEAST_JUMP
-    for wall in data.walls:
-        reads_u = not wall.is_load and not isinstance(wall.part.condition, Absorbing)
-        if wall.part.inside and reads_u and not anywhere(space.comm, not on_jump[wall.dofs].all()):
-            reason = "lies on a jump of the energy, where u has two values; move it to one side"
-            raise InputError(f"boundary.{wall.part.name}", reason)
-    broken = fem.functionspace(space.mesh, ("DG", 1))
-    return CellwiseProlongation(space, Elements(space.mesh, 1, space.symmetry, broken), factors)
+        return
+    times, cells = _times(energy, samples), samples.cells["energy"]
+    if not space.is_linear and any(jumps_within_cells(cells, t, at_edges=False) for t in times):
+        reason = "jumps inside a cell, which needs degree 1 on straight simplices"
+        raise InputError("energy", f"{reason}; give it by region, or smooth it")
+    if energy.varies:
+        whole = space.whole
+        first, *later = (jumps_in(whole, limits_of(energy, whole, t)) for t in times)
+        if anywhere(space.comm, any((abs(other - first) > LEAST_JUMP).any() for other in later)):
+            raise InputError(
+                "energy", "has jumps that change with t; keep them fixed, or smooth them"
+            )
 
 
 def doubtful_tilt(data: Data, samples: DataSamples) -> str:

@@ -2,10 +2,12 @@
 
 The space is broken there (`broken.py`), and the membrane adds ⟨p [u], [v]⟩ to G, where a bracket is
 the jump across it. That is assembled here facet by facet, since no rank need hold both of a facet's
-cells. All methods are collective.
+cells. If the energy jumps there too, Du₂ is multiplied by e^(E₂ − E₁), so that Boltzmann's
+distribution has no flux. All methods are collective.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import basix
 import numpy as np
@@ -134,6 +136,12 @@ class MembraneTerm:
     ) -> None:
         self._facets, self._field, self._origins = facets, field, origins
         self._lumped, self.origins = assembly.lumped, dict.fromkeys(origins)
+        E = facets.space.function(assembly.levels).x.array
+        self._partition = np.exp((E[facets.faces.partners] - E[facets.faces.dofs]).clip(-300, 300))
+        self._sides = {
+            origin: facets.space.accumulate(partial(np.put, ind=dofs, v=1)) > 0
+            for origin, dofs in zip(origins, facets.faces[-2:], strict=True)
+        }
         terms, rest = field.separated()
         self._matrices = {
             g: self._into(assembly.mass.like(), facets.reader(F)()) for g, F in terms.items()
@@ -172,12 +180,15 @@ class MembraneTerm:
         dofs = np.hstack([facets.faces.dofs, facets.faces.partners]).astype(PETSc.IntType)
         matrix.mat.zeroEntries()
         if len(dofs):
-            values = np.block([[local, -local], [-local, local]]).reshape(len(dofs), -1)
+            back = local * self._partition[:, None]
+            values = np.block([[local, -back], [-local, back]]).reshape(len(dofs), -1)
             matrix.mat.setValuesLocalRCV(dofs, dofs, values, addv=True)
         matrix.mat.assemble()
         matrix.changed()
-        leaving = space.accumulate(lambda total: np.add.at(total, dofs, np.hstack([sums, -sums])))
+        sums = np.hstack([sums, -sums * self._partition])
+        leaving = space.accumulate(lambda total: np.add.at(total, dofs, sums))
         matrix.origins = dict(zip(self._origins, (leaving, -leaving), strict=True))
+        matrix.sides = self._sides
         return matrix
 
 

@@ -40,7 +40,7 @@ class NonlinearFlux:
         self._vector = self._compiled(integrand := self._integrand(self._q))
         self._frozen, self.latest = self._assembler(self._integrand(space.u)), Operator([])
         self._derivatives = {
-            i: self._assembler(ufl.derivative(integrand, u, space.u))
+            i: self._assembler(ufl.derivative(integrand, u, space.u), reads=False)
             for i, (_, u) in self._read.items()
         }
         self._kappa_parts = []
@@ -52,13 +52,14 @@ class NonlinearFlux:
 
     def load(self, t: float, solution: np.ndarray, q: np.ndarray) -> Load:
         """Return N. `solution` has a row of nodal values for each species."""
-        space = self._data.space
-        space.function(q, into=self._q)
+        space, ties = self._data.space, self._data.ties
+        space.function(ties.read(q) if ties else q, into=self._q)
         for i, (_, u) in self._read.items():
             space.function(solution[i], into=u)
         for field in self._fields:
             field.at(t)
-        return Load.of(space.vector(self._vector))
+        N = space.vector(self._vector)
+        return Load.of(ties.share(N) if ties else N)
 
     def frozen(self) -> Operator:
         """Assemble the derivative of N by q. It is kept as `latest`."""
@@ -102,10 +103,19 @@ class NonlinearFlux:
             return None
         return compile_form(space.mesh, space.integral(integrand))
 
-    def _assembler(self, integrand: Expr) -> Callable[[], Operator]:
-        """Return a function that assembles a bilinear form, always into the same matrix."""
-        form, matrix = self._compiled(integrand), self._like.like()
-        return lambda: Operator([(1.0, assemble_into(matrix, form) if form else matrix)])
+    def _assembler(self, integrand: Expr, reads: bool = True) -> Callable[[], Operator]:
+        """Return a function that assembles a bilinear form, always into the same matrix.
+
+        `reads` tells whether its columns stand for q, which is read through the ties.
+        """
+        form, matrix, ties = self._compiled(integrand), self._like.like(), self._data.ties
+
+        def assemble() -> Operator:
+            if form:
+                assemble_into(matrix, form)
+            return Operator([(1.0, ties.tie(matrix, reads) if ties else matrix)])
+
+        return assemble
 
 
 def require_solvable(data: Data, fitted: bool) -> None:

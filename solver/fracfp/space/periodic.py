@@ -23,6 +23,7 @@ from fracfp.domain.domain import Domain, owned_cells
 from fracfp.model.boundary import Periodic
 from fracfp.space.elements import Elements, with_dofmap
 from fracfp.space.parts import BoundaryPart, owned_facets
+from fracfp.space.ties import Ties
 
 _MATCH = 1e-4  # how far a node may lie from its partner's image, as a fraction of the smallest cell
 _TAG = 1733  # the MPI tag with which the new index map finds its neighbouring ranks
@@ -68,19 +69,20 @@ class Period:
             differences.append(np.nan_to_num(second[pair.partners] - first))
         return differences
 
-    def offsets(self, space: Elements, like: Matrix, axis: int) -> np.ndarray:
+    def offsets(self, space: Elements, like: Matrix, axis: int, ties: Ties | None) -> np.ndarray:
         """Return xᵢ − xⱼ along an axis for each stored entry (i, j) of a matrix on this space.
 
         The difference is taken within a cell, so it does not wrap around the period.
         """
         matrix = like.like()
+        primaries = ties.primaries if ties else np.arange(space.V.dofmap.list.max(initial=-1) + 1)
         for cells in chunks(owned_cells(self.space.mesh)):
             x = self._x[self._plain.V.dofmap.list[cells], axis]
-            dofs = space.V.dofmap.list[cells].astype(PETSc.IntType)
+            dofs = primaries[space.V.dofmap.list[cells]].astype(PETSc.IntType)
             values = (x[:, :, None] - x[:, None]).reshape(len(cells), -1)
             matrix.mat.setValuesLocalRCV(dofs, dofs, values, addv=False)
         matrix.mat.assemble()
-        return matrix.mat.getValuesCSR()[2]
+        return (ties.to_all_copies(matrix) if ties else matrix).mat.getValuesCSR()[2]
 
     @cached_property
     def _x(self) -> np.ndarray:

@@ -3,11 +3,12 @@ weights.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from fracfp.base.errors import InputError, describe_point
-from fracfp.base.parallel import anywhere, extremes
+from fracfp.base.parallel import anywhere, extremes, total
 from fracfp.coefficients.sampling import chunks
 from fracfp.domain.domain import owned_cells
 from fracfp.space.broken import BrokenElements
@@ -15,6 +16,7 @@ from fracfp.space.elements import Elements
 
 # How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
 _OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
+_TOUCHING = 1e-11  # a distance from a cell that is only round-off
 _REACH = 1.5  # even a curved cell lies within this many of its diameters from its first node
 
 
@@ -23,7 +25,8 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     if len(point) != gdim:
         raise InputError(key, f"has {len(point)} components; this mesh needs {gdim}")
-    distance, cell, X = _nearest(space, np.array(point, dtype=float))
+    found = _nearest(space, np.array(point, dtype=float))
+    distance, *_ = nearest = min(found, key=lambda entry: entry[0], default=(np.inf, -1, None))
     distances = space.comm.allgather(distance)
     slack = _OFF_CURVED if mesh.geometry.cmaps[0].degree > 1 else _OFF_STRAIGHT
     if min(distances) > (_OFF_SURFACE if gdim > mesh.topology.dim else slack):
@@ -31,30 +34,33 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
         box = f"which lies within {describe_point(low)} to {describe_point(high)}"
         raise InputError(key, f"{describe_point(point)} is outside the mesh, {box}; move it inside")
 
+    # On a surface across which u jumps, each cell that touches the point has an equal share.
+    if isinstance(space, BrokenElements):
+        found = [entry for entry in found if entry[0] <= min(distances) + _TOUCHING]
+    else:
+        found = [nearest] if space.comm.rank == np.argmin(distances) else []
+
     def add(values: np.ndarray) -> None:
-        if space.comm.rank == np.argmin(distances):
+        for _, cell, X in found:
             phi = space.element.tabulate(0, X)[0, 0, :, 0]
             phi[abs(phi) < 1e-13] = 0
-            values[space.V.dofmap.list[cell]] = phi / phi.sum()
+            values[space.V.dofmap.list[cell]] += phi / phi.sum()
 
-    basis = space.accumulate(add)
+    basis = space.accumulate(add) / float(total(space.comm, len(found)))
     if isinstance(space, BrokenElements):
-        on_cut = space.accumulate(
-            lambda marks: np.put(
-                marks, space.faces.dofs[space.faces.dofs != space.faces.partners], 1
-            )
-        )
-        if not anywhere(space.comm, basis[on_cut == 0].any()):
+        faces, seen = space.faces, abs(space.function(basis).x.array) > _TOUCHING
+        both = seen[faces.dofs] & seen[faces.partners] & (faces.dofs != faces.partners)
+        if anywhere(space.comm, both.any()):
             reason = "lies on a membrane, where u has two values; move it a little to one side"
             raise InputError(key, f"{describe_point(point)} {reason}")
     return basis
 
 
-def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray]:
-    """Find the owned cell nearest to the point.
+def _nearest(space: Elements, point: np.ndarray) -> list[tuple[float, int, Any]]:
+    """List the owned cells near the point.
 
-    Return the distance in units of the cell's size, the cell, and the reference coordinates of its
-    nearest point.
+    Each entry has the distance in units of the cell's size, the cell, and the reference coordinates
+    of its nearest point.
     """
     mesh = space.mesh
     x, dofmap, cmap = (
@@ -62,7 +68,7 @@ def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray
         mesh.geometry.dofmaps[0],
         mesh.geometry.cmaps[0],
     )
-    best = (np.inf, -1, np.zeros(0))
+    found = []
     distance = np.linalg.norm(x - point, axis=1)
     for cells in chunks(owned_cells(mesh)):
         sizes = mesh.h(mesh.topology.dim, cells)
@@ -76,6 +82,5 @@ def _nearest(space: Elements, point: np.ndarray) -> tuple[float, int, np.ndarray
             X = X.clip(0, 1)
             if mesh.ufl_cell().is_simplex:
                 X /= max(1, X.sum())
-            if (miss := float(np.linalg.norm(cmap.push_forward(X, nodes))) / size) < best[0]:
-                best = (miss, cell, X)
-    return best
+            found.append((float(np.linalg.norm(cmap.push_forward(X, nodes))) / size, cell, X))
+    return found

@@ -25,7 +25,7 @@ from fracfp.coefficients.time_symbol import SolutionSymbol
 from fracfp.domain.domain import owned_cells
 from fracfp.domain.measures import cell_sizes
 from fracfp.space.elements import Elements
-from fracfp.space.prolongation import INSIDE
+from fracfp.space.limits import INSIDE
 
 
 class Changes(IntEnum):

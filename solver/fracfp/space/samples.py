@@ -40,6 +40,7 @@ class DataSamples:
         cells, nodes, samplers: By key, the samplers of the fields in the domain, of those on walls,
             and of both.
         timelines: By key, the jumps and the variation in time of each field that varies.
+        first_exponent: The least exponent that holds anywhere near t = 0.
         power, steepness: The β with which G grows like t^−β towards t = 0, and the β for which to
             grade the steps (see `coefficients/onset.py`). Both are 0 for a bounded G. In the Caputo
             form, the loads count too.
@@ -60,6 +61,7 @@ class DataSamples:
         """The `timelines` may be taken from the same problem on another mesh."""
         space = data.space
         self.data, self._space, self._comm, self.end = data, space, space.comm, end
+        self.first_exponent = min(kernel.first_exponent for kernel in data.kernels.members)
         inside = (
             data.kappa,
             data.capacity,
@@ -142,7 +144,11 @@ class DataSamples:
 
     def has_smoothed(self, t: Any) -> Any:
         """Tell whether, by time t, rough data have spread over a few cells of typical size."""
-        return self.data.kernel.operational_time(t) > _SMOOTHED_CELLS**2 * self._cell_time
+        members = self.data.kernels.members
+        return (
+            np.min([k.operational_time(t) for k in members], axis=0)
+            > _SMOOTHED_CELLS**2 * self._cell_time
+        )
 
     @cached_property
     def _cell_time(self) -> float:
@@ -159,9 +165,11 @@ class DataSamples:
         mesh, prints = self._space.mesh, {}
         weights = 1 + scatter(cell_numbers(mesh))
         # NumPy functions are read through their interpolants, since stored checkpoints did so.
+        whole = self._space.whole
         samplers: dict[str, InCells | AtNodes] = {
-            key: AtNodes(s.field, self._space.V, s.dofs, exact=False)
-            for key, s in self.nodes.items()
+            field.key: AtNodes(field, whole.V, wall.part.dofs(whole), exact=False)
+            for wall in self.data.walls
+            for field in filter(None, (wall.field, wall.outside))
         }
         for key, exact in self.cells.items():
             field = exact.field
@@ -238,7 +246,7 @@ class DataSamples:
 
     def _singularity(self) -> tuple[float, float, float]:
         """Return `power`, `steepness` and `earliest`, and refuse data that grow too fast."""
-        data, alpha = self.data, self.data.kernel.first_exponent
+        data, alpha = self.data, self.first_exponent
         for field in self._integrated:
             if field.key in self.timelines and self.timelines[field.key].power > 1 - MARGIN:
                 reason = "has no finite integral from t = 0; it must grow more slowly than 1/t"

@@ -27,30 +27,28 @@ from fracfp.coefficients.sampling import Evaluator, chunks
 from fracfp.domain.domain import owned_cells
 from fracfp.space.data import Data
 from fracfp.space.elements import Elements
-from fracfp.space.prolongation import FROM_INSIDE, beside_vertices
+from fracfp.space.limits import FROM_INSIDE, beside
 from fracfp.time.quadrature import Mean
 
 
 class ScharfetterGummel:
     """Assembles the matrix of diffusion and drift together. All methods are collective."""
 
-    def __init__(
-        self, space: Elements, data: Data, like: Matrix, factors: np.ndarray | None, t: float
-    ) -> None:
-        """`factors` are those of the prolongation, if the energy jumps. κ must be finite at t.
+    def __init__(self, space: Elements, data: Data, like: Matrix, jumps: bool, t: float) -> None:
+        """`jumps` tells whether the energy does. κ must be finite at t.
 
         The conductances and δ are each a weighted sum of some expression's values at points of the
         cell. So each is stored as an `Evaluator` with its weights.
         """
         mesh, dim = space.mesh, space.dim
-        if space.element.dim != dim + 1 or mesh.geometry.cmaps[0].degree != 1:
+        if not space.is_linear:
             raise InputError(
                 "drift",
                 '"fitted" needs degree 1 on straight intervals, triangles or tetrahedra; '
                 'change the mesh or the degree, or use "galerkin"',
             )
         self._space, self._drive, self._matrix = space, data.drive, like.like()
-        self._cells, self._kappa, self._factors = owned_cells(mesh), data.kappa, factors
+        self._cells, self._kappa = owned_cells(mesh), data.kappa
         self._varies = data.kappa.varies or bool(data.drive and data.drive.varies)
         self._matrix.reassembled = self._varies
         self._i, self._j = np.array(list(combinations(range(dim + 1), 2))).T
@@ -72,10 +70,10 @@ class ScharfetterGummel:
         mean = np.kron(np.eye(len(along)), w[:, None] / 2)  # over each edge's points
         fall = np.eye(dim + 1)[:, self._i] - np.eye(dim + 1)[:, self._j]
         self._resistance: tuple[Evaluator, np.ndarray] | None = None
-        if data.energy and factors is None:
+        if data.energy and not jumps:
             self._pull = Evaluator(mesh, data.energy.expr, vertices), fall
         elif data.energy:
-            self._pull = beside_vertices(data.energy), np.kron(FROM_INSIDE[:, None], fall)
+            self._pull = beside(data.energy, vertices), np.kron(FROM_INSIDE[:, None], fall)
         elif data.potential and not kappa.ufl_shape:
             self._resistance = Evaluator(mesh, 1 / kappa, points), mean
             self._pull = Evaluator(mesh, data.potential.expr, vertices), fall
@@ -96,7 +94,7 @@ class ScharfetterGummel:
             if self._kappa.varies:
                 delta = np.divide(pull, c, out=delta, where=c != 0)
             flux = c * self._weight(-delta), c * self._weight(delta)
-            self._assemble(self._matrix, *flux, self._factors)
+            self._assemble(self._matrix, *flux)
         return self._matrix
 
     def delta(self, t: float) -> np.ndarray:
@@ -119,11 +117,11 @@ class ScharfetterGummel:
 
     def stiffness(self) -> Matrix:
         """Return the matrix K, which is the one for no force."""
-        return self._assemble(self._matrix.like(), self._conductance, self._conductance, None)
+        return self._assemble(self._matrix.like(), self._conductance, self._conductance)
 
     def divergence(self) -> np.ndarray:
         """Return the vector b such that K φ = b, if δ at t = 0 is φⱼ − φᵢ on every edge."""
-        flux, dofs = self._conductance * self._rise(), self._space.V.dofmap.list[self._cells]
+        flux, dofs = self._conductance * self.delta(0), self._space.V.dofmap.list[self._cells]
 
         def add(values: np.ndarray) -> None:
             np.add.at(values, dofs[:, self._j], flux)
@@ -134,13 +132,7 @@ class ScharfetterGummel:
     def mismatch(self, phi: np.ndarray) -> np.ndarray:
         """Return δ at t = 0 minus φⱼ − φᵢ, for each edge of each owned cell."""
         at_nodes = self._space.function(phi).x.array[self._space.V.dofmap.list[self._cells]]
-        return self._rise() - (at_nodes[:, self._j] - at_nodes[:, self._i])
-
-    def _rise(self) -> np.ndarray:
-        """Return the value of log(Uⱼ / Uᵢ) at which each edge has no flux, at t = 0."""
-        if self._factors is None:
-            return self.delta(0)
-        return self.delta(0) + np.log(self._factors[:, self._i] / self._factors[:, self._j])
+        return self.delta(0) - (at_nodes[:, self._j] - at_nodes[:, self._i])
 
     def _read_kappa(self, t: float) -> None:
         self._kappa.at(t)
@@ -154,9 +146,7 @@ class ScharfetterGummel:
             parts = [values(some).reshape(len(some), -1) @ weights for some in chunks(self._cells)]
         return np.concatenate([weights[:0], *parts])
 
-    def _assemble(
-        self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray, factors: np.ndarray | None
-    ) -> Matrix:
+    def _assemble(self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray) -> Matrix:
         matrix.mat.zeroEntries()
         for cells in chunks(self._cells):
             dofs = self._space.V.dofmap.list[cells].astype(PETSc.IntType)
@@ -165,8 +155,6 @@ class ScharfetterGummel:
             local[:, self._j, self._i] = -forward[cells]
             local[:, self._i, self._j] = -backward[cells]
             local[:, range(count), range(count)] = -local.sum(axis=1)
-            if factors is not None:
-                local *= factors[cells, None]
             matrix.mat.setValuesLocalRCV(dofs, dofs, local.reshape(len(cells), -1), addv=True)
         matrix.mat.assemble()
         matrix.changed()

@@ -9,6 +9,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.domain.lattice import inner_order
 from fracfp.linear.balance import REMOVED
 from fracfp.space.data import Data
+from fracfp.space.elements import Elements
 from fracfp.space.terms import Assembly, MatrixTerm, Term, VectorTerm
 from fracfp.time.quadrature import Mean
 
@@ -25,7 +26,7 @@ def sinks(data: Data, assembly: Assembly) -> list[Term]:
     for sink in data.sinks:
         k = sink.expr * (data.theta if sink.key == "decay" else 1)
         terms.append(
-            LumpedSink(sink, k, dx, assembly)
+            LumpedSink(space, sink, k, dx, assembly)
             if assembly.lumped
             else MatrixTerm(space, assembly.mass, sink, k, form, REMOVED, assembly.horizon)
         )
@@ -38,10 +39,11 @@ class LumpedSink:
     steady: tuple[ufl.Form, ...] = ()
     unsteady = True
 
-    def __init__(self, sink: Field, k: Expr, dx: ufl.Measure, assembly: Assembly) -> None:
+    def __init__(
+        self, space: Elements, sink: Field, k: Expr, dx: ufl.Measure, assembly: Assembly
+    ) -> None:
         """The rate k is an expression that contains the `sink`."""
-        self._prolongation, target = assembly.prolongation, assembly.prolongation.target
-        self._rates = VectorTerm(target, sink, lambda k: target.by_rule(k * target.v, dx), k)
+        self._rates = VectorTerm(space, sink, lambda k: space.by_rule(k * space.v, dx), k)
         self.origins: dict[str, np.ndarray | None] = {REMOVED: None}
         self._matrix = matrix = assembly.mass.like()
         self.until = 0.0 if sink.varies else np.inf
@@ -52,5 +54,5 @@ class LumpedSink:
 
     def mean(self, rule: Mean) -> Operator:
         if self._matrix.reassembled or not self._matrix.version:
-            self._matrix.set_diagonal(self._prolongation.transpose(self._rates.mean(rule)))
+            self._matrix.set_diagonal(self._rates.mean(rule))
         return Operator([(1.0, self._matrix)])

@@ -54,7 +54,7 @@ class System:
         )
         self.kernel, self.timelines = slowest_kernel(samples), all_timelines(samples)
         self.exponent = min(part.exponent for part in species)
-        self.first_exponent = max(part.kernel.first_exponent for part in species)
+        self.first_exponent = max(k.first_exponent for p in species for k in p.kernels.members)
         self.earliest = max(own.earliest for own in samples)
         self.unknowns = len(species) * self.space.unknowns
 
@@ -69,13 +69,16 @@ class System:
             part.averaged = window
 
     def description(self) -> dict[str, Any]:
-        """Return its entries for a run's summary. An infinite Péclet number is given as None."""
-        alphas = {part.data.name: part.data.problem.alpha for part in self.species}
+        """Return its entries for a run's summary.
+
+        A node at which u jumps counts as one unknown. An infinite Péclet number is given as None.
+        """
+        alphas = {part.data.name: part.data.waits.description() for part in self.species}
         peclet = max(part.samples.peclet for part in self.species)
         return (
             {"alpha": alphas, "species": self.names} if self.names[0] else {"alpha": alphas[""]}
         ) | {
-            "unknowns": self.unknowns,
+            "unknowns": len(self.species) * self.space.whole.unknowns,
             "degree": self.space.degree,
             "ranks": self.comm.size,
             "peclet": peclet if peclet < np.inf else None,
@@ -130,7 +133,8 @@ class System:
 
 
 def slowest_kernel(samples: Sequence[DataSamples]) -> Kernel:
-    return min((own.data.kernel for own in samples), key=lambda k: mean_exponent(k, samples[0].end))
+    kernels = (kernel for own in samples for kernel in own.data.kernels.members)
+    return min(kernels, key=lambda k: mean_exponent(k, samples[0].end))
 
 
 def all_timelines(samples: Sequence[DataSamples]) -> dict[str, Timeline]:

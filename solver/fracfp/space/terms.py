@@ -21,8 +21,8 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import require_finite_values
 from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
-from fracfp.space.prolongation import Prolongation
 from fracfp.space.reassembly import Interpolated, Reassembled
+from fracfp.space.ties import Ties
 from fracfp.time.quadrature import Mean, edges_of, step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
@@ -38,14 +38,16 @@ class Assembly:
     """What a wall or a sink needs to know of the discretisation, to build its terms.
 
     Attributes:
-        drive, force: As in `Data`.
+        ties: Those that loads and outlets act through.
+        levels, drive, force: As in `Data`.
         horizon: The time up to which matrices may be interpolated in t, or 0 if they may not.
         regions: The formula of each region that has one.
     """
 
     mass: Matrix
     lumped: bool
-    prolongation: Prolongation
+    ties: Ties | None
+    levels: np.ndarray
     drive: Field | None
     force: Expr | None
     horizon: float
@@ -87,6 +89,7 @@ class VectorTerm:
         origin: str = "",
     ) -> None:
         self._space, self.field, self._origin = space, field, origin
+        self._ties: Ties | None = None
         terms, rest = field.separated(expr)
         self._vectors = {
             g: Vector(require_finite_values(field, self._vector(form(f)), 0), origin)
@@ -99,6 +102,12 @@ class VectorTerm:
     def vectors(self) -> list[Vector]:
         """The vectors Fₖ, which are assembled once."""
         return list(self._vectors.values())
+
+    def share(self, ties: Ties | None) -> None:
+        """From now on, share what reaches a broken node among its copies."""
+        self._ties = ties
+        for vector in self.vectors:
+            vector.values = ties.share(vector.values) if ties else vector.values
 
     def at(self, t: float) -> np.ndarray:
         return self.mean(Mean.at(t))
@@ -139,7 +148,8 @@ class VectorTerm:
                 rests += column[:, None] * self._vector(self._rest)
             require_finite_values(field, rests, times.max())
             for load, rest in zip(loads, rests, strict=True):
-                load.vectors.append((1.0, Vector(rest, self._origin)))
+                values = self._ties.share(rest) if self._ties else rest
+                load.vectors.append((1.0, Vector(values, self._origin)))
         return loads
 
     def _vector(self, form: ufl.Form | fem.Form) -> np.ndarray:

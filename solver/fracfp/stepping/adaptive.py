@@ -208,9 +208,9 @@ class AdaptiveStepper:
         operational_time = _NEGLIGIBLE * self.tolerance / species.fastest_rate
         exponent = control.exponent / self._slope
         tau = min(operational_time, stop**exponent) ** (1 / exponent)
-        kernel = species.kernel  # for a mixture of exponents, that tau was only a guess
-        while tau > shortest_step(t) and kernel.operational_time(tau) > 2 * operational_time:
-            tau /= 2
+        for kernel in species.kernels.members:  # with several exponents, that was only a guess
+            while tau > shortest_step(t) and kernel.operational_time(tau) > 2 * operational_time:
+                tau /= 2
         if t == 0 and (earliest := species.samples.earliest) > tau:  # G is larger before that time
             tau = earliest * (self._slope * tau / earliest) ** (1 / self._slope)
         return max(min(tau, stop * _LONGEST_JUMP_STEP), shortest_step(t))

@@ -66,7 +66,7 @@ def choose(species: Sequence[DataSamples], grid: Grid, method: Method, rough: bo
     choices = Choices(
         lump=_may_lump(method) and (rough or _switches(species, 0.0)),
         jumps=undeclared_jumps(timelines, grid),
-        slope=min(1 - own.steepness / own.data.kernel.first_exponent for own in species),
+        slope=min(1 - own.steepness / own.first_exponent for own in species),
     )
     if isinstance(grid, Graded) and grid.grading == "auto":
         grading = auto_grading(choices.exponent(kernel, grid.end), grid.end, grid.steps)

@@ -22,9 +22,9 @@ _STEPS = 48  # the most trial steps in one look-ahead
 _LEAST_STRIDE = 4  # a trial step must span this many steps of the run, to be worth its cost
 _SPARSER = 1.5  # a trial step spans this many times the steps that one new vector has served
 _MOST_DEVIATION = 0.1  # how far the data may be from linear over a trial step, relative to them
-_FIRST_GRADING = (
-    1.5  # the first trial steps are graded, as u changes its shape fastest at the start
-)
+# The first trial steps are graded, as u changes its shape fastest at the start. The second grading
+# is for an α that jumps, beside which layers grow over many decades of time.
+_FIRST_GRADING = 1.5, 2.5
 # A look-ahead ends when the projection errors of its increments, each relative to its norm, add up
 # to this. Its steps then have little in common, as at a front, and none helps with the others.
 _MOST_PROJECTION_ERROR = 4
@@ -70,7 +70,8 @@ class LookAhead:
         stride is the number of the run's steps that a trial step spans.
         """
         scheme, solver = self._scheme, self._manager.solver
-        stride, grading = max(left / _STEPS, _LEAST_STRIDE), _FIRST_GRADING
+        stride = max(left / _STEPS, _LEAST_STRIDE)
+        grading = _FIRST_GRADING[self._system.species[0].kernels.varies]
         if self._previous:
             steps, added = scheme.n - self._previous[0], solver.iterated - self._previous[1]
             stride, grading = min(_SPARSER * steps / max(added, 1), left / 4), 1

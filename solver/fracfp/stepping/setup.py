@@ -19,11 +19,12 @@ from fracfp.scheme.newton import Newton
 from fracfp.scheme.positivity import POSITIVE_TOLERANCE, PositiveScheme
 from fracfp.scheme.step import Scheme
 from fracfp.scheme.stiff import StiffScheme
-from fracfp.space.data import Data, data_of
+from fracfp.space.data import Data
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.elements import Elements
-from fracfp.space.landscape import jumps, prolongation_of
+from fracfp.space.landscape import jumps, require_supported
 from fracfp.space.samples import DataSamples
+from fracfp.space.spaces import data_of, require_one_value
 from fracfp.space.system import System
 from fracfp.space.typical import set_typical_values
 from fracfp.stepping.choices import Choices, choose, extended
@@ -31,7 +32,7 @@ from fracfp.stepping.observed import Observed
 from fracfp.stepping.warnings import WarningLog
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.grids import Grid, known_steps
-from fracfp.time.history import FullHistory
+from fracfp.time.history import FullHistory, History
 
 _CONTRAST = 100  # κ counts as uniform in strength if it varies by less than this factor
 
@@ -62,7 +63,7 @@ class Setup:
         self.problem, self.grid, self.method, self.comm = problem, grid, method, problem.domain.comm
         _require_ram(problem, method, known_steps(grid))
         plain = Elements(problem.domain.mesh, method.degree, problem.symmetry)
-        species = _sampled(data_of(problem, plain), grid.end, like)
+        species = _sampled(data_of(problem, plain, grid.end), grid.end, like)
         self._landscape_jumps: list[bool] = (
             like._landscape_jumps if like else _for_each(species, _has_jump_to_resolve)
         )
@@ -118,10 +119,12 @@ class Setup:
         if not manager:
             solver = LinearSolver(system.mass, system.fixed, system.space.dim, options, tolerance)
             manager = BasisManager(solver, system.balance, None if full else _basis_options(system))
-        kernel, size = system.kernel, len(U0)
-        history = FullHistory(kernel, size) if full else CompressedHistory(kernel, size, nodes)
+        histories: list[History] = [
+            FullHistory(kernel, len(U0)) if full else CompressedHistory(kernel, len(U0), nodes)
+            for kernel in system.kernels.members
+        ]
         kind = PositiveScheme if with_sign and system.samples.nonnegative else Scheme
-        return kind(system, manager, history, U0, with_rates)
+        return kind(system, manager, histories, U0, with_rates)
 
     def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
         method, space = self.method, species[0].data.space
@@ -132,15 +135,12 @@ class Setup:
         horizon = 0.0 if on_mesh or method.history == "full" else self.grid.end
 
         def discretised(samples: DataSamples) -> Discretisation:
-            data = samples.data
-            prolongation = prolongation_of(
-                data, samples, self._landscape_jumps[species.index(samples)]
-            )
-            if data.coupled and prolongation.factors is not None:
-                reason = "cannot jump beside species, a coefficient of u or a decay that varies"
-                raise InputError("energy", f"{reason}; smooth it, as with tanh")
-            fitted = method.drift == "fitted"
-            return Discretisation(data, prolongation, fitted, lump, jump_times, samples, horizon)
+            data, rough = samples.data, self._landscape_jumps[species.index(samples)]
+            rough |= data.energy_limits is not None
+            require_supported(data, samples, rough)
+            require_one_value(samples)
+            jumps, fitted = rough and bool(data.energy), method.drift == "fitted"
+            return Discretisation(data, jumps, fitted, lump, jump_times, samples, horizon)
 
         return System(_for_each(species, discretised))
 
@@ -170,7 +170,7 @@ def _basis_options(system: Discretisation) -> BasisOptions:
         return BasisOptions()
     samples = system.samples
     even = samples.ranges["kappa"][1] < _CONTRAST * extremes(system.comm, samples.kappa)[0]
-    return BasisOptions(reducible=True, diffusive=even and not samples.degenerate)
+    return BasisOptions(True, even and not samples.degenerate, system.kernels.shares)
 
 
 def _has_jump_to_resolve(samples: DataSamples) -> bool:

@@ -56,7 +56,7 @@ def review(warnings: WarningLog, system: System) -> None:
             warnings.warn("variation", text)
     for part in system.species:
         _review_species(warnings, part, part.samples)
-    kernels = {part.data.name: part.kernel for part in system.species if part.data.caputo}
+    kernels = {part.data.name: part.kernels.members for part in system.species if part.data.caputo}
     for one in (one for part in system.species for one in part.data.reactions if kernels):
         if len({kernels[name] for name in one.changes}) > 1:
             warnings.warn(
@@ -71,6 +71,12 @@ def _review_species(warnings: WarningLog, system: Discretisation, samples: DataS
     for name in system.data.unreached:
         key = qualified(system.data.name, f"boundary.{name}")
         warnings.warn(key, f"{key} has no effect, since with kappa = 0 no walker reaches it")
+    if system.data.caputo and system.kernels.varies and system.data.conserves:
+        warnings.warn(
+            "exponents",
+            "the Caputo form does not conserve mass where alpha varies, even between reflecting "
+            "walls; for walkers, use the default form",
+        )
     if system.data.drive and not (system.data.diffuses or system.scharfetter_gummel):
         warnings.warn(
             "upwind",
@@ -83,7 +89,7 @@ def _review_species(warnings: WarningLog, system: Discretisation, samples: DataS
             "the potential jumps, and its gradient misses the jump; "
             'set solver.drift = "fitted", or smooth it',
         )
-    if system.prolongation.factors is None and (doubt := doubtful_tilt(system.data, samples)):
+    if system.data.energy_limits is None and (doubt := doubtful_tilt(system.data, samples)):
         warnings.warn("tilt", doubt)
     for part in (wall.part for wall in system.walls):
         if (where := part.condition.where) and (fault := doubt_about(where, system.space.mesh)):
@@ -178,7 +184,7 @@ def inspect_coefficients(warnings: WarningLog, system: System, t: float) -> None
         faults |= dict.fromkeys(
             data.reactions.values(), "as no rate may; write the reverse reaction instead"
         )
-        if not (data.caputo or part.kernel == PowerLaw(1)):
+        if not (data.caputo or not data.waits.have_memory or part.kernel == PowerLaw(1)):
             faults |= dict.fromkeys(
                 data.births,
                 "but a source cannot take walkers that are waiting, so this is the wrong model; "

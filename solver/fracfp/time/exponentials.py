@@ -54,6 +54,10 @@ class StoredRates:
         shift = self.kernel.shift
         return np.append(shift + self.unshifted, [0.0] * bool(shift))
 
+    def of(self, kernel: Kernel) -> "StoredRates":
+        """Return the same rates for another kernel, which has the same shift and spacing."""
+        return _stored_rates(kernel, self.slow, self.fast)
+
     def modes_of(self, later: "StoredRates") -> np.ndarray:
         """Return the matrix that maps these modes to those of a later set of rates."""
         return _transfer(self, later)
@@ -95,7 +99,7 @@ class StoredRates:
         return matrix
 
 
-_stored_rates = lru_cache(maxsize=8)(StoredRates)  # which keeps their cached properties
+_stored_rates = lru_cache(maxsize=64)(StoredRates)  # which keeps their cached properties
 
 
 @lru_cache(maxsize=8)
@@ -103,7 +107,7 @@ def _transfer(earlier: StoredRates, later: StoredRates) -> np.ndarray:
     return earlier.modes_at(later.unshifted)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _rule(stored: StoredRates, first: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rates 0 and sₖ for k ≥ first, and the matrix from the stored modes to wₖ Y(sₖ)."""
     kernel = stored.kernel

@@ -1,5 +1,6 @@
 """The history of U, which gives the scheme its memory term: the interface, and the direct sum."""
 
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,6 +31,17 @@ class History(Protocol):
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
         """Take the numbers from `save`, and return the vectors for the caller to fill."""
+
+
+def save_all(histories: Iterable[Any]) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
+    """Save several histories, of any kind."""
+    saved = [history.save() for history in histories]
+    return [numbers for numbers, _ in saved], [x for _, vectors in saved for x in vectors]
+
+
+def restore_all(histories: Iterable[Any], numbers: list[dict[str, Any]]) -> list[np.ndarray]:
+    pairs = zip(histories, numbers, strict=True)
+    return [x for history, own in pairs for x in history.restore(own)]
 
 
 class FullHistory:

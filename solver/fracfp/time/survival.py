@@ -17,6 +17,9 @@ every node, they are interpolated in log(1 + ρ).
 The stored modes are those of `exponentials.py`, and a few more for the fast rates, which cannot be
 dropped here. Those have forgotten all but the last step, so s y(s) is a smooth function of 1/s, and
 its values at Chebyshev points give all of them.
+
+The modes do not depend on the cₖ. So kernels that differ from node to node share one set of modes,
+as long as their rates are the same (see `nodal.py`).
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +33,9 @@ from numpy.polynomial.chebyshev import chebpts1
 
 from fracfp.base.rows import recombine, scale_and_add
 from fracfp.time.exponentials import DEAD, STILL, StoredRates
+from fracfp.time.history import restore_all, save_all
 from fracfp.time.kernel import Kernel, PowerLaw, mean_decay, ramp_decay
+from fracfp.time.nodal import NodalKernels
 
 _FAST = (1 + chebpts1(6)) / 2  # the fast modes' 1/s, as fractions of that of the slowest fast rate
 _CLEARANCE = 4  # the fast rates exceed every death rate this many times, which keeps s y(s) smooth
@@ -59,46 +64,24 @@ class SurvivalHistory:
     `constant`. `rho` is the death rate times the step's length, and must not be negative.
     """
 
-    def __init__(self, kernel: Kernel, U0: np.ndarray) -> None:
-        self._window, self._rows, self.most_held = _Window(kernel, None), U0[None].copy(), 1
-        self._memoryless = kernel == PowerLaw(1)  # then w = u, whatever the deaths
+    def __init__(self, kernels: NodalKernels, U0: np.ndarray) -> None:
+        self._groups = [_Modes(group, U0) for group in kernels.groups]
+
+    @property
+    def most_held(self) -> int:
+        return sum(group.most_held for group in self._groups)
 
     def restart(self, U: np.ndarray) -> None:
         """Forget the past, and take U as the initial values."""
-        self._window, self._rows = _Window(self._window.kernel, None), U[None].copy()
+        for group in self._groups:
+            group.restart(U)
 
     def integral(
         self, t0: float, t1: float, constant: bool, rho: np.ndarray, U: np.ndarray, W: np.ndarray
     ) -> Integral:
         """Integrate w over a step, and change nothing."""
-        tau, theta = t1 - t0, 1 if constant else 0.5
-        if self._memoryless:
-            return Integral(tau * (U + theta * W), np.full(len(U), tau * theta), 0 * U)
-        s, c, modes, instant = self._window.rule(tau, t1, float(rho.max(initial=0)))
-
-        def weights(rho: np.ndarray) -> np.ndarray:
-            """Return those of the stored modes, and then those of U and W."""
-            z = np.maximum(s * tau + rho[:, None], np.finfo(float).tiny)
-            mean, ramp = mean_decay(z), ramp_decay(z)
-            of_U = rho * (tau * ramp @ c + instant)
-            if constant:
-                of_W = tau * mean @ c + instant + of_U
-            else:
-                of_W = tau * (ramp + rho[:, None] / z * (0.5 - ramp)) @ c + instant * (1 + rho / 2)
-            # Before the first step every mode equals U⁰, however fast it is.
-            of_modes = tau * mean @ modes + instant * (not self._window.stored)
-            return np.column_stack([of_modes, of_U, of_W])
-
-        result = Integral(*np.empty((3, len(U))))
-        for nodes, table, powers, stretch in _interpolated(weights, rho):
-            # These are the coefficients of each node's own polynomial, and then of its derivative.
-            terms = table[:, :-2] @ self._rows[: self._count, nodes]
-            terms += table[:, -2:] @ np.array([U[nodes], W[nodes]])
-            result.q[nodes] = np.einsum("kn,kn->n", powers, terms)
-            result.by_W[nodes] = table[:, -1] @ powers
-            terms *= stretch * np.arange(len(terms))[:, None]
-            result.by_rho[nodes] = np.einsum("kn,kn->n", powers[:-1], terms[1:]) / (1 + rho[nodes])
-        return result
+        first, *others = (group.integral(t0, t1, constant, rho, U, W) for group in self._groups)
+        return Integral(*sum(others, first))
 
     def append(
         self,
@@ -111,11 +94,86 @@ class SurvivalHistory:
         most: float,
     ) -> None:
         """Advance the modes over a step. `most` is the largest ρ on any rank."""
+        for group in self._groups:
+            group.append(t0, t1, constant, rho, U, W, most)
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        numbers, vectors = save_all(self._groups)
+        return {"groups": numbers}, vectors
+
+    def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
+        """Take the numbers from `save`, and return the vectors for the caller to fill."""
+        return restore_all(self._groups, numbers["groups"])
+
+
+class _Modes:
+    """The part of a `SurvivalHistory` for kernels that have the same rates."""
+
+    def __init__(self, kernels: NodalKernels, U0: np.ndarray) -> None:
+        self._kernels, self.most_held = kernels, 1
+        self._memoryless = kernels.members == (PowerLaw(1),) and not kernels.varies  # then w = u
+        self.restart(U0)
+
+    def restart(self, U: np.ndarray) -> None:
+        self._window, self._rows = _Window(self._kernels.members, None), U[None].copy()
+
+    def integral(
+        self, t0: float, t1: float, constant: bool, rho: np.ndarray, U: np.ndarray, W: np.ndarray
+    ) -> np.ndarray:
+        """Return the entries of an `Integral` as rows."""
+        tau, theta, kernels = t1 - t0, 1 if constant else 0.5, self._kernels
+        if self._memoryless:
+            return np.array([tau * (U + theta * W), np.full(len(U), tau * theta), 0 * U])
+        s, c, modes, instant = self._window.rule(tau, t1, float(rho.max(initial=0)))
+        factors = kernels.factors(tau, rho / tau if rho.any() else 0.0) if kernels.varies else None
+
+        def weights(rho: np.ndarray) -> np.ndarray:
+            """Return, for each kernel, those of the stored modes, and then those of U and W."""
+            r = rho[:, None]
+            z = np.maximum(s * tau + r, np.finfo(float).tiny)
+            mean, ramp = mean_decay(z), ramp_decay(z)
+            of_U = r * (tau * ramp @ c + instant)
+            if constant:
+                of_W = tau * mean @ c + instant + of_U
+            else:
+                of_W = tau * (ramp + r / z * (0.5 - ramp)) @ c + instant * (1 + r / 2)
+            # Before the first step every mode equals U⁰, however fast it is.
+            of_modes = (tau * mean @ modes).reshape(*of_U.shape, -1)
+            of_modes += instant[:, None] * (not self._window.stored)
+            return np.dstack([of_modes, of_U, of_W]).reshape(len(rho), -1)
+
+        q, by_W, by_rho = result = np.empty((3, len(U)))
+        for nodes, table, powers, stretch in _interpolated(weights, rho):
+            # These are the coefficients of each node's own polynomial, and then of its derivative.
+            table = table.reshape(-1, self._count + 2)
+            terms = table[:, :-2] @ self._rows[: self._count, nodes]
+            terms += table[:, -2:] @ np.array([U[nodes], W[nodes]])
+            of_W = table[:, -1].reshape(len(powers), -1)
+            if factors is None:
+                by_W[nodes] = of_W[:, 0] @ powers
+            else:
+                terms = np.einsum("kmn,mn->kn", terms.reshape(*of_W.shape, -1), factors[:, nodes])
+                by_W[nodes] = np.einsum("kn,kn->n", powers, of_W @ factors[:, nodes])
+            q[nodes] = np.einsum("kn,kn->n", powers, terms)
+            terms *= stretch * np.arange(len(terms))[:, None]
+            by_rho[nodes] = np.einsum("kn,kn->n", powers[:-1], terms[1:]) / (1 + rho[nodes])
+        return result
+
+    def append(
+        self,
+        t0: float,
+        t1: float,
+        constant: bool,
+        rho: np.ndarray,
+        U: np.ndarray,
+        W: np.ndarray,
+        most: float,
+    ) -> None:
         if self._memoryless:
             return
         tau, kernel = t1 - t0, self._window.kernel
         lag = tau / max(1, _CLEARANCE * max(most, kernel.shift * tau) / DEAD)
-        self._move(_window(kernel, StoredRates.covering(kernel, t1, lag)))
+        self._move(_window(self._kernels.members, StoredRates.covering(kernel, t1, lag)))
         s, rows = self._window.rates * tau, self._rows[: self._count]
 
         def weights(rho: np.ndarray) -> np.ndarray:
@@ -140,10 +198,9 @@ class SurvivalHistory:
         return numbers, list(self._rows[: self._count])
 
     def restore(self, numbers: dict[str, Any]) -> list[np.ndarray]:
-        """Take the numbers from `save`, and return the vectors for the caller to fill."""
         kernel, self.most_held = self._window.kernel, numbers["most_held"]
         self._window = _window(
-            kernel, numbers["window"] and StoredRates(kernel, *numbers["window"])
+            self._kernels.members, numbers["window"] and StoredRates(kernel, *numbers["window"])
         )
         self._rows = np.empty((self._count, self._rows.shape[1]))
         return list(self._rows)
@@ -172,8 +229,8 @@ class SurvivalHistory:
 class Surviving:
     """A nodal `vector` with its `history`, for a quantity other than u that shares u's deaths."""
 
-    def __init__(self, kernel: Kernel, vector: np.ndarray) -> None:
-        self.vector, self.history = vector, SurvivalHistory(kernel, vector)
+    def __init__(self, kernels: NodalKernels, vector: np.ndarray) -> None:
+        self.vector, self.history = vector, SurvivalHistory(kernels, vector)
 
     def advance(
         self, t0: float, t1: float, constant: bool, rho: np.ndarray, change: np.ndarray, most: float
@@ -197,8 +254,13 @@ class _Window:
     Before the first step there are none of either, and one vector stands for every mode.
     """
 
-    kernel: Kernel
+    members: tuple[Kernel, ...]
     stored: StoredRates | None
+
+    @property
+    def kernel(self) -> Kernel:
+        """One of the kernels, which all have its rates."""
+        return self.members[0]
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -223,18 +285,20 @@ class _Window:
 
     def rule(
         self, tau: float, t: float, rho: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the sum of exponentials for a step that ends at t, and has at most this ρ.
 
         These are the rates sₖ, their weights cₖ, the matrix from the stored modes to cₖ yₖ, and
-        the integral of the kernel's part that is faster still.
+        the integral of the kernel's part that is faster still. The last three have columns for each
+        kernel in turn.
         """
         unit = _ROUNDING * self.kernel.spacing
         brief = tau / max(1, rho, self.kernel.shift * tau)  # the shortest time that matters
         fastest = min(_INSTANT - log(brief), _FASTEST)
         ends = ceil((log(STILL) - log(t)) / unit) - 1, ceil(fastest / unit)
         s, c, terms = _rule(self, *(_ROUNDING * end for end in ends))
-        return s, c, terms, self.kernel.own_weight(brief, True) - brief * mean_decay(s * brief) @ c
+        whole = np.array([kernel.own_weight(brief, True) for kernel in self.members])
+        return s, c, terms, whole - brief * mean_decay(s * brief) @ c
 
     @property
     def _first_fast(self) -> float:
@@ -249,11 +313,11 @@ _window = lru_cache(maxsize=32)(_Window)  # which keeps their cached properties
 def _rule(window: _Window, first: int, last: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     kernel = window.kernel
     s = np.exp(kernel.spacing * np.arange(first, last + 1))
-    s, c = np.append(0.0, s), kernel.exponentials(s, kernel.spacing)
-    modes = window.modes_at(s)
+    c = np.column_stack([member.exponentials(s, kernel.spacing) for member in window.members])
+    modes = window.modes_at(s := np.append(0.0, s))
     if kernel.shift:
-        s, c = np.append(kernel.shift + s, 0), np.append(c, kernel.limit)
-    return s, c, c[:, None] * modes
+        s, c = np.append(kernel.shift + s, 0), np.vstack([c, [k.limit for k in window.members]])
+    return s, c, (c[:, :, None] * modes[:, None]).reshape(len(s), -1)
 
 
 def _interpolated(
