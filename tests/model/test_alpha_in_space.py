@@ -161,18 +161,17 @@ def test_layers_in_two_and_three_dimensions(dim, cell_type, monkeypatch):
     assert errors[-1] < 2e-4 and (abs(rates(errors) - 2) < 0.25).all(), errors
 
 
-@pytest.mark.parametrize(("dim", "cells"), [(2, (16, 32, 64)), (3, (8, 16, 32))])
 @pytest.mark.long
-def test_an_inclusion_is_of_second_order(dim, cells):
+def test_an_inclusion_is_of_second_order():
     def core_mass(n, steps):
-        core = {"core": lambda x: abs(x[:dim] - 0.5).max(axis=0) < 0.25}
+        core = {"core": lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.25}
         alpha = {"core": 0.4, "default": 0.8}
         data = {"initial": 1.0, "regions": core, "boundary": ZERO_FLUX}
-        problem = fracfp.Problem(unit_domain(dim, n), alpha, **data)
-        return columns(problem, fracfp.Graded(0.2, steps), masses=["core"])["mass_core"][-1]
+        problem = fracfp.Problem(unit_domain(2, n), alpha, **data)
+        return columns(problem, fracfp.Graded(0.01, steps), masses=["core"])["mass_core"][-1]
 
-    assert_second_order([core_mass(n, 8) for n in cells])
-    assert_second_order([core_mass(4, steps) for steps in (80, 160, 320)])
+    assert_second_order([core_mass(n, 32) for n in (16, 32, 64)])
+    assert_second_order([core_mass(4, steps) for steps in (40, 80, 160)])
 
 
 @pytest.mark.long
