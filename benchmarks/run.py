@@ -8,6 +8,7 @@ Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -186,10 +187,22 @@ def allen_cahn():
     timed(*command, "icc", 1)  # compiles
     trials = {solver: timed(*command, solver, 8).seconds for solver in ("icc", "gamg", "lu")}
     slow, fast = timed(*command, solver := min(trials, key=trials.get)), ours("allen-cahn")
-    report(f"allen-cahn: plain L1 ({solver}) / fracfp", slow.seconds, fast.seconds)
+    report(
+        f"allen-cahn: plain L1 ({solver}) / fracfp, on the same mesh", slow.seconds, fast.seconds
+    )
     # The error is measured in a run of its own, since `exact` costs an assembly at every step.
     exact = "output.exact=(0.3 + 0.3 * t^alpha + 0.4 * t^2) * cos(k*x) * cos(k*y)"
     error = ours("allen-cahn", exact).stored.observables["error_l2"][-1]
+    report("allen-cahn: the same, L2 error", float(slow.text), error, "")
+    # Both errors are nearly all in space, where they fall with the square of the cells' size.
+    cells = math.ceil(1.01 * 256 * max(error / float(slow.text), 1) ** 0.5)
+    finer = f"mesh.cells=[{cells}, {cells}]"
+    report(
+        f"allen-cahn: plain L1 / fracfp on {cells}² cells",
+        slow.seconds,
+        ours("allen-cahn", finer).seconds,
+    )
+    error = ours("allen-cahn", finer, exact).stored.observables["error_l2"][-1]
     report("allen-cahn: the same, L2 error", float(slow.text), error, "")
 
 

@@ -85,9 +85,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="TIME",
             help="save and stop before this time has passed, as in 30m, 4h or 03:55:00",
         )
-    command(
-        "fit", "fitting", "fit a case's parameters to measured curves", True, "CASE-fit-results"
-    )
+    command("fit", "fitting", "fit a case's parameters to measurements", True, "CASE-fit-results")
     command("check", "checking", "validate a case, and describe it", True)
     command("steady", "solving", "find the state that a case tends to", True, "CASE-steady-results")
 
@@ -109,11 +107,18 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument("--history", choices=["compressed", "full"], default="compressed")
     paper.add_argument("--quick", action="store_true", help="only the runs of up to 32 steps")
 
-    plot = command("plot", "files", "draw the results in a folder")
+    plot = command("plot", "files", "draw the folder of a run, a fit or a sweep")
     plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--format", choices=["png", "pdf", "svg"], default="png", help="default: png")
     plot.add_argument(
-        "--format", choices=["png", "pdf", "svg"], default="png", help="of the report"
+        "--panel",
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help="draw each of these alone, such as u, mass or probe; or all",
     )
+    plot.add_argument("--t", type=float, nargs="+", help="draw the frames nearest to these times")
+    plot.add_argument("--scale", choices=["linear", "log"], help="of the colours")
     plot.add_argument("--animate", action="store_true", help="also write animation.gif")
 
     export = command("export", "files", "write the fields as a .pvd series, for any ParaView")

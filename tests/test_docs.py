@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import fracfp
-from fracfp.case.functions import FUNCTIONS
 from fracfp.case.schema import CURVE_KEYS, DATA_KEYS, KEYS
+from fracfp.formulas.functions import FUNCTIONS
 from support import ROOT, command, launch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

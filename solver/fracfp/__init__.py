@@ -13,12 +13,15 @@ from fracfp.base.environment import require_stack as _require_stack
 _require_stack()
 
 from fracfp.base.errors import FracfpError, InputError, Interrupted, OutputError, SolverError
+from fracfp.case.running import run
 from fracfp.domain.domain import Domain
 from fracfp.domain.files import read_mesh
 from fracfp.domain.shapes import box, interval, rectangle
+from fracfp.domain.unstructured import ball, disc, polygon
 from fracfp.fitting.api import fit
-from fracfp.fitting.search import Fitted
-from fracfp.fitting.task import Curve
+from fracfp.fitting.fitted import Fitted
+from fracfp.fitting.measurements import Curve, Film, Profile
+from fracfp.measured.masks import from_mask
 from fracfp.model.boundary import (
     Absorbing,
     Influx,
@@ -32,9 +35,11 @@ from fracfp.model.boundary import (
 from fracfp.model.problem import Method, PointMass, PointSource, Problem
 from fracfp.model.reactions import Reaction
 from fracfp.model.species import Species
-from fracfp.results.loading import Stored, load
+from fracfp.results.loading import load
 from fracfp.results.output import Output
-from fracfp.run.api import Result, State, march, solve, steady
+from fracfp.results.stored import Stored
+from fracfp.runs.api import march, solve, steady
+from fracfp.runs.result import Result, State
 from fracfp.time.grids import Adaptive, Graded, Nodes
 
 __version__ = _version("fracfp")
@@ -44,6 +49,7 @@ __all__ = [
     "Adaptive",
     "Curve",
     "Domain",
+    "Film",
     "Fitted",
     "FracfpError",
     "Graded",
@@ -60,6 +66,7 @@ __all__ = [
     "PointMass",
     "PointSource",
     "Problem",
+    "Profile",
     "Reaction",
     "Reactive",
     "Result",
@@ -69,13 +76,18 @@ __all__ = [
     "Stored",
     "Value",
     "ZeroFlux",
+    "ball",
     "box",
+    "disc",
     "fit",
+    "from_mask",
     "interval",
     "load",
     "march",
+    "polygon",
     "read_mesh",
     "rectangle",
+    "run",
     "solve",
     "steady",
 ]

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fracfp import InputError
-from fracfp.case.formulas import Formulas
+from fracfp.formulas.evaluation import Formulas
 from support import unit_domain
 
 NUMPY = vars(np) | {

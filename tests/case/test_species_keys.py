@@ -9,7 +9,7 @@ import pytest
 
 import fracfp
 from fracfp.model.reactions import directions
-from fracfp.run.stopping import Stop
+from fracfp.runs.stopping import Stop
 from support import command, launch, run_case
 
 CASE = """

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import ufl
 
-from fracfp.case.formulas import Formulas
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.numpy_expression import NumpyExpression
 from fracfp.coefficients.sampling import InCells
 from fracfp.coefficients.timeline import Timeline
+from fracfp.formulas.evaluation import Formulas
 from support import unit_domain
 
 TEXTS = [

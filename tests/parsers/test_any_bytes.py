@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 
 from fracfp import InputError
 from fracfp.base.text import decode
-from fracfp.case.formulas import Formulas
 from fracfp.case.schema import normalise
 from fracfp.case.text import parse_toml
 from fracfp.domain.conversion import to_arrays
 from fracfp.domain.formats.reading import parse
+from fracfp.formulas.evaluation import Formulas
 from fracfp.measured.tables import read_table
 from support import BASE_CASE, ROOT
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import fracfp
-from fracfp.run.stopping import Stop
+from fracfp.runs.stopping import Stop
 from support import NEVER, ZERO_FLUX, assert_second_order, columns, command, inverted, run_case
 
 CUBIC, LINE = replace(NEVER, degree=3), fracfp.interval(0, 1, 4)

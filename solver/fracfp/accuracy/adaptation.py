@@ -27,6 +27,7 @@ from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution, record, r
 from fracfp.base import ram
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import collect_garbage, total
+from fracfp.base.settings import setting
 from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import finer, refined
 from fracfp.model.species import suffixed
@@ -106,9 +107,10 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
         if not goals:
             if ignored and (error := max(errors[name] for name in ignored)) > tolerance:
                 result.shortfall = (
-                    f"mesh.tolerance is met by the columns, but u is off by {error:.1e} in "
-                    "L2, as a mesh for it would not fit in memory; a cusp, as at a point mass, "
-                    "needs simplices, and smooth data a higher mesh.degree"
+                    f"{setting('mesh.tolerance')} is met by the columns, but u is off by "
+                    f"{error:.1e} in L2, as a mesh for it would not fit in memory; a cusp, as at a "
+                    "point mass, needs simplices, and smooth data a higher "
+                    + setting("mesh.degree")
                 )
             return result
         if stalls > 2:
@@ -123,13 +125,15 @@ def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
             result.domain = refined(result.domain, marked)
             discrete = discrete.on(result.domain)
         except InputError as cause:
-            raise InputError("mesh.tolerance", f"cannot be met: on a finer mesh, {cause}") from None
+            raise InputError(
+                setting("mesh.tolerance"), f"cannot be met: on a finer mesh, {cause}"
+            ) from None
         result.refinements.append(comm.bcast(None if marked is None else _packed(marked)))
         collect_garbage(comm)
         poll()
     result.shortfall = (
-        f"mesh.tolerance is not met: the error of {name} is still {error:.1e} after many "
-        "refinements; its true value may be infinite, as at a point mass, or its error may be "
+        f"{setting('mesh.tolerance')} is not met: the error of {name} is still {error:.1e} after "
+        "many refinements; its true value may be infinite, as at a point mass, or its error may be "
         "round-off"
     )
     return result
@@ -259,8 +263,11 @@ def _bytes(discrete: DiscreteProblem, growth: float) -> float:
 
 
 def _require_room(discrete: DiscreteProblem, error: float, tolerance: float, growth: float) -> None:
-    remedy, limit = "ask for less, or raise mesh.degree", ram.available(discrete.setup.comm)
+    remedy, limit = (
+        f"ask for less, or raise {setting('mesh.degree')}",
+        ram.available(discrete.setup.comm),
+    )
     if error < np.inf:
         remedy += f" (the error is {error:.1e} with {discrete.system.unknowns:,} unknowns)"
     what = f"a mesh for {tolerance:g}"
-    ram.require("mesh.tolerance", what, _bytes(discrete, growth), limit, remedy)
+    ram.require(setting("mesh.tolerance"), what, _bytes(discrete, growth), limit, remedy)

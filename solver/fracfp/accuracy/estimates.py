@@ -26,6 +26,7 @@ from fracfp.accuracy.solutions import (
 )
 from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
+from fracfp.base.settings import setting
 from fracfp.domain.domain import Domain, cell_count
 from fracfp.domain.refinement import coarser, finer, refined
 from fracfp.model.species import qualified
@@ -66,7 +67,7 @@ def estimate(
     if method.estimate == "never":
         return Estimate()
     always = method.estimate == "always" or (method.mesh_tolerance is not None and not space)
-    reason = 'that would cost more than the run; set solver.estimate = "always"'
+    reason = f"that would cost more than the run; set {setting('solver.estimate', 'always')}"
     if always:
         reason = "a finer mesh would not fit in memory"
     checks, time, departure = _Checks(run, unresolved, poll), None, None

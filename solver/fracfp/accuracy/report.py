@@ -1,6 +1,5 @@
 """Reporting a run's errors: as warnings, in the summary, in errors.csv and on the terminal."""
 
-from math import floor, log10
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.relative import ALARM, below_roundoff, representative, sizes
 from fracfp.accuracy.resolution import Unresolved
 from fracfp.accuracy.solutions import Solution
+from fracfp.base.settings import setting
+from fracfp.base.text import with_error
 from fracfp.model.species import suffixed
 from fracfp.stepping.error_norm import tail_allowance
 from fracfp.stepping.observed import absolute_masses, positions
@@ -28,7 +29,6 @@ _MISSED_TIME, _MISSED_BOTH = 2.5, 1.3
 # thin one can control the flux through the whole domain.
 _DATA_ALARM, _BARRIER_ALARM = 0.02, 4e-3
 _LOOSE = 1e-4  # a ksp_rtol above this is warned of, unless its effect has been measured
-_TIGHTEN = "lower solver.petsc.ksp_rtol, or leave it out"
 _NAMED = 4  # the most columns that a warning names
 
 
@@ -54,10 +54,8 @@ class ErrorReport:
         if self._measured:
             self._warn(run.discrete.setup.warnings, self._measured.scales)
         if run.steps and not estimate.time and (run.discrete.setup.user_rtol or 0) > _LOOSE:
-            text = (
-                f"the linear solves may be too loose, and their error was not measured; {_TIGHTEN}"
-            )
-            run.discrete.setup.warnings.warn("solves", text)
+            text = "the linear solves may be too loose, and their error was not measured"
+            run.discrete.setup.warnings.warn("solves", f"{text}; {_tighten()}")
 
     def stats(self) -> dict[str, Any]:
         """Return the summary's entries: the absolute errors at the end, or None where unknown."""
@@ -104,7 +102,7 @@ class ErrorReport:
         if self._estimate.unmeasured:
             lines.append(self._estimate.unmeasured)
         elif not self._measured:
-            lines.append('no error was measured, as solver.estimate is "never"')
+            lines.append(f'no error was measured, as {setting("solver.estimate")} is "never"')
         return lines
 
     def _at_end(self, name: str) -> dict[str, float]:
@@ -161,11 +159,11 @@ class ErrorReport:
         """Return the fault in words, and the remedy for a relative error that has this cause."""
         setup = self._run.discrete.setup
         if cause == "solves":
-            return "the linear solves are too loose", _TIGHTEN
+            return "the linear solves are too loose", _tighten()
         if cause == "steps" and not self._run.steps:
             return (
                 "the steps towards the steady state are too long",
-                "use a run, with a low time.tolerance",
+                f"use a run, with a low {setting('time.tolerance')}",
             )
         fault, key, tolerance, advised = {
             "steps": ("long", "time", getattr(setup.grid, "tolerance", None), TIME_TOLERANCE),
@@ -173,7 +171,9 @@ class ErrorReport:
         }[cause]
         if tolerance:  # it has been missed, so lower it by as much as the error must fall
             advised = max(tolerance * min(0.3, min(tolerance, advised) / error), 1e-9)
-        return f"the {cause} are too {fault}", f"set {key}.tolerance = {advised:.1g}"
+        return f"the {cause} are too {fault}", "set " + setting(
+            f"{key}.tolerance", float(f"{advised:.1g}")
+        )
 
 
 def warn_of_unresolved(
@@ -188,32 +188,15 @@ def warn_of_unresolved(
             else "has features finer than the cells"
         )
         fault = "cuts facets" if datum.key.endswith(".where") else fault
-        remedy = f"set mesh.tolerance = {MESH_TOLERANCE}"
+        remedy = f"set {setting('mesh.tolerance', MESH_TOLERANCE)}"
         if mesh_tolerance and mesh_tolerance < datum.fraction:  # refinement has been tried
             remedy = "smooth it"
         text = f"{datum.key} {fault}, and the mesh gets {_percent(datum.fraction)} of it wrong"
         warnings.warn(f"finer:{datum.key}", f"{text}; {remedy}")
 
 
-def with_error(value: float, error: float) -> str:
-    """Format a value as in 0.9542 ± 0.0003, with digits down to the first digit of its error.
-
-    A value has at most ten digits, or four if its error is not known.
-    """
-    if not np.isfinite(error):
-        return f"{value:.4g}"
-    error = max(error, abs(value) * 1e-10)
-    if error == 0:
-        return "0 ± 0"
-    error = float(f"{error:.1g}")
-    place = floor(log10(error))
-    lead = floor(log10(abs(value))) if value else place
-    if lead < place:
-        return f"{value:.1g} ± {error:.1g}"
-    digits = max(lead - place, 1)  # the digits after the first; always show at least one
-    if -4 <= lead <= 5 and place <= 0:
-        return f"{value:.{max(digits - lead, 0)}f} ± {error:.1g}"
-    return f"{value:.{digits}e} ± {error:.0e}"
+def _tighten() -> str:
+    return f"lower {setting('solver.petsc.ksp_rtol')}, or leave it out"
 
 
 def _percent(fraction: float) -> str:

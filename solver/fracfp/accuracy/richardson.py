@@ -18,7 +18,7 @@ from fracfp.accuracy.solutions import Solution
 # By degree, the factor by which halving the cells is assumed to reduce the error. The true factor
 # lies between 2, at a corner or a front, and 4^degree. Over that range the estimate from a finer
 # mesh is off by less than a factor of 2.
-_REDUCTION = {1: 3.3, 2: 5.0, 3: 6.0}
+REDUCTION = {1: 3.3, 2: 5.0, 3: 6.0}
 _ALTERNATIONS = 4  # this many successive changes of alternating sign count as an oscillation
 
 
@@ -54,7 +54,7 @@ def in_time(run: Solution, base: Solution, other: Solution) -> Errors:
 
 def from_finer(base: Solution, finer: Solution) -> Errors:
     """Estimate the error in space of `base`, from the same steps on cells half as large."""
-    factor = 1 / (1 - 1 / _REDUCTION[base.discrete.setup.method.degree])
+    factor = 1 / (1 - 1 / REDUCTION[base.discrete.setup.method.degree])
     assert finer.scales is not None
     u = factor * finer.norm(finer.difference(base))
     return Errors(base.t, factor * _distance(finer, base), u, finer.scales)
@@ -67,14 +67,14 @@ def from_coarser(base: Solution, coarser: Solution, coarsest: Solution | None) -
     times as large, each column's q is observed from the three, over the second half of the nodes.
     """
     degree, change = base.discrete.setup.method.degree, _distance(coarser, base)
-    q = np.full(change.shape[1], _REDUCTION[degree])
+    q = np.full(change.shape[1], REDUCTION[degree])
     if coarsest:
         before, late = _distance(coarsest, coarser), slice(len(change) // 2, None)
         with np.errstate(all="ignore"):
             observed = before[late].mean(axis=0) / change[late].mean(axis=0)
         q = np.where(np.isfinite(observed), observed, q).clip(2, 4**degree)
     assert coarser.scales is not None
-    u = base.norm(base.difference(coarser)) / (_REDUCTION[degree] - 1)
+    u = base.norm(base.difference(coarser)) / (REDUCTION[degree] - 1)
     return Errors(base.t, change / (q - 1), u, coarser.scales)
 
 

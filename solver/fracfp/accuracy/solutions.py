@@ -148,18 +148,29 @@ def replay(
     like: Solution,
     poll: Poll,
     *,
-    nodes: np.ndarray | None = None,
     snapshots: int = 0,
     solve_tolerance: float | None = None,
 ) -> Solution:
     """Solve with exactly the steps of `like`, so that the error in time is the same in both.
 
-    The steps may be moved to as many other `nodes`. U is kept at `snapshots` evenly spaced nodes.
+    U is kept at `snapshots` evenly spaced nodes.
     """
     if not like.steps:
         return solve_steady(discrete)
-    t, constant = like.t if nodes is None else nodes, set(like.constant_steps)
-    setup, observables = discrete.setup, discrete.observables
+    kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round().astype(int)
+    return take_steps(discrete, like.t, like.constant_steps, poll, kept.tolist(), solve_tolerance)
+
+
+def take_steps(
+    discrete: DiscreteProblem,
+    t: np.ndarray,
+    constant_steps: Collection[int],
+    poll: Poll,
+    kept: Collection[int] = (),
+    solve_tolerance: float | None = None,
+) -> Solution:
+    """Solve on exactly the nodes t, with these steps constant. Keep U at the nodes in `kept`."""
+    setup, observables, constant = discrete.setup, discrete.observables, set(constant_steps)
     scheme = setup.scheme(0 in constant, t, observables, solve_tolerance, auxiliary=True)
     setup.system.precompute(t)
     lookahead, halving, steps = (
@@ -178,8 +189,7 @@ def replay(
                 raise
             halving.reach(node, n in constant)
 
-    kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round().astype(int)
-    return record(discrete, scheme, advance, t[-1], poll, kept.tolist())
+    return record(discrete, scheme, advance, t[-1], poll, kept)
 
 
 def record(

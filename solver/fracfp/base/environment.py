@@ -8,7 +8,9 @@ import sys
 import sysconfig
 import threading
 import warnings
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 _INSTALL = "get it from conda-forge (fenics-dolfinx=0.11), or as a wheel with fracfp[binary]"
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE"
@@ -126,3 +128,11 @@ def _require_compiler() -> None:
             "fracfp compiles its forms, and Python's header Python.h is missing: "
             "install it (Debian: apt install python3-dev)"
         )
+
+
+def optional(name: str) -> Any:
+    """Import a library that only some calls need."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(f"this call needs {name}; pip install {name}") from error

@@ -2,21 +2,21 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from fracfp.base.errors import InputError, require_choice, require_whole
+from fracfp.base.errors import InputError, require_choice
 from fracfp.base.parallel import Comm, on_root
+from fracfp.base.settings import flag, using
 from fracfp.case.files import Files
-from fracfp.case.formulas import Formulas
-from fracfp.case.schema import Tables, full_key, keyword, normalise, override
+from fracfp.case.meshes import domain_of
+from fracfp.case.schema import Tables, assigned, full_key, keyword, normalise, override, split_key
 from fracfp.case.text import read_tables, write_toml
 from fracfp.domain.domain import Domain
-from fracfp.domain.files import read_mesh
-from fracfp.domain.shapes import block
+from fracfp.formulas.evaluation import Formulas
 from fracfp.model.boundary import (
     Absorbing,
     Coefficient,
@@ -36,19 +36,19 @@ from fracfp.results.output import Output
 from fracfp.results.recorder import CaseRecord
 from fracfp.time.grids import BESIDE, Adaptive, Graded, Grid, Nodes
 
-_SHAPES = ["interval", "rectangle", "box"]
 _WALLS = {"zero-flux": ZeroFlux, "absorbing": Absorbing, "open": Open}
 _KINDS = {"value": Value, "influx": Influx, "reactive": Reactive, "open": Open}
 _WORDS = [
-    *(*_SHAPES, *_WALLS, "triangle", "quadrilateral", "tetrahedron", "hexahedron"),
     *("auto", "linear", "constant", "compressed", "full", "l2", "ritz", "interpolate"),
     *("galerkin", "fitted", "always", "never", "even", "log", "axial", "spherical"),
 ]
 
 
 @contextmanager
-def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator["Case"]:
-    """Read a case.
+def open_case(
+    comm: Comm, path: Path, settings: Iterable[str] | Mapping[str, Any] = ()
+) -> Iterator["Case"]:
+    """Read a case, and apply settings: texts of the form section.key=value, or values by key.
 
     An `InputError` within the block is reported with the file, the key and its value.
     """
@@ -56,11 +56,17 @@ def open_case(comm: Comm, path: Path, settings: Iterable[str] = ()) -> Iterator[
     try:
         tables = normalise(on_root(comm, lambda: read_tables(path)))
         for setting in settings:
-            tables = override(tables, setting)
-        yield Case(comm, path, tables)
+            if not isinstance(settings, Mapping):
+                tables = override(tables, setting)
+            elif len(names := split_key(setting)) > 1:
+                tables = assigned(tables, names, settings[setting])
+            else:
+                raise InputError("set", f"{setting!r} is not section.key, as in time.steps")
+        with using("case"):
+            yield Case(comm, path, tables)
     except InputError as error:
-        if error.key in ("out", "resume", "overwrite"):
-            raise InputError(f"--{error.key}", error.reason) from None
+        if error.key in ("out", "resume", "overwrite", "wall_time"):
+            raise InputError(flag(error.key), error.reason) from None
         key = full_key(error.key)
         raise InputError(
             str(path), str(InputError(key + _shown(tables, key), error.reason))
@@ -124,25 +130,7 @@ class Case:
 
     @cached_property
     def domain(self) -> Domain:
-        mesh = self.tables.get("mesh", {})
-        refine = require_whole("refine", self._number("refine", mesh.get("refine", 0)), 0, 30)
-        if "file" in mesh:
-            facets = self.files.path("facets", mesh["facets"]) if "facets" in mesh else None
-            return read_mesh(
-                self.files.path("file", mesh["file"]),
-                refine=refine,
-                facets=facets,
-                tags=mesh.get("tags", ()),
-                comm=self.comm,
-            )
-        shape = keyword(self._needed("mesh", "shape", " (or file)"), _WORDS)
-        require_choice("shape", shape, _SHAPES)
-        dim = _SHAPES.index(shape) + 1
-        lower = self._numbers("lower", mesh.get("lower", [0] * dim))
-        upper = self._numbers("upper", mesh.get("upper", [1] * dim))
-        counts = self._numbers("cells", self._needed("mesh", "cells"))
-        cells = [require_whole("cells", n, 1, 10**18) * 2**refine for n in counts]
-        return block(dim, lower, upper, cells, keyword(mesh.get("cell_type"), _WORDS), self.comm)
+        return domain_of(self.comm, self.tables.get("mesh", {}), self.formulas, self.files)
 
     @cached_property
     def problem(self) -> Problem:
@@ -188,6 +176,9 @@ class Case:
             "integrals": lambda key, table: _named(key, table, self._integrand),
             "fluxes": lambda _, names: names,
             "masses": lambda _, names: names,
+            "units": lambda _, texts: texts,
+            "labels": lambda _, texts: texts,
+            "scale": lambda _, word: keyword(word, _WORDS),
             "averages": lambda key, table: _named(key, table, self._coefficient),
         }
         return Output(**{k: readers[k](k, v) for k, v in self.tables.get("output", {}).items()})
@@ -260,8 +251,7 @@ class Case:
         return self.formulas.numpy(key, value, self.domain.mesh.geometry.dim)
 
     def _integrand(self, key: str, value: object) -> Callable:
-        f = self.formulas.symbolic(key, value, self.domain.mesh.geometry.dim, "tu")
-        return lambda u, x, t: f(x, t, u) if callable(f) else f
+        return self.formulas.integrand(key, value, self.domain.mesh.geometry.dim)
 
     def _source(self, key: str, value: object) -> Coefficient:
         if not isinstance(value, dict):

@@ -7,10 +7,12 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from fracfp.base.errors import InputError, require_finite, require_numbers
+import numpy as np
+
+from fracfp.base.errors import InputError, require_finite
 from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.base.text import plain
-from fracfp.case.schema import Tables, keyword
+from fracfp.case.schema import MEASUREMENTS, Tables, keyword, split_key
 from fracfp.domain.domain import Domain
 from fracfp.measured import images
 from fracfp.measured.earlier import EarlierField
@@ -19,6 +21,8 @@ from fracfp.measured.tables import Table, read_table
 
 log = logging.getLogger("fracfp")
 
+_PATH_KEYS = ("file", "facets", "result")
+_NUMERALS = {2: "two", 3: "three", 4: "four", 5: "five"}
 _ORIENTATIONS = {
     1: "the first at the lower end",
     2: "columns along x, and the first row at the top of y",
@@ -58,19 +62,34 @@ class Files:
             table[key] = os.path.relpath(self.path(key, table[key]).resolve(), folder.resolve())
         return tables
 
-    def table(self, key: str, entry: dict[str, Any], most: int) -> Table:
-        """Read a table with two columns, or with up to `most`."""
-        columns, sheet = entry.get("columns", [1, 2]), entry.get("sheet")
-        valid = isinstance(columns, list) and 2 <= len(columns) <= most
-        if not valid or not all(isinstance(c, str) or (type(c) is int and c > 0) for c in columns):
-            count = "two" if most == 2 else "two or three"
+    def table(self, key: str, entry: dict[str, Any], arguments: int = 0) -> Table:
+        """Read a function: two columns, in the order of the first.
+
+        Or read measured points in any order: this many `arguments`, a value, and perhaps its error.
+        """
+        counts = (arguments + 1, arguments + 2) if arguments else (2,)
+        columns = entry.get("columns", [*range(1, counts[0] + 1)] if arguments > 1 else None)
+        sheet, listed = entry.get("sheet"), [1, 2] if columns is None else columns
+        valid = isinstance(listed, list) and len(listed) in counts
+        if not valid or not all(isinstance(c, str) or (type(c) is int and c > 0) for c in listed):
+            count = " or ".join(_NUMERALS[n] for n in counts)
             raise InputError(f"{key}.columns", f"must list {count} headers, or numbers from 1")
 
         def read(path: Path) -> tuple[Table, str]:
-            table = read_table(path, entry.get("columns"), None if sheet is None else str(sheet))
+            table = read_table(path, columns, None if sheet is None else str(sheet), not arguments)
             return table, table.description
 
-        return self._once(key, entry.get("file"), read, entry.get("columns"), sheet)
+        return self._once(key, entry.get("file"), read, columns, sheet, arguments)
+
+    def film(self, key: str, entry: dict[str, Any]) -> np.ndarray:
+        """Read the frames of a film, as they are stored."""
+        channel = _channel(key, entry)
+
+        def read(path: Path) -> tuple[np.ndarray, str]:
+            frames = np.array(images.read_pixels(path, channel))
+            return frames, f"{' x '.join(map(str, frames.shape))} values, by frame, row and column"
+
+        return self._once(key, entry.get("file"), read, channel, "film")
 
     def function(self, key: str, entry: dict[str, Any]) -> Measured:
         """Read an entry of [data] as a function that formulas can call."""
@@ -88,7 +107,7 @@ class Files:
             raise InputError(f"{key}.{wrong[0]}", f"{reason}; leave it out")
         if pictured:
             return self._pixels(key, entry, outside)
-        rows = self.table(key, entry, 2).values
+        rows = self.table(key, entry).values
         if rows[0, 0] == rows[0, -1]:
             raise InputError(key, "needs rows at two different arguments, to be a function")
         return Polyline(key, rows, outside)
@@ -111,9 +130,7 @@ class Files:
         return field
 
     def _pixels(self, key: str, entry: dict[str, Any], outside: float | str | None) -> Pixels:
-        channel = entry.get("channel")
-        if not (channel is None or type(channel) in (int, str)):
-            raise InputError(f"{key}.channel", 'must be a number from 1, or a name such as "green"')
+        channel = _channel(key, entry)
 
         def read(path: Path) -> tuple[Any, str]:
             values = images.read_image(path, channel)
@@ -127,12 +144,8 @@ class Files:
         values = self._once(key, entry["file"], read, channel)
         if "upper" not in entry:
             raise InputError(f"{key}.upper", "is missing; give the corner at which the pixels end")
-        lower = require_numbers(f"{key}.lower", entry.get("lower", [0] * values.ndim))
-        upper = require_numbers(f"{key}.upper", entry["upper"])
-        if not len(lower) == len(upper) == values.ndim:
-            raise InputError(key, f"has {values.ndim} axes; give lower and upper a number for each")
-        if not all(low < high for low, high in zip(lower, upper, strict=True)):
-            raise InputError(f"{key}.upper", "must exceed lower on each axis")
+        corners = entry.get("lower", [0] * values.ndim), entry["upper"]
+        lower, upper = (tuple(x.tolist()) for x in images.checked_box(key, *corners, values.ndim))
         return Pixels(key, values, lower, upper, outside)
 
     def _once[T](
@@ -149,9 +162,26 @@ class Files:
         return self._read[known]
 
 
+def _channel(key: str, entry: dict[str, Any]) -> images.Channel:
+    if not ((channel := entry.get("channel")) is None or type(channel) in (int, str)):
+        raise InputError(f"{key}.channel", 'must be a number from 1, or a name such as "green"')
+    return channel
+
+
 def _paths(tables: Tables) -> Iterator[tuple[dict[str, Any], str]]:
+    """Yield each table that names a file, with the key under which it does."""
     equations = [tables.get("equation", {}), *tables.get("species", {}).values()]
+    measurements = [entry for kind in MEASUREMENTS for entry in tables.get("fit", {}).get(kind, [])]
     entries = [tables.get("mesh"), *(equation.get("initial") for equation in equations)]
-    entries += [*tables.get("data", {}).values(), *tables.get("fit", {}).get("curves", [])]
+    entries += [*tables.get("data", {}).values(), *measurements]
+    for changes in (entry.get("set", {}) for entry in measurements):
+        for path, value in changes.items():
+            section, *names = split_key(path.casefold())
+            if isinstance(value, dict):
+                entries.append(value)
+            elif section in ("mesh", "data", "equation", "species") and (
+                names[-1] in _PATH_KEYS or (section == "data" and len(names) == 1)
+            ):
+                yield changes, path
     for entry in (entry for entry in entries if isinstance(entry, dict)):
-        yield from ((entry, key) for key in ("file", "facets", "result") if key in entry)
+        yield from ((entry, key) for key in _PATH_KEYS if key in entry)

@@ -1,7 +1,7 @@
 """The keys of a case, their spellings, and overrides of them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from fracfp.base.errors import InputError, suggest
@@ -20,6 +20,12 @@ KEYS = {
         "upper",
         "cells",
         "cell_type",
+        "size",
+        "radius",
+        "centre",
+        "vertices",
+        "holes",
+        "channel",
         "file",
         "facets",
         "tags",
@@ -61,19 +67,37 @@ KEYS = {
         "fluxes",
         "averages",
         "masses",
+        "units",
+        "labels",
+        "scale",
     ],
-    "fit": ["vary", "curves"],
+    "fit": ["vary", "curves", "profiles", "images"],
 }
 DATA_KEYS = ["file", "columns", "sheet", "outside", "lower", "upper", "channel"]
-CURVE_KEYS = ["file", "columns", "sheet", "model", "window"]
+MEASUREMENTS = {
+    "curves": ["file", "columns", "sheet", "model", "window", "set"],
+    "profiles": ["file", "columns", "sheet", "model", "window", "set", "time"],
+    "images": ["file", "channel", "times", "lower", "upper", "blur", "errors", "model", "set"],
+}
 _SPECIES_KEYS = [key for key in KEYS["equation"] if key != "form"] + ["boundary"]
 _CONDITION_KEYS = ["value", "influx", "reactive", "open", "periodic", "membrane"]
 _CONDITION_KEYS += ["bath", "where", "between"]
 _SECTIONS = {key: section for section, keys in KEYS.items() for key in keys}  # [time] has tolerance
 
+_BLOCK_KEYS = ["lower", "upper", "cells", "size", "cell_type"]
+# The keys of [mesh] that describe each shape, and those that describe a mesh file.
+SHAPES = dict.fromkeys(["interval", "rectangle", "box"], _BLOCK_KEYS) | {
+    "disc": ["radius", "centre", "size"],
+    "ball": ["radius", "centre", "size"],
+    "polygon": ["vertices", "holes", "size"],
+    "mask": ["file", "channel", "lower", "upper", "size"],
+}
+_FILE_KEYS = ["file", "facets", "tags"]
+_GEOMETRY_KEYS = {"shape", *_FILE_KEYS}.union(*SHAPES.values())
+
 # Within a section, keys from different groups exclude each other.
 _ALTERNATIVES = {
-    "mesh": [["file", "facets", "tags"], ["shape", "lower", "upper", "cells", "cell_type"]],
+    "mesh": [["cells"], ["size"]],
     "equation": [["force"], ["potential"], ["energy"]],
     "time": [["steps", "grading"], ["tolerance"], ["nodes"]],
     "output": [["frames", "spacing"], ["times"]],
@@ -103,6 +127,7 @@ def normalise(raw: dict[str, Any]) -> Tables:
     for section, table in tables.items():
         tables[section] = _spelled(section, table, KEYS[section])
         _require_no_rivals(section, section, tables[section])
+    _require_one_geometry(tables.get("mesh", {}))
     _spell_walls("boundary", tables.get("boundary", {}))
     _spell_points("equation", tables.get("equation", {}))
     for name, entry in tables.get("species", {}).items():
@@ -121,10 +146,11 @@ def normalise(raw: dict[str, Any]) -> Tables:
     for name, entry in tables.get("data", {}).items():
         entry = {"file": entry} if isinstance(entry, str) else entry
         tables["data"][name] = _spelled(f"data.{name}", entry, DATA_KEYS)
-    if (curves := tables.get("fit", {}).get("curves")) is not None:
-        tables["fit"]["curves"] = [
-            _spelled(f"fit.curves.{i}", entry, CURVE_KEYS)
-            for i, entry in enumerate(curves if isinstance(curves, list) else [curves], 1)
+    for kind in (kind for kind in tables.get("fit", {}) if kind in MEASUREMENTS):
+        listed = tables["fit"][kind]
+        tables["fit"][kind] = [
+            _measurement(f"fit.{kind}.{i}", entry, MEASUREMENTS[kind])
+            for i, entry in enumerate(listed if isinstance(listed, list) else [listed], 1)
         ]
     return tables
 
@@ -132,18 +158,28 @@ def normalise(raw: dict[str, Any]) -> Tables:
 def override(tables: Tables, setting: str) -> Tables:
     """Apply a setting section.key=value. It removes any keys that it excludes."""
     path, equals, text = (part.strip() for part in setting.partition("="))
-    path = plain(path)
-    names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\s]+)', path)]
+    names = split_key(path)
     if not equals or len(names) < 2:
         raise InputError("--set", f"{setting!r} is not section.key=value, as in time.steps=512")
     try:
         value = parse_toml(f"value = {text}")["value"]
     except InputError:
         value = text
+    return assigned(tables, names, value)
+
+
+def assigned(tables: Tables, names: list[str], value: Any) -> Tables:
+    """Return the tables with a value at this path of keys, and without the keys it excludes."""
     for name in reversed(names):
         value = {name: value}
     [(section, change)] = normalise(value).items()
-    return tables | {section: _merged(section, tables.get(section, {}), change, len(names) - 1)}
+    table = _merged(section, tables.get(section, {}), change, len(names) - 1)
+    return tables | {section: _after(next(iter(change)), table) if section == "mesh" else table}
+
+
+def split_key(path: str) -> list[str]:
+    """Return the names in a dotted key, some of which may be in quotes."""
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\s]+)', plain(path))]
 
 
 def full_key(key: str) -> str:
@@ -161,6 +197,56 @@ def _merged(
     if depth > 1 and isinstance(kept.get(key), dict):
         value = _merged("equation" if section == "species" else "", kept[key], value, depth - 1)
     return kept | {key: value}
+
+
+def _measurement(where: str, entry: object, valid: list[str]) -> dict[str, Any]:
+    """Spell a measurement's keys, and give each of its settings under one dotted key."""
+
+    def flat(path: str, value: object) -> dict[str, Any]:
+        """TOML reads a dotted key as nested tables, unless it is in quotes."""
+        if not isinstance(value, dict):
+            return {path: value}
+        return {k: v for name, own in value.items() for k, v in flat(f"{path}.{name}", own).items()}
+
+    spelled = _spelled(where, entry, valid)
+    if "set" in spelled:
+        changes: dict[str, Any] = {}
+        for path, value in _spelled(f"{where}.set", spelled["set"], []).items():
+            changes |= {path: value} if "." in path else flat(path, value)
+        for path in changes:
+            if len(names := split_key(path)) < 2 or keyword(names[0], KEYS) == "fit":
+                reason = f'{path} is no key of the run; write as in {{ "parameters.v" = 2 }}'
+                raise InputError(f"{where}.set", reason)
+        spelled["set"] = changes
+    return spelled
+
+
+def _geometry_keys(mesh: dict[str, Any]) -> Collection[str]:
+    """Return the keys that may describe this kind of mesh. That is all, if the kind is unknown."""
+    if "shape" not in mesh:
+        return _FILE_KEYS if "file" in mesh else _GEOMETRY_KEYS
+    shape = keyword(mesh["shape"], SHAPES)
+    return ["shape", *SHAPES[shape]] if shape in list(SHAPES) else _GEOMETRY_KEYS
+
+
+def _require_one_geometry(mesh: dict[str, Any]) -> None:
+    valid = _geometry_keys(mesh)
+    for key in (key for key in mesh if key in _GEOMETRY_KEYS and key not in valid):
+        if "shape" in mesh and key not in _FILE_KEYS:
+            reason = f"does not describe a {mesh['shape']}, which has {', '.join([*valid][1:])}"
+            raise InputError(f"mesh.{key}", reason)
+        raise InputError(f"mesh.{key}", f"excludes mesh.{next(iter(valid))}; keep one")
+
+
+def _after(key: str, mesh: dict[str, Any]) -> dict[str, Any]:
+    """Return [mesh] after this key was set. A new shape or file drops the keys of the old one."""
+    if key in _FILE_KEYS and key not in _geometry_keys(mesh):
+        mesh = {name: value for name, value in mesh.items() if name != "shape"}
+    if key in ("shape", "file"):
+        dropped = _GEOMETRY_KEYS.difference(_geometry_keys(mesh))
+        mesh = {name: value for name, value in mesh.items() if name not in dropped}
+    _require_one_geometry(mesh)
+    return mesh
 
 
 def _spell_walls(where: str, walls: dict[str, Any]) -> None:

@@ -4,14 +4,14 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from fracfp.base.console import speaker
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.console import speaker
 from fracfp.domain.domain import cell_count
 from fracfp.domain.measures import boundary_measures, facet_measure, region_measures, volume
 from fracfp.fitting.cases import task_of, with_end
 from fracfp.results.disk import writing
-from fracfp.run.transient import TransientRun
+from fracfp.runs.transient import TransientRun
 from fracfp.space.walls import Wall
 from fracfp.stepping.setup import footprint
 from fracfp.time.grids import Graded
@@ -20,12 +20,16 @@ from fracfp.time.grids import Graded
 def check(comm: Comm, args: Namespace) -> None:
     with open_case(comm, args.case, args.set) as case:
         task = task_of(case) if "fit" in case.tables else None
-        case = with_end(case, task.curves) if task else case
+        case = with_end(case, task) if task else case
         timed = "time" in case.tables  # a case for `steady` needs no times
         grid, method = (
             case.grid if timed else Graded(1, 1),
             replace(case.method, mesh_tolerance=None),
         )
+        for run in task.first_runs if task and len(task.experiments) > 1 else ():
+            TransientRun(
+                run.problem, run.grid, replace(run.method, mesh_tolerance=None), run.output
+            )
         simulation = TransientRun(case.problem, grid, method, case.output).simulation
     domain, mesh, system = (
         simulation.system.species[0].data.problem.domain,
@@ -75,8 +79,9 @@ def check(comm: Comm, args: Namespace) -> None:
 
                 draw_data(case.data, picture)
     if task:
-        points = sum(len(curve.t) for curve in task.curves)
+        points = sum(len(own.values) for own in task.observations)
         lines["fit"] = f"{', '.join(task.vary)}, to {points:,} points"
+        lines["fit"] += f" of {len(task.experiments)} experiments" * (len(task.experiments) > 1)
     say = speaker(comm)
     say(f"{args.case} is valid")
     for name, text in lines.items():

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from fracfp.base.console import speaker
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.console import speaker
-from fracfp.fitting.api import PICTURE, fit_task, stated
+from fracfp.fitting.api import fit_task
 from fracfp.fitting.cases import task_of
-from fracfp.run.stopping import Stop
+from fracfp.fitting.fitted import stated
+from fracfp.fitting.folder import PICTURE
+from fracfp.runs.stopping import Stop
 from fracfp.studies import sweeps
 
 
@@ -27,7 +29,8 @@ def fit(comm: Comm, args: Namespace) -> None:
     for name, entry in fitted.parameters.items():
         interval = "95%: {:.4g} to {:.4g}".format(*entry["interval"]) if entry["interval"] else ""
         state = entry["state"] * (entry["state"] != "free")
-        say(f"  {texts[name]:{width}}   {'; '.join(filter(None, [interval, state]))}")
+        robust = f"robust error {entry['robust_error']:#.2g}" if entry["error"] else ""
+        say(f"  {texts[name]:{width}}   {'; '.join(filter(None, [interval, robust, state]))}")
     pairs = zip(*np.triu_indices(len(names), 1), strict=True)
     listed = [
         f"{names[i]} and {names[j]} {c:.2f}"
@@ -36,6 +39,8 @@ def fit(comm: Comm, args: Namespace) -> None:
     ]
     if listed:
         say(f"correlations: {', '.join(listed)}")
+    lag = fitted.residual_correlation
+    say(f"aic {fitted.aic:.1f}" + ("" if lag is None else f"; residual correlation {lag:.2f}"))
     if fitted.solver_error is not None:
         say(f"the solver's error is {fitted.solver_error:.1g} of the noise")
     say(f"see {out / PICTURE}")

@@ -11,9 +11,10 @@ from importlib import import_module
 from mpi4py import MPI
 
 from _fracfp_arguments import parse
+from fracfp.base.console import Messages, write
 from fracfp.base.errors import FracfpError, InputError
 from fracfp.base.parallel import single_threaded
-from fracfp.cli.console import Messages, write
+from fracfp.base.settings import using
 
 
 def main(argv: list[str] | None = None, started: float | None = None) -> int:
@@ -37,7 +38,7 @@ def main(argv: list[str] | None = None, started: float | None = None) -> int:
         signal.SIGTERM, signal.SIG_DFL if comm.size > 1 else signal.default_int_handler
     )
     try:
-        with single_threaded(comm):
+        with single_threaded(comm), using("command"):
             getattr(import_module(f"fracfp.cli.{args.module}"), args.command)(comm, args)
     except FracfpError as error:  # raised on every rank
         if comm.rank == 0:

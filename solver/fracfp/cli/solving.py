@@ -3,15 +3,15 @@
 from argparse import Namespace
 from pathlib import Path
 
+from fracfp.base.console import speaker
 from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
-from fracfp.cli.console import speaker
-from fracfp.cli.progress import showing_progress
 from fracfp.model.species import suffixed
 from fracfp.results.folder import REPORT, Folder
-from fracfp.run.steady import SteadyRun
-from fracfp.run.stopping import Stop
-from fracfp.run.transient import TransientRun
+from fracfp.runs.progress import showing_progress
+from fracfp.runs.steady import SteadyRun
+from fracfp.runs.stopping import Stop
+from fracfp.runs.transient import TransientRun
 
 
 def run(comm: Comm, args: Namespace) -> None:

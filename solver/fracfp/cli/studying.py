@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fracfp.base.console import speaker
 from fracfp.base.errors import InputError, SolverError, require_whole
 from fracfp.base.parallel import Comm, on_root, shared_errors
 from fracfp.base.text import csv_text
 from fracfp.case.case import open_case
-from fracfp.cli.console import speaker
 from fracfp.plots.errors import draw_error_histories, draw_rates
 from fracfp.results.disk import writing
 from fracfp.results.folder import Folder

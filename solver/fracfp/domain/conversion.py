@@ -6,8 +6,6 @@ from collections.abc import Sequence
 import basix
 import dolfinx
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from fracfp.base.errors import InputError, describe_point
 from fracfp.domain.arrays import MeshArrays
@@ -15,7 +13,7 @@ from fracfp.domain.domain import Kind, Notes
 from fracfp.domain.formats.contents import Block, Contents, require_nodes, unsupported
 from fracfp.domain.formats.tags import choose_groups
 from fracfp.domain.lattice import facet_vertices, lagrange
-from fracfp.domain.quality import require_sound_cells, seams
+from fracfp.domain.quality import count_pieces, require_sound_cells, seams
 
 _SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 
@@ -66,7 +64,7 @@ def to_arrays(contents: Contents, tags: Sequence[str] = ()) -> MeshArrays:
     roles: dict[int, Kind] = {dim: "region", dim - 1: "boundary"}
     arrays = {roles[d]: names for d, names in undecided.items() if d in roles}
     return MeshArrays(
-        cell_type, degree, x, cells, *groups, Notes(numbers, _pieces(cells), warnings, arrays)
+        cell_type, degree, x, cells, *groups, Notes(numbers, count_pieces(cells), warnings, arrays)
     )
 
 
@@ -180,11 +178,3 @@ def _add_centres(x: np.ndarray, cells: np.ndarray, cell_type: str) -> tuple[np.n
         cells = np.hstack([cells, len(x) + position.reshape(len(cells), -1)])
         x = np.vstack([x, centres.reshape(-1, x.shape[1])[first]])
     return x, cells
-
-
-def _pieces(cells: np.ndarray) -> int:
-    """Count the connected components of the mesh."""
-    size = cells.max() + 1
-    links = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
-    graph = coo_array((np.ones(cells.size, dtype=bool), links), shape=(size, size))
-    return int(connected_components(graph, directed=False)[0])

@@ -10,7 +10,8 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.parallel import Comm, on_root, shared_errors
-from fracfp.base.text import plain
+from fracfp.base.settings import setting
+from fracfp.base.text import listed, plain
 from fracfp.domain.given import require_own_tags, require_supported
 from fracfp.domain.lattice import facet_vertices
 from fracfp.domain.quality import require_sound_cells, seams
@@ -20,20 +21,22 @@ type Kind = Literal["boundary", "region"]
 
 @dataclass(frozen=True)
 class Notes:
-    """What is known of a mesh from its file. It holds for refinements of the mesh too.
+    """What is known of a mesh from its file or its shape. It holds for refinements of the mesh too.
 
     Attributes:
         numbers: The name of each numbered group.
-        pieces: The number of connected components. It is counted only for a mesh from a file.
+        pieces: The number of connected components. It is not counted for the user's own mesh.
         warnings: Those to give to whoever solves on the mesh.
         arrays: For each kind of group, the file's arrays that may hold it, if there is more than
             one.
+        sphere: The radius and then the centre, if the mesh is a disc or a ball.
     """
 
     numbers: Mapping[tuple[Kind, str], str] = field(default_factory=dict)
     pieces: int = 1
     warnings: Sequence[str] = ()
     arrays: Mapping[Kind, Sequence[str]] = field(default_factory=dict)
+    sphere: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,12 @@ class Domain:
 
     def __post_init__(self) -> None:
         require_supported(self.mesh)
+
+    def __repr__(self) -> str:
+        cells = f"{cell_count(self.mesh):,} {self.mesh.topology.cell_name()} cells"
+        groups = (("boundaries", self.boundaries), ("regions", self.regions))
+        named = [f"{kind} {listed(names)}" for kind, names in groups if names]
+        return f"<fracfp.Domain: {'; '.join([cells, *named])}>"
 
     @classmethod
     def from_mesh(
@@ -123,10 +132,10 @@ class Domain:
             reason = (
                 f"the mesh file has several arrays that may hold its groups ({', '.join(arrays)})"
             )
-            raise InputError(key, f"{reason}; name one in mesh.tags")
+            raise InputError(key, f"{reason}; name one in {setting('mesh.tags')}")
         if len(matches) != 1:
             lost = "; Gmsh drops all groups from format 2.2 with SaveAll" * (not groups)
-            lost += ", and tags in a second file need mesh.facets" * (
+            lost += f", and tags in a second file need {setting('mesh.facets')}" * (
                 not groups and kind == "boundary"
             )
             raise InputError(key, f"the mesh has no such {kind} {suggest(word, groups)}{lost}")

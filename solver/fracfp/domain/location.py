@@ -14,7 +14,11 @@ from fracfp.domain.domain import owned_cells
 
 _PADDING = 1e-9  # the boxes grow by this fraction of the mesh's extent, to allow for round-off
 _CURVED_PADDING = 0.2  # or by this fraction of the largest cell, to allow for curved cells
-_NEWTON_STEPS = 4  # to find reference coordinates in a cell that is not affine
+# The steps of the chord method for the reference coordinates in a cell that is not affine: to tell
+# which cell holds a point, and to evaluate a function there.
+_FEW_STEPS, _MANY_STEPS = 4, 24
+# How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
+_OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
 _CHUNK = 20_000  # points at a time
 
 
@@ -23,6 +27,13 @@ def padding(mesh: Mesh) -> float:
     if mesh.geometry.cmaps[0].degree == 1 and mesh.geometry.dim == mesh.topology.dim:
         return _PADDING * float(abs(mesh.geometry.x).max(initial=0))
     return _CURVED_PADDING * float(mesh.h(mesh.topology.dim, owned_cells(mesh)).max(initial=0))
+
+
+def slack(mesh: Mesh) -> float:
+    """Return how far outside a cell a point may lie, in units of its size, to count as inside."""
+    if mesh.geometry.dim > mesh.topology.dim:
+        return _OFF_SURFACE
+    return _OFF_CURVED if mesh.geometry.cmaps[0].degree > 1 else _OFF_STRAIGHT
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,17 +50,22 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         which = start + np.repeat(
             np.arange(len(candidates.offsets) - 1), np.diff(candidates.offsets)
         )
-        miss = _outside(mesh, candidates.array, points[which])
+        _, miss = _pulled_back(mesh, candidates.array, points[which], _FEW_STEPS)
         np.minimum.at(misses, which, miss)
         best = miss == misses[which]
         cells[which[best]] = candidates.array[best]
     return cells, misses
 
 
-def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return how far each point lies outside its cell in reference coordinates, or off
-    its surface.
-    """
+def reference_coordinates(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the coordinates of each point in the reference cell of the cell that holds it."""
+    return _pulled_back(mesh, cells, points, _MANY_STEPS)[0]
+
+
+def _pulled_back(
+    mesh: Mesh, cells: np.ndarray, points: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's reference coordinates, and how far it is outside its cell or off it."""
     element, gdim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.geometry.dim
     used, cells = np.unique(cells, return_inverse=True)
     nodes, points = mesh.geometry.x[mesh.geometry.dofmaps[0][used], :gdim], points[:, :gdim]
@@ -59,7 +75,7 @@ def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     inverse = np.linalg.inv(axes) if gdim == mesh.topology.dim else np.linalg.pinv(axes)
 
     X = centre + np.einsum("pg,pgt->pt", points - middle[cells], inverse[cells])
-    for _ in range(_NEWTON_STEPS * (element.dim > mesh.topology.dim + 1) * bool(len(X))):
+    for _ in range(steps * (element.dim > mesh.topology.dim + 1) * bool(len(X))):
         X = X.clip(-1, 2)
         found = np.einsum("pn,png->pg", element.tabulate(0, X)[0, :, :, 0], nodes[cells])
         X += np.einsum("pg,pgt->pt", points - found, inverse[cells])
@@ -68,4 +84,4 @@ def _outside(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     if gdim > mesh.topology.dim:
         off = points - middle[cells] - np.einsum("pt,ptg->pg", X - centre, axes[cells])
         miss += np.linalg.norm(off, axis=1) / np.linalg.norm(axes, axis=(1, 2))[cells]
-    return miss
+    return X, miss

@@ -39,6 +39,17 @@ def require_sound_cells(
             )
 
 
+def count_pieces(cells: np.ndarray) -> int:
+    """Count the connected components of the mesh."""
+    from scipy.sparse import coo_array  # slow to import
+    from scipy.sparse.csgraph import connected_components
+
+    size = cells.max() + 1
+    links = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
+    graph = coo_array((np.ones(cells.size, dtype=bool), links), shape=(size, size))
+    return int(connected_components(graph, directed=False)[0])
+
+
 def seams(corners: np.ndarray, centres: np.ndarray) -> list[str]:
     """Return a warning if exterior facets lie against each other, and else an empty list.
 

@@ -14,6 +14,7 @@ from fracfp.base.parallel import shared_errors
 from fracfp.domain.arrays import MeshArrays, distribute
 from fracfp.domain.domain import Domain, cell_numbers, owned_cells
 from fracfp.domain.lattice import child_nodes, child_sides, facet_vertices, lagrange
+from fracfp.domain.spheres import rounded
 
 # A mesh is partitioned anew if one rank has less than this fraction of another's cells, and it has
 # fewer cells than this in all.
@@ -65,7 +66,7 @@ def halved(domain: Domain) -> Domain:
     children = np.asarray(new.topology.original_cell_index) - sum(counts[: comm.rank])
     numbers = cell_numbers(mesh)[children // count] * count + children % count
     new.topology._cpp_object.original_cell_index = numbers
-    made = arrays.grouped(new, children)
+    made = rounded(arrays.grouped(new, children), domain)
     uneven = min(counts) < _EVEN * max(counts) and sum(counts) < _SMALL
     return distribute(comm, gather(made)) if uneven else made
 
@@ -90,7 +91,7 @@ def refined(domain: Domain, marked: np.ndarray | None) -> Domain:
     arrays = gather(domain)
     with shared_errors(domain.comm):
         arrays = _divided(arrays, marked) if arrays and marked is not None else None
-    return replace(distribute(domain.comm, arrays), _derived=True)
+    return replace(rounded(distribute(domain.comm, arrays), domain), _derived=True)
 
 
 def gather_by_cell(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> np.ndarray | None:

@@ -1,8 +1,8 @@
 """Bounded nonlinear least squares over the parameters of a task. All is collective.
 
-The search goes in rounds. Each round fixes the time steps and the mesh (see `solves.py`), and runs
-SciPy's trust-region method with a finite-difference Jacobian. That method may stop on a plateau or
-in a narrow valley, so its end is checked:
+The search goes in rounds. Each round fixes the time steps and the mesh (see `experiments.py`), and
+runs SciPy's trust-region method with a finite-difference Jacobian. That method may stop on a
+plateau or in a narrow valley, so its end is checked:
 
 - A line search along the Gauss–Newton step must find nothing better.
 - If the model is far from the data, or a parameter has no effect, a scan over many decades must
@@ -11,18 +11,23 @@ in a narrow valley, so its end is checked:
 """
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from fracfp.base.errors import InputError
+from fracfp.base.settings import either
+from fracfp.fitting.autoregression import serial_errors
+from fracfp.fitting.fitted import KINDS, Fitted
+from fracfp.fitting.observations import Columns, Observation
+from fracfp.fitting.parameters import Values
 from fracfp.fitting.scales import Scale, rays
-from fracfp.fitting.solves import Columns, Solves, columns_at
-from fracfp.fitting.statistics import Uncertainty, gauss_newton, misfit, state, uncertainty
-from fracfp.fitting.task import Task, Values
+from fracfp.fitting.solves import Solves
+from fracfp.fitting.statistics import Uncertainty, akaike, gauss_newton, misfit, state, uncertainty
+from fracfp.fitting.task import Task
 from fracfp.fitting.warnings import warnings_of
+from fracfp.results.output import display_of
 
 log = logging.getLogger("fracfp")
 
@@ -45,31 +50,6 @@ _FAR, _HOPELESS = 0.05, 0.5
 _OUTLIER = 3  # a residual of this many times the noise is not by chance
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """What a fit has found. All but `curves` is also in fit.json.
-
-    Attributes:
-        parameters: For each, its `value`, its standard `error`, its 95% `interval` and its `state`:
-            "free", "lower bound", "upper bound" or "not determined". What is not known is None.
-        correlation: A matrix, in the order of the parameters.
-        sum_of_squares: Of the residuals, each over its standard error if those are given.
-        status: "converged"; "stalled", if it gave up; "interrupted"; or "running".
-        solver_error: The root mean square of the solver's error at the points, over the noise.
-        curves: For each, the arrays `t`, `measured`, `model` and `residual`; and `error`, if given.
-    """
-
-    parameters: dict[str, dict[str, Any]]
-    correlation: np.ndarray
-    sum_of_squares: float
-    points: int
-    status: str
-    solver_error: float | None
-    solves: int
-    warnings: list[str]
-    curves: list[dict[str, np.ndarray]]
-
-
 class Search:
     """A fit in progress.
 
@@ -77,17 +57,21 @@ class Search:
     """
 
     def __init__(
-        self, task: Task, improved: Callable[[Fitted], None], poll: Callable[[], None]
+        self, task: Task, improved: Callable[[Fitted], None] | None, poll: Callable[[], None]
     ) -> None:
-        self._task, self._improved, self.solves = task, improved, Solves(task, poll)
+        self._task, self._improved, self._observations = task, improved, task.observations
+        apart = task.first_runs[0].problem.domain.comm.size < task.comm.size
+        self.solves = Solves(task.comm, task.experiments, apart, poll)
         table = np.array(list(task.vary.values())).T
         start, self._bounds = table[0], table[1:]
         self._scale = np.where(start, abs(start), np.minimum(1, np.diff(self._bounds, axis=0)[0]))
         self._linearised: tuple[np.ndarray, np.ndarray] | None = None  # a point and its Jacobian
         self._sensitivity = np.full(len(start), np.inf)  # the norms of the Jacobian's columns
-        self._weighted = task.curves[0].errors is not None
-        self._measured = np.concatenate([curve.values for curve in task.curves])
-        errors = [c.errors if self._weighted else np.ones(len(c.t)) for c in task.curves]
+        self._weighted = self._observations[0].errors is not None
+        self._measured = np.concatenate([own.values for own in self._observations])
+        errors = [
+            o.errors if self._weighted else np.ones(len(o.values)) for o in self._observations
+        ]
         self._sigma, self._ends = np.concatenate(errors), np.cumsum([len(e) for e in errors])
         self._x, self._residuals, self._steps = start, np.zeros(0), 0
 
@@ -126,8 +110,9 @@ class Search:
         assert columns
         self._residuals = (self._measured - self.predicted(self.values, columns)) / self._sigma
         if not np.isfinite(self._residuals).all():
-            t = self.solves.t[~np.isfinite(self._residuals)][0]
-            raise InputError("curves", f"a model is not finite at t = {t:.6g}; give it a window")
+            t = self._times()[~np.isfinite(self._residuals)][0]
+            remedy = either("give it a window", "leave that time out")
+            raise InputError("curves", f"a model is not finite at t = {t:.6g}; {remedy}")
 
     def _descend(self, gain: float) -> np.ndarray:
         """Descend until a step gains fewer than `gain` variances, and return the Jacobian there."""
@@ -139,7 +124,7 @@ class Search:
         size = np.maximum(abs(start), np.minimum(wanted, np.diff(self._bounds, axis=0)[0]))
         scale = Scale(start, self._bounds, np.where(size, size, self._scale))
         found = least_squares(
-            lambda z: self._at([scale.parameters(z)])[0] / unit,
+            lambda z: self._residuals_at(scale.parameters(z)) / unit,
             np.ones(len(start)),
             lambda z: self._accepted(scale.parameters(z)) * scale.slopes(z) / unit,
             scale.bounds,
@@ -170,7 +155,8 @@ class Search:
         scan that is not `thorough` turns back where the fit gets worse.
         """
         names, failures = list(self._task.vary), len(self.solves.failures)
-        solved = [i for i, name in enumerate(names) if name in self._task.solved]
+        costly = {name for own in self._task.experiments for name in own.solved}
+        solved = [i for i, name in enumerate(names) if name in costly]
         rates = [i for i in solved if names[i] != "alpha"]
 
         def variants(x: np.ndarray) -> list[np.ndarray]:
@@ -194,7 +180,7 @@ class Search:
         squares = self._squares(points)
         if squares.min() >= self._residuals @ self._residuals - self._threshold():
             return False
-        self._accept(best := points[squares.argmin()], self._at([best])[0])
+        self._accept(best := points[squares.argmin()], self._residuals_at(best))
         return True
 
     def _squares(self, points: list[np.ndarray]) -> np.ndarray:
@@ -215,105 +201,131 @@ class Search:
         return self._misfit() > _FAR or "not determined" in self._states(known)
 
     def _misfit(self) -> float:
-        return misfit(self._measured / self._sigma, self._residuals, 1 / self._sigma, self._ends)
+        """Each measurement's points are taken in the order in which they neighbour each other."""
+        each = zip(self._observations, self._ends, strict=True)
+        order = np.concatenate([n - len(o.values) + o.lattice.places.argsort() for o, n in each])
+        weights = 1 / self._sigma[order]
+        return misfit(self._measured[order] * weights, self._residuals[order], weights, self._ends)
 
     def _states(self, known: Uncertainty) -> list[str]:
         return list(map(state, self._x.tolist(), known.errors.tolist(), self._task.vary.values()))
 
     def fitted(self, status: str, known: Uncertainty | None = None) -> Fitted:
-        """Describe the best point so far, with errors and warnings if its uncertainty
-        is `known`.
-        """
-        task, count, parameters = self._task, len(self._x), {}
-        for i, (name, value) in enumerate(self.values.items()):
-            entry = parameters[name] = {"value": value} | dict.fromkeys(
-                ["error", "interval", "state"]
-            )
-            if known:
-                error, varied = float(known.errors[i]), task.vary[name]
-                entry["state"] = self._states(known)[i]
-                ends = np.clip(value + np.array([-1, 1]) * known.reach * error, *varied[1:])
-                if np.isfinite(error):
-                    entry |= {"error": error, "interval": ends.tolist()}
-        shares = self._solver_errors(known) if known else {}
-        warnings = []
-        if known:
-            left = self._misfit() if self._misfit() > _FAR else 0.0
-            warnings = warnings_of(status, parameters, known, shares, self.solves.failures, left)
-            warnings += self._of_first_row(known) + self.solves.warnings
-        residuals = self._residuals * self._sigma
-        table = {"t": self.solves.t, "measured": self._measured}
-        table |= {"error": self._sigma} if self._weighted else {}
-        table |= {"model": self._measured - residuals, "residual": residuals}
-        pieces = zip(*(np.split(column, self._ends[:-1]) for column in table.values()), strict=True)
-        return Fitted(
-            parameters,
-            known.correlation if known else np.full((count, count), np.nan),
+        """Describe the best point so far; with errors and warnings, if those are `known`."""
+        task, count = self._task, len(self._x)
+        unknown = dict.fromkeys(["error", "interval", "state", "robust_error"])
+        each = np.split(self._residuals * self._sigma, self._ends[:-1])
+        tables = self._by_key(o.table(r) for o, r in zip(self._observations, each, strict=True))
+        curves, profiles, images = (
+            [arrays for key, arrays in tables.items() if key.startswith(k[:-1])] for k in KINDS
+        )
+        run = task.first_runs[0]
+        fitted = Fitted(
+            {name: {"value": value} | unknown for name, value in self.values.items()},
+            np.full((count, count), np.nan),
             float(self._residuals @ self._residuals),
-            len(residuals),
+            len(self._residuals),
             status,
-            sum(shares.values()) if shares else None,
+            None,
             self.solves.count,
-            warnings,
-            [dict(zip(table, piece, strict=True)) for piece in pieces],
+            [],
+            curves,
+            profiles=profiles,
+            images=images,
+            aic=akaike(self._residuals, count, self._weighted),
+            _titles=self._by_key(own.given.name for own in self._observations),
+            _display=display_of(run.output, run.problem.symmetry),
+        )
+        return self._with_errors(fitted, known) if known else fitted
+
+    def lines(self) -> dict[str, Columns]:
+        """Evaluate each model between its points too, for the picture."""
+        return self._by_key(self.solves.lines(self.values))
+
+    def predicted(self, values: Values, columns: list[Columns]) -> np.ndarray:
+        """Return the models of all the measurements at their points, concatenated."""
+        each = zip(self._observations, columns, strict=True)
+        return np.concatenate([own.predicted(found, values) for own, found in each])
+
+    def _with_errors(self, fitted: Fitted, known: Uncertainty) -> Fitted:
+        lattices, parameters = [own.lattice for own in self._observations], {}
+        serial = serial_errors(
+            lattices, self._residuals, known.basis, known.inverse, known.noise, self._weighted
+        )
+        for i, (name, where) in enumerate(zip(self.values, self._states(known), strict=True)):
+            entry = parameters[name] = fitted.parameters[name] | {"state": where}
+            if np.isfinite(error := float(known.errors[i])):
+                ends = self._x[i] + np.array([-1, 1]) * known.reach * error
+                entry |= {"error": error, "interval": ends.clip(*self._bounds[:, i]).tolist()}
+                entry["robust_error"] = max(float(serial.errors[i]), error)
+        shares, left, failures = self._solver_errors(known), self._misfit(), self.solves.failures
+        warnings = warnings_of(
+            fitted.status, parameters, known, serial, shares, failures, left * (left > _FAR)
+        )
+        warnings += self._of_first_row(known)
+        warnings += dict.fromkeys(w for own in self._task.experiments for w in own.held.warnings)
+        return replace(
+            fitted,
+            parameters=parameters,
+            correlation=known.correlation,
+            solver_error=sum(shares.values()) if shares else None,
+            warnings=warnings,
+            residual_correlation=serial.correlation if serial.pairs else None,
         )
 
-    def lines(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Evaluate each curve's model at `count` times that also lie between its points, for the
-        picture.
-        """
-        solution, lines = self.solves.solution(self.values), []
-        for curve in self._task.curves:
-            places = np.linspace(0, len(curve.t) - 1, count)
-            t = np.interp(places, np.arange(len(curve.t)), np.sort(curve.t))
-            try:
-                lines.append((t, curve.predicted(columns_at(solution, t) | self.values)))
-            except (InputError, ValueError):  # a function may hold arrays for the points alone
-                lines.append((t[:0], t[:0]))
-        return lines
+    def _by_key[T](self, each: Iterable[T]) -> dict[str, T]:
+        """Put something of each observation under a key such as "curve1", in the user's order."""
+        found = {own.key: (own.kind, x) for own, x in zip(self._observations, each, strict=True)}
+        listed = [found[key] for key in self._task.keys]
+        by_kind = {kind: [x for own, x in listed if own == kind] for kind in KINDS}
+        return {f"{k[:-1]}{i}": x for k, some in by_kind.items() for i, x in enumerate(some, 1)}
 
-    def predicted(self, values: Values, columns: Columns) -> np.ndarray:
-        """Return the models of all the curves at their points, concatenated."""
-        parts = []
-        for curve, end in zip(self._task.curves, self._ends.tolist(), strict=True):
-            own = {name: column[end - len(curve.t) : end] for name, column in columns.items()}
-            parts.append(curve.predicted(own | values))
-        return np.concatenate(parts)
+    def _times(self) -> np.ndarray:
+        return np.concatenate([own.places["t"] for own in self._observations])
 
     def _of_first_row(self, known: Uncertainty) -> list[str]:
         """Warn of a point at t = 0 that is far off, if the run has fluxes, which are 0 there."""
-        off = (self.solves.t == 0) & (abs(self._residuals) > _OUTLIER * known.noise)
-        if not (off.any() and self.solves.has_fluxes):
+        of_fluxes = np.concatenate(
+            [
+                np.full(len(own.values), own.kind == "curves" and experiment.held.has_fluxes)
+                for experiment in self._task.experiments
+                for own in experiment.observations
+            ]
+        )
+        off = (self._times() == 0) & (abs(self._residuals) > _OUTLIER * known.noise)
+        if not (off & of_fluxes).any():
             return []
         return [
             "a point at t = 0 is far from its model, and so inflates the errors; a flux counts as "
-            "0 there, so leave that point out by a window"
+            f"0 there, so leave that point out{either(' by a window', '')}"
         ]
 
-    def _at(self, points: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the residuals at each point.
+    def _residuals_at(self, x: np.ndarray) -> np.ndarray:
+        [residuals] = self._at([x])
+        return residuals
+
+    def _at(self, points: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the residuals at each point.
 
         They are NaN if its solve fails, so SciPy shortens its step.
         """
         trials = self._task.comm.bcast([self._named(x) for x in points])
-        found = []
         for values, columns in zip(trials, self.solves.at(trials), strict=True):
             try:
                 model = self.predicted(values, columns) if columns else np.nan
             except InputError:
                 model = np.nan
-            found.append((self._measured - model) / self._sigma)
-        return found
+            yield (self._measured - model) / self._sigma
 
     def _accepted(self, x: np.ndarray) -> np.ndarray:
         """Return the Jacobian at a point to which SciPy has moved."""
-        self._accept(x, self._at([x])[0])
+        self._accept(x, self._residuals_at(x))
         return self._jacobian(x)
 
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
         if self._linearised and np.array_equal(x, self._linearised[0]):
             return self._linearised[1]
-        [here], (low, high) = self._at([x]), self._bounds
+        here, (low, high) = self._residuals_at(x), self._bounds
         model = np.linalg.norm(self._measured / self._sigma - here)
         longest = _LONGEST_DIFFERENCE * np.maximum(abs(x), self._scale)
         needed = np.minimum(_LEAST_CHANGE * model / np.maximum(self._sensitivity, 1e-200), longest)
@@ -338,7 +350,8 @@ class Search:
             log.info(
                 f"{self._steps:3}  sum of squares {residuals @ residuals:<11.6g} {values}".rstrip()
             )
-        self._improved(self.fitted("running"))
+        if self._improved:
+            self._improved(self.fitted("running"))
 
     def _named(self, x: np.ndarray) -> Values:
         return dict(zip(self._task.vary, x.tolist(), strict=True))
@@ -349,13 +362,17 @@ class Search:
         """
         [columns], shares = self.solves.at([self.values]), {}
         assert columns
-        model, noise = self.predicted(self.values, columns), 1 if self._weighted else known.noise
-        for part, errors in self.solves.errors.items():
-            others = (
-                self.predicted(self.values, columns | {n: columns[n] + e})
-                for n, e in errors.items()
+        noise = 1 if self._weighted else known.noise
+
+        def effect(own: Observation, found: Columns, errors: Columns) -> np.ndarray:
+            model = own.predicted(found, self.values)
+            moved = (found | {name: found[name] + error} for name, error in errors.items())
+            return np.sum([abs(own.predicted(other, self.values) - model) for other in moved], 0)
+
+        for part, errors in self.solves.errors(self.values).items():
+            change = (
+                np.concatenate([*map(effect, self._observations, columns, errors)]) / self._sigma
             )
-            change = sum(abs(other - model) for other in others) / self._sigma
             with np.errstate(all="ignore"):
                 shares[part] = float(np.sqrt(np.mean((change / noise) ** 2)))
         return shares if np.isfinite(list(shares.values())).all() else {}

@@ -1,177 +1,139 @@
-"""A run's columns at the measured times, as smooth functions of the parameters.
+"""The solves of a fit: shared out among the ranks, and remembered. All is collective."""
 
-With a tolerance, each trial would choose its own steps and cells, and finite differences would show
-those changes more than the parameter's. So one run chooses the steps and the cells, and the trials
-are held to them. All is collective.
-"""
-
-import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
-from fracfp.accuracy.adaptation import repeat_refinements
-from fracfp.accuracy.solutions import DiscreteProblem, Solution, replay, solve_on_nodes
 from fracfp.base.errors import InputError, SolverError
-from fracfp.base.parallel import collect_garbage, shared_errors
-from fracfp.fitting.task import Run, Task, Values
-from fracfp.run.transient import TransientRun
-from fracfp.stepping.setup import Setup
-from fracfp.time.grids import BESIDE
-from fracfp.time.nodes import resampled
+from fracfp.base.logs import filtered
+from fracfp.base.parallel import Comm, shared_errors
+from fracfp.fitting.experiments import Errors, Experiment
+from fracfp.fitting.observations import Columns
+from fracfp.fitting.parameters import Values
 
-type Columns = dict[str, np.ndarray]
+type Key = tuple[int, tuple[float, ...]]
+"""The number of an experiment, and the values of the parameters that its run reads."""
 
-# The first round uses fewer steps than the run, but at least this many and at least this fraction
-# of them.
-_ROUGH_STEPS, _ROUGH_SHARE = 150, 0.25
-# These warnings of the run are replaced by a comparison with the noise.
-_MEASURED = ("steps", "cells")
+_BATCH = 4  # the new solves for each rank, after which the results so far are handed on
+_MOST_VALUES = 30_000_000  # older results are forgotten beyond this many numbers
 
 
 class Solves:
-    """Solves the trials of a fit, and remembers their results. `poll` may stop it on all ranks.
+    """Solves the trials of a fit. `poll` may stop it on all ranks.
+
+    Each result is a list with what each observation reads, through the experiments in order.
 
     Attributes:
-        t: The times of all the curves, concatenated.
-        errors: The columns' errors in time and in space, if the run that chose the steps measured
-            them.
-        warnings: The warnings of that run.
-        has_fluxes: Whether any column is a flux.
         count: The number of solves so far.
         failures: The reason for each solve that failed.
     """
 
-    def __init__(self, task: Task, poll: Callable[[], None]) -> None:
-        self._task, self._comm, self._poll = task, task.comm, poll
-        self.t = np.concatenate([curve.t for curve in task.curves])
-        self._known: dict[tuple[float, ...], Columns | None] = {}
+    def __init__(
+        self, comm: Comm, experiments: Sequence[Experiment], apart: bool, poll: Callable[[], None]
+    ) -> None:
+        """The runs are `apart` if each is on one rank alone."""
+        self._comm, self._experiments, self._apart, self._poll = comm, experiments, apart, poll
+        self._poll_steps = (lambda: None) if apart else poll
+        self._known: dict[Key, list[Columns] | None] = {}
         self.count = 0
         self.failures: list[str] = []
-        self.errors: dict[str, Columns] = {}
-        self.warnings: list[str] = []
 
     def hold(self, values: Values, rough: bool) -> None:
-        """Run at these values as the case asks, and hold later trials to that run's steps and
-        cells.
+        """Run each experiment at these values, and hold later trials to its steps and cells."""
+        chosen = self._shared(lambda own: own.choose(values, rough), self._experiments)
+        self._known, self.count = {}, self.count + len(chosen)
+        for own, key, outcome in zip(self._experiments, self._keys(values), chosen, strict=True):
+            own.held, self._known[key] = outcome
 
-        A `rough` round uses fewer steps, and measures no errors.
+    def at(self, trials: Sequence[Values]) -> Iterator[list[Columns] | None]:
+        """Yield the result of each trial, or None if a solve fails.
+
+        Trials that differ only in parameters that a run does not read share its solve.
         """
-        self._poll()
-        with _silenced():
-            self._given = given = self._task.build(values)
-            self._apart = given.problem.domain.comm.size < self._comm.size
-            if (last := self.t.max()) > given.grid.end * (1 + BESIDE):
-                reason = f"lies before the last measured time, {last:.6g}; make it later"
-                raise InputError("end", f"{reason}, or give the curve a window")
-            run = _whole(given, "never" if rough else "always")
-            like = run.solution
-            if rough and like.steps > 2 * _ROUGH_STEPS:
-                nodes = resampled(
-                    like.t, like.breakpoints, max(_ROUGH_STEPS / like.steps, _ROUGH_SHARE)
-                )
-                like = solve_on_nodes(run.discrete, like, nodes, lambda: None)
-        self._like, self._refinements, self.count = like, run.refinements, self.count + 1
-        self._known = {self._key(values): self._comm.bcast(columns_at(like, self.t))}
-        self.has_fluxes = bool(run.discrete.observables.rates.any())
-        assert run.report
-        table, names = run.report.table(), [n for n in run.discrete.observables.names if n != "t"]
-        self.errors = {
-            part: {
-                n: np.interp(self.t, table["t"], _from_zero(table[f"{n}.{part}"])) for n in names
-            }
-            for part in ("time", "space")
-            if table
-        }
-        given_warnings = run.discrete.setup.warnings.given
-        self.warnings = [text for kind, text in given_warnings.items() if kind not in _MEASURED]
+        waiting: list[list[Key]] = []
+        new: dict[Key, Values] = {}
+        for number, values in enumerate(trials, 1):
+            waiting.append(keys := self._keys(values))
+            new |= {key: values for key in keys if key not in self._known}
+            if len(new) >= _BATCH * self._comm.size or number == len(trials):
+                self._solve(new)
+                for keys in waiting:
+                    parts = [self._known[key] for key in keys]
+                    yield None if None in parts else [c for part in parts for c in part or ()]
+                self._forget({key for keys in waiting for key in keys})
+                waiting, new = [], {}
 
-    def at(self, trials: Sequence[Values]) -> list[Columns | None]:
-        """Return the columns for each trial, or None if its solve fails.
+    def errors(self, values: Values) -> Errors:
+        """Estimate the solver's errors at these values. There are none if that fails."""
+        list(self.at([values]))
 
-        Trials that differ only in parameters that the run does not read share one solve.
-        """
-        new = list({self._key(v): v for v in trials if self._key(v) not in self._known}.items())
-        comm = self._comm
-        self._poll()
-        if self._apart:
-            with shared_errors(comm):
-                mine = [(key, self._tried(values)) for key, values in new[comm.rank :: comm.size]]
-            found = [pair for some in comm.allgather(mine) for pair in some]
-        else:
-            found = [(key, self._tried(values)) for key, values in new]
+        def estimate(key: Key) -> Errors:
+            try:
+                found = self._known[key] or []
+                return self._experiments[key[0]].errors(values, found, self._poll_steps)
+            except (InputError, SolverError):
+                return {}
+
+        each = self._shared(estimate, self._keys(values))
+        return {part: [c for own in each for c in own[part]] for part in each[0] if all(each)}
+
+    def lines(self, values: Values) -> list[Columns]:
+        """Evaluate each observation's model between its points, where it has such a line."""
+
+        def lines(experiment: Experiment) -> list[Columns]:
+            found: list[Columns] = [{} for _ in experiment.observations]
+            dense = {i: b for i, own in enumerate(experiment.observations) if (b := own.between())}
+            read = experiment.trial(values, lambda: None, [*dense.values()]) if dense else []
+            for (i, own), columns in zip(dense.items(), read, strict=True):
+                # A function may hold arrays for the measured points alone.
+                with suppress(InputError, ValueError):
+                    found[i] = own.places | {"model": own.predicted(columns, values)}
+            return found
+
+        return [line for some in self._shared(lines, self._experiments) for line in some]
+
+    def _solve(self, new: dict[Key, Values]) -> None:
+        def tried(key: Key) -> list[Columns] | str:
+            experiment, values = self._experiments[key[0]], new[key]
+            try:
+                return experiment.trial(values, self._poll_steps)
+            except (InputError, SolverError) as error:
+                where = ", ".join(f"{name} = {values[name]:.4g}" for name in experiment.solved)
+                return f"at {where}: {error}"
+
+        found = dict(zip(new, self._shared(tried, list(new)), strict=True))
         self.count += len(found)
-        self.failures += [outcome for _, outcome in found if isinstance(outcome, str)]
-        self._known |= {key: None if isinstance(o, str) else o for key, o in found}
-        return [self._known[self._key(values)] for values in trials]
+        self.failures += [outcome for outcome in found.values() if isinstance(outcome, str)]
+        self._known |= {key: None if isinstance(o, str) else o for key, o in found.items()}
 
-    def solution(self, values: Values) -> Solution:
-        with _silenced(), np.errstate(all="ignore"):
-            return self._held(self._task.build(values))
+    def _shared[J, T](self, do: Callable[[J], T], jobs: Sequence[J]) -> list[T]:
+        """Do the jobs, each on one rank if the runs are apart. Every rank gets all the results.
 
-    def _tried(self, values: Values) -> Columns | str:
-        try:
-            return columns_at(self.solution(values), self.t)
-        except (InputError, SolverError) as error:
-            where = ", ".join(f"{name} = {values[name]:.4g}" for name in self._task.solved)
-            return f"at {where}: {error}"
+        The log is suppressed, since the warnings of a trial say nothing about the optimum.
+        """
+        self._poll()
+        comm = self._comm
+        with filtered("fracfp", lambda _: False), np.errstate(all="ignore"):
+            if not self._apart:
+                return [do(job) for job in jobs]
+            with shared_errors(comm):
+                mine = [do(job) for job in jobs[comm.rank :: comm.size]]
+        each = comm.allgather(mine)
+        return [each[i % comm.size][i // comm.size] for i in range(len(jobs))]
 
-    def _held(self, run: Run) -> Solution:
-        """Solve a trial on the steps and the cells that are held."""
-        problem, like = run.problem, self._like
-        collect_garbage(problem.domain.comm)
-        if problem.domain is self._given.problem.domain:
-            problem = replace(problem, domain=like.discrete.setup.problem.domain)
-        elif self._refinements:
-            problem = replace(problem, domain=repeat_refinements(problem.domain, self._refinements))
-        setup = Setup(problem, run.grid, run.method)
-        setup.system.jumps.update(setup.choices.jumps)
-        if not setup.system.earliest:  # a rule that changed between trials would make a jump
-            setup.system.averaged = like.discrete.system.averaged
-        # Where a parameter moves a jump of the data, the nodes move with it.
-        nodes, breakpoints = like.t, np.array([0, *sorted(setup.system.jumps)])
-        if len(breakpoints) == len(like.breakpoints) and not np.array_equal(
-            breakpoints, like.breakpoints
-        ):
-            nodes = np.interp(nodes, like.breakpoints, breakpoints)
-        if len(breakpoints) != len(like.breakpoints) or not (np.diff(nodes) > 0).all():
-            return _whole(run, "never").solution
-        poll = (lambda: None) if self._apart else self._poll
-        return replay(DiscreteProblem.of(setup, run.output), like, poll, nodes=nodes)
+    def _forget(self, latest: set[Key]) -> None:
+        """Drop the oldest results if they fill too much memory, as those of a film may."""
+        sizes = {
+            key: sum(a.size for columns in found or () for a in columns.values())
+            for key, found in self._known.items()
+        }
+        excess = sum(sizes.values()) - _MOST_VALUES
+        for key, size in sizes.items():
+            if excess > 0 and key not in latest:
+                del self._known[key]
+                excess -= size
 
-    def _key(self, values: Values) -> tuple[float, ...]:
-        return tuple(values[name] for name in self._task.solved)
-
-
-def columns_at(solution: Solution, t: np.ndarray) -> Columns:
-    """Interpolate the columns. A flux at t = 0 is that just before the start, which is 0."""
-    rows = solution.at(np.minimum(t, solution.t[-1]))
-    rows = np.where((t == 0)[:, None] & solution.discrete.observables.rates, 0, rows)
-    return dict(zip(solution.discrete.observables.names, rows.T, strict=True)) | {"t": t}
-
-
-def _from_zero(errors: np.ndarray) -> np.ndarray:
-    """Give no error to a column that has no value in the first row, as a flux has none."""
-    return np.append(np.nan_to_num(errors[0]), errors[1:])
-
-
-def _whole(run: Run, estimate: str) -> TransientRun:
-    whole = TransientRun(run.problem, run.grid, replace(run.method, estimate=estimate), run.output)
-    whole.in_memory()
-    return whole
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """Suppress the log, since the warnings of a trial say nothing about the optimum."""
-
-    def drop(_: logging.LogRecord) -> bool:
-        return False
-
-    logging.getLogger("fracfp").addFilter(drop)
-    try:
-        yield
-    finally:
-        logging.getLogger("fracfp").removeFilter(drop)
+    def _keys(self, values: Values) -> list[Key]:
+        numbered = enumerate(self._experiments)
+        return [(i, tuple(values[name] for name in own.solved)) for i, own in numbered]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfp.fitting.task import Varied
+from fracfp.fitting.parameters import Varied
 
 _SINGULAR = 3e-4  # finite differences cannot tell a smaller relative singular value from zero
 # A parameter is undetermined if it has this component in such a singular direction.
@@ -27,6 +27,8 @@ class Uncertainty:
         reach: The half-width of a 95% interval, in standard errors.
         chance: The probability of so large a sum of squares if standard errors were given, and else
             1.
+        basis: An orthonormal basis of the Jacobian's columns.
+        inverse: The transposed pseudoinverse of the Jacobian.
     """
 
     errors: np.ndarray
@@ -34,6 +36,8 @@ class Uncertainty:
     noise: np.ndarray
     reach: float
     chance: float
+    basis: np.ndarray
+    inverse: np.ndarray
 
 
 def uncertainty(
@@ -58,10 +62,16 @@ def uncertainty(
     errors = np.where(lost, np.nan, np.linalg.norm(root, axis=0))
     correlation = ((root / errors).T @ (root / errors)).clip(-1, 1)
     errors[lost] = np.inf
-    if weighted:
-        chance = float(chdtrc(freedom, residuals @ residuals))
-        return Uncertainty(errors, correlation, noise, float(ndtri(tail)), chance)
-    return Uncertainty(errors, correlation, noise, float(stdtrit(freedom, tail)), 1.0)
+    reach = float(ndtri(tail) if weighted else stdtrit(freedom, tail))
+    chance = float(chdtrc(freedom, residuals @ residuals)) if weighted else 1.0
+    return Uncertainty(errors, correlation, noise, reach, chance, shapes[:, seen], inverse)
+
+
+def akaike(residuals: np.ndarray, parameters: int, weighted: bool) -> float:
+    """Return Akaike's information criterion for Gaussian noise, up to a constant of the data."""
+    squares, count = float(residuals @ residuals), len(residuals)
+    fit = squares if weighted else count * np.log(max(squares / count, _FAINTEST**2))
+    return float(fit + 2 * parameters)
 
 
 def _noise(

@@ -1,95 +1,17 @@
-"""The statement of a fit: the measured curves, the parameters to vary, and the run for
-each trial.
-"""
+"""The statement of a fit: its experiments, and the parameters to vary."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from fracfp.base.errors import InputError, require_finite
+from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm
-from fracfp.case.formulas import Formulas
-from fracfp.model.problem import Method, Problem
-from fracfp.results.output import Output
-from fracfp.time.grids import Grid
-
-LEAST_ALPHA = 0.01  # this replaces a lower bound of 0, at which there is no equation
-
-type Values = dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """Measured `values` at the times `t`, and what they are to be compared with.
-
-    Attributes:
-        model: A formula of the run's columns, the parameters and t, as in a case file. Or a
-            function of one mapping, which holds all of those.
-        errors: The standard error of each value, if known.
-        name: For the picture.
-    """
-
-    t: Any
-    values: Any
-    model: str | Callable[[Mapping[str, Any]], Any]
-    _: KW_ONLY
-    errors: Any = None
-    name: str = ""
-
-    def __post_init__(self) -> None:
-        for key in ("t", "values", "errors")[: 2 + (self.errors is not None)]:
-            try:
-                array = np.array(getattr(self, key), dtype=float)
-            except (TypeError, ValueError):
-                raise InputError(key, "must be numbers") from None
-            array = np.full(len(self.t), array) if key == "errors" and not array.ndim else array
-            if array.ndim != 1 or not len(array) or array.shape != np.shape(self.t):
-                raise InputError(key, "must be a list with one number for each time")
-            if not np.isfinite(array).all() or (key == "errors" and array.min() <= 0):
-                raise InputError(key, "must be finite" + " and greater than 0" * (key == "errors"))
-            object.__setattr__(self, key, array)
-        if self.t.min() < 0:
-            raise InputError("t", f"begins at {self.t.min():.6g}, and a run at 0; leave those out")
-
-    def predicted(self, names: Mapping[str, Any]) -> np.ndarray:
-        model = self.model
-        values = (
-            model(names) if callable(model) else Formulas({}, 1).evaluate("model", model, names)
-        )
-        return np.asarray(values, dtype=float) + np.zeros(len(names["t"]))
-
-
-class Varied(NamedTuple):
-    start: float
-    low: float
-    high: float
-
-    @classmethod
-    def checked(cls, name: str, start: object, bounds: object) -> "Varied":
-        key = f"vary.{name}"
-        pair = list(bounds) if isinstance(bounds, list | tuple) else []
-        if (
-            len(pair) != 2
-            or not all(isinstance(b, int | float) for b in pair)
-            or not pair[0] < pair[1]
-        ):
-            raise InputError(key, "needs a lower and a greater upper bound, such as [0, inf]")
-        start, (low, high) = require_finite(key, start), map(float, pair)
-        if name == "alpha" and (low < 0 or high > 1):
-            raise InputError(key, "must keep within 0 and 1")
-        if not low <= start <= high:
-            raise InputError(key, f"excludes the start, {start:g}; widen it, or start within it")
-        return cls(start, max(low, min(LEAST_ALPHA, start)) if name == "alpha" else low, high)
-
-
-class Run(NamedTuple):
-    problem: Problem
-    grid: Grid
-    method: Method = Method()
-    output: Output = Output()
+from fracfp.fitting.experiments import Experiment
+from fracfp.fitting.measurements import Measurement
+from fracfp.fitting.observations import Observation, observation_of
+from fracfp.fitting.parameters import Run, Values, Varied
 
 
 @dataclass(frozen=True)
@@ -97,28 +19,67 @@ class Task:
     """A fit, to be done on the ranks of `comm`.
 
     Attributes:
-        solved: The parameters that the run depends on. The others enter only the curves' models.
-        build: Maps the parameters to their run, which is on all the ranks or on this one alone.
+        keys: The key of each measurement, in the order in which the user gave them.
         case: Maps the parameters and a folder to the text of a case file that can be run from
             there.
     """
 
     comm: Comm
-    curves: Sequence[Curve]
+    experiments: Sequence[Experiment]
     vary: Mapping[str, Varied]
-    solved: Sequence[str]
-    build: Callable[[Values], Run]
+    keys: Sequence[str]
     case: Callable[[Values, Path], str] | None = None
 
     def __post_init__(self) -> None:
-        if not self.vary:
-            raise InputError("vary", "names no parameter; give one, such as alpha = [0.3, 1]")
-        if not self.curves or not all(isinstance(curve, Curve) for curve in self.curves):
-            raise InputError("curves", "must be one measured curve or more")
-        if len({curve.errors is None for curve in self.curves}) > 1:
+        if len({own.errors is None for own in self.observations}) > 1:
             raise InputError("curves", "have standard errors only in part; give all, or none")
-        if (points := sum(len(curve.t) for curve in self.curves)) <= len(self.vary):
+        if (points := sum(len(own.values) for own in self.observations)) <= len(self.vary):
             reason = (
                 f"have {points} points for {len(self.vary)} parameters; a fit needs more points"
             )
             raise InputError("curves", reason)
+
+    @cached_property
+    def observations(self) -> list[Observation]:
+        """Those of all the experiments, in their order."""
+        return [own for experiment in self.experiments for own in experiment.observations]
+
+    @cached_property
+    def first_runs(self) -> list[Run]:
+        """The run of each experiment, with the parameters at their starts."""
+        return [own.build(starts(self.vary)) for own in self.experiments]
+
+
+def starts(vary: Mapping[str, Varied]) -> Values:
+    if not vary:
+        raise InputError("vary", "names no parameter to vary")
+    return {name: entry.start for name, entry in vary.items()}
+
+
+def grouped[T](entries: Mapping[str, T], settings: Callable[[T], Mapping]) -> list[dict[str, T]]:
+    """Group the entries that have the same settings, and so can share one run."""
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, Mapping) and isinstance(b, Mapping):
+            return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+        if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+            return len(a) == len(b) and all(map(same, a, b))
+        return a is b or (isinstance(a, str | int | float) and (a == b) is True)
+
+    groups: list[tuple[Mapping, dict[str, T]]] = []
+    for key, entry in entries.items():
+        if not (group := next((g for g in groups if same(g[0], settings(entry))), None)):
+            groups.append(group := (settings(entry), {}))
+        group[1][key] = entry
+    return [members for _, members in groups]
+
+
+def experiment_of(
+    build: Callable[[Values], Run],
+    solved: Sequence[str],
+    measurements: Mapping[str, Measurement],
+    start: Values,
+) -> Experiment:
+    first = cache(partial(build, start))
+    found = [observation_of(own, key, lambda: first().problem) for key, own in measurements.items()]
+    return Experiment(build, solved, found)

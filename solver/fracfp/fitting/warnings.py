@@ -2,18 +2,23 @@
 
 from typing import Any
 
+from fracfp.base.settings import either, setting
+from fracfp.fitting.autoregression import Serial
 from fracfp.fitting.statistics import Uncertainty
 
 _QUIET = 0.2  # the solver's error is harmless below this fraction of the noise
 _MISFIT = 1e-3  # if χ² is less probable than this, the model or the given errors are wrong
 _UNEVEN = 3  # if two curves' noises differ by this factor, equal weights waste much of the data
-_REMEDIES = {"time": "time.tolerance or more steps", "space": "mesh.tolerance or more cells"}
+# Correlated residuals are warned of if their correlation is this many times what chance gives, and
+# widens an error by this factor.
+_SIGNIFICANT, _WIDER = 3, 1.25
 
 
 def warnings_of(
     status: str,
     parameters: dict[str, dict[str, Any]],
     known: Uncertainty,
+    serial: Serial,
     solver: dict[str, float],
     failures: list[str],
     misfit: float,
@@ -34,7 +39,8 @@ def warnings_of(
             "start from values at which the model resembles the data, or check its units and form"
         )
     elif status == "stalled":
-        texts.append("the fit has not converged; fit the case that it wrote, to go on from there")
+        remedy = either("fit the case that it wrote", "start from the values that it found")
+        texts.append(f"the fit has not converged; {remedy}, to go on from there")
     for name, entry in parameters.items():
         if entry["state"] == "not determined":
             remedy = "fix it or a parameter that is correlated with it, or measure where it matters"
@@ -45,14 +51,25 @@ def warnings_of(
             )
             texts.append(f"{name} rests on its {entry['state']}; {remedy}")
     if not solver:
-        texts.append("the solver's error could not be measured; run the fitted case to see why")
+        remedy = either("run the fitted case", "solve the fitted problem")
+        texts.append(f"the solver's error could not be measured; {remedy} to see why")
     elif (share := sum(solver.values())) > _QUIET:
-        blamed = ", and by ".join(
-            _REMEDIES[part] for part, own in solver.items() if own > share / 3
-        )
+        remedies = {
+            "time": f"{setting('time.tolerance')} or more steps",
+            "space": f"{setting('mesh.tolerance')} or more cells",
+        }
+        blamed = ", and by ".join(remedies[part] for part, own in solver.items() if own > share / 3)
         texts.append(
             f"the solver's error is {share:.2g} times the noise, and may bias the fit; "
             f"make it {2 * share / _QUIET:.2g} times smaller, by {blamed}"
+        )
+    both = [entry for entry in parameters.values() if entry["error"]]
+    wider = max((entry["robust_error"] / entry["error"] for entry in both), default=0)
+    if serial.correlation * serial.pairs**0.5 > _SIGNIFICANT and wider > _WIDER:
+        texts.append(
+            f"the residuals are correlated ({serial.correlation:.2f} between neighbours), so the "
+            f"errors are up to {wider:.2g} times too small, and aic favours more parameters; quote "
+            "robust_error, and look at the residuals for what the model misses"
         )
     if known.chance < _MISFIT:
         texts.append(

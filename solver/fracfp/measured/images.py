@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracfp.base.errors import InputError
+from fracfp.base.errors import InputError, require_numbers
+from fracfp.base.logs import filtered
 
 SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 MOST_VALUES = 50_000_000
@@ -49,22 +50,34 @@ class _Image(NamedTuple):
 
 
 def read_image(path: Path, channel: Channel = None) -> np.ndarray:
-    """Read an image or an array, and return it indexed by x, y and z.
+    """Read an image or an array, and return it indexed by x, y and z."""
+    return by_axes(read_pixels(path, channel))
 
-    In the file, the columns run along x, the first row is at the top of y, and the pages run up
-    along z. The values keep their type, since that may take an eighth of the memory.
-    """
+
+def read_pixels(path: Path, channel: Channel = None) -> np.ndarray:
+    """Read an image or an array as it is stored: by page, row and column."""
     try:
         with path.open("rb") as file:
             start = file.read(len(_PNG))
         if path.suffix.lower() == ".npy":
-            values = _array(path, channel)
-        else:
-            values = _chosen(_png(path) if start == _PNG else _tiff(path), channel)
+            return _array(path, channel)
+        return _chosen(_png(path) if start == _PNG else _tiff(path), channel)
     except InputError:
         raise
     except Exception as error:  # each decoder has errors of its own
         raise InputError("", f"cannot read it ({getattr(error, 'strerror', 0) or error})") from None
+
+
+def by_axes(pixels: Any) -> np.ndarray:
+    """Check an array of pixels, and return it indexed by x, y and z.
+
+    As it is given, the columns run along x, the first row is at the top of y, and the pages run up
+    along z. The values keep their type, since that may take an eighth of the memory.
+    """
+    try:
+        values = np.asarray(pixels)
+    except ValueError:
+        raise InputError("", "has rows of unequal lengths") from None
     if values.dtype.kind not in "biuf" or not 1 <= values.ndim <= 3 or not values.size:
         reason = (
             f"holds {values.dtype} of shape {values.shape}; it needs real numbers on 1 to 3 axes"
@@ -76,6 +89,20 @@ def read_image(path: Path, channel: Channel = None) -> np.ndarray:
     kind = np.result_type(values, np.float32 if values.dtype.kind == "f" else np.uint8)
     kind = kind if kind.itemsize <= 8 else np.dtype(float)
     return (np.flip(values, -2) if values.ndim > 1 else values).T.astype(kind, order="C")
+
+
+def checked_box(key: str, lower: object, upper: object, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Check the corners of the box that the pixels fill. `key` begins their names in a message."""
+    names = [f"{key}.{name}".lstrip(".") for name in ("lower", "upper")]
+    low, high = (
+        np.array(require_numbers(*pair)) for pair in zip(names, (lower, upper), strict=True)
+    )
+    if not len(low) == len(high) == axes:
+        reason = f"has {axes} axes; give lower and upper a number for each"
+        raise InputError(key, reason) if key else InputError("upper", f"the image {reason}")
+    if not (low < high).all():
+        raise InputError(names[1], "must exceed lower on each axis")
+    return low, high
 
 
 def _array(path: Path, channel: Channel) -> np.ndarray:
@@ -202,11 +229,8 @@ def _strictly() -> Iterator[None]:
             faults.extend([message] * any(w in message for w in ("series", "offset", "corrupt")))
         return False
 
-    logging.getLogger("tifffile").addFilter(note)
-    try:
+    with filtered("tifffile", note):
         yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(note)
     if faults:
         raise InputError("", f"is damaged ({faults[0]}); save or copy it again")
 

@@ -28,7 +28,7 @@ _MOST_WORDS = 100_000  # the most rows that hold words in a chosen column
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The chosen columns of a table, as the rows of `values`. The first never decreases.
+    """The chosen columns of a table, as the rows of `values`.
 
     Attributes:
         lines: The line of the file that each entry came from.
@@ -42,10 +42,13 @@ class Table:
     description: str
 
 
-def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | None = None) -> Table:
+def read_table(
+    path: Path, columns: Sequence[int | str] | None, sheet: str | None = None, ordered: bool = True
+) -> Table:
     """Read columns by header or by number from 1, or else the first two.
 
-    Incomplete rows are skipped. The first column may hold dates or times of day.
+    Incomplete rows are skipped. The first column may hold dates or times of day. If the table must
+    be `ordered`, that column may not decrease.
     """
     found = read_sheet(path, sheet)
     layout = Layout(found)
@@ -54,7 +57,7 @@ def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | Non
     for batch in found.batches():
         reader.add(batch)
     values, lines, remark = reader.finish()
-    if (back := np.flatnonzero(np.diff(values[0]) < 0)).size:
+    if ordered and (back := np.flatnonzero(np.diff(values[0]) < 0)).size:
         before, after = values[0, back[0] :][:2]
         reason = f"the first column runs backwards, from {before:.15g} to {after:.15g}"
         remedy = "sort the rows, or keep one curve in a file"
@@ -63,7 +66,7 @@ def read_table(path: Path, columns: Sequence[int | str] | None, sheet: str | Non
     names = [layout.name(place) for place in places]
     listed = ", ".join(f"{p + 1}{f' ({n})' * bool(n)}" for p, n in zip(places, names, strict=True))
     text = f"{len(lines):,} rows of columns {listed}{f' in sheet {found.name}' * bool(found.name)}"
-    text += f", from {values[0, 0]:.6g} to {values[0, -1]:.6g}"
+    text += f", from {values[0].min():.6g} to {values[0].max():.6g}"
     return Table(values, lines, names, text + remark)
 
 

@@ -13,11 +13,12 @@ from fracfp.base.errors import (
     require_tolerance,
     require_whole,
 )
+from fracfp.base.settings import setting
 from fracfp.domain.domain import Domain
 from fracfp.model.boundary import Coefficient, Condition
 from fracfp.model.reactions import Reaction, directions
 from fracfp.model.species import DRIVES, Species, naming, own_data
-from fracfp.model.waits import checked, matching, require_rate
+from fracfp.model.waits import checked, has_formula, matching, require_rate
 
 FORMS = ("fokker-planck", "caputo")
 MOST_SPECIES = 32  # the Jacobian has a block for each pair
@@ -121,10 +122,9 @@ class Problem:
                 reason = f"must be {kinds}Periodic(partner) or Membrane(p), got {condition!r}"
                 raise InputError(f"boundary.{name}", reason)
         regions = self.regions.items() if isinstance(self.regions, Mapping) else [(None, None)]
-        if not all(isinstance(name, str) and callable(test) for name, test in regions):
-            raise InputError(
-                "regions", 'must map names to functions, as in {"a": lambda x: x[0] < 1}'
-            )
+        if not all(isinstance(n, str) and (callable(f) or isinstance(f, str)) for n, f in regions):
+            reason = 'must map names to formulas or functions, as in {"a": "x < 1"}'
+            raise InputError("regions", reason)
         if not isinstance(self.domain, Domain):
             object.__setattr__(self, "domain", Domain.from_mesh(self.domain))
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
@@ -155,7 +155,7 @@ class Problem:
             raise InputError("alpha", "is missing; give the exponent, 0 < alpha <= 1")
         for key in ("alpha", "weights", "tempering"):
             object.__setattr__(self, key, checked(key, getattr(self, key)))
-        if not isinstance(self.alpha, Mapping) and not isinstance(self.weights, Mapping):
+        if not any(isinstance(x, Mapping) or has_formula(x) for x in (self.alpha, self.weights)):
             matching(self.weights, self.alpha)
         if not (callable(self.decay) or isinstance(self.decay, Mapping)):
             object.__setattr__(self, "decay", require_rate("decay", self.decay))
@@ -212,7 +212,7 @@ class Method:
         require_choice("start", self.start, ["auto", "linear", "constant"])
         require_choice("estimate", self.estimate, ["auto", "always", "never"])
         if self.mesh_tolerance is not None:
-            tolerance = require_tolerance("mesh.tolerance", self.mesh_tolerance)
+            tolerance = require_tolerance(setting("mesh.tolerance"), self.mesh_tolerance)
             object.__setattr__(self, "mesh_tolerance", tolerance)
         if not isinstance(self.petsc, Mapping):
             raise InputError("petsc", f"must map option names to values, got {self.petsc!r}")

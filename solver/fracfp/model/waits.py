@@ -47,7 +47,14 @@ def matching(weights: tuple[float, ...] | None, alpha: Any, where: str = "") -> 
     return weights
 
 
-def require_rate(key: str, given: Any) -> float:
+def has_formula(given: Any) -> bool:
+    """Tell whether a value is a string or a list with one, which is checked when converted."""
+    return any(isinstance(x, str) for x in (given if isinstance(given, list | tuple) else [given]))
+
+
+def require_rate(key: str, given: Any) -> Any:
+    if has_formula(given):
+        return given
     if (rate := require_finite(key, given)) < 0:
         raise InputError(key, f"is a rate, and must not be negative; got {rate:g}")
     return rate
@@ -55,7 +62,7 @@ def require_rate(key: str, given: Any) -> float:
 
 def _exponents(key: str, given: Any) -> Any:
     """A function of x is checked on the mesh."""
-    if callable(given):
+    if callable(given) or has_formula(given):
         return given
     if isinstance(given, list | tuple) and any(map(callable, given)):
         raise InputError(key, "is a mixture, which takes only numbers; give it by region instead")
@@ -67,9 +74,9 @@ def _exponents(key: str, given: Any) -> Any:
     return alphas if len(alphas) > 1 else alphas[0]
 
 
-def _weights(key: str, given: Any) -> tuple[float, ...] | None:
-    if given is None:
-        return None
+def _weights(key: str, given: Any) -> Any:
+    if given is None or has_formula(given):
+        return given
     weights = require_numbers(key, given)
     if weights and (min(weights) < 0 or max(weights) == 0):
         raise InputError(key, "must not be negative, and one must be positive")

@@ -1,18 +1,17 @@
 """Observables against time, on the axes that suit them."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from fracfp.plots.style import legend, logarithmic
+from fracfp.results.display import Display
 
-_ROUNDOFF = 1e-9  # values below this fraction of a curve's size are not drawn as if they were real
+ROUNDOFF = 1e-9  # values below this fraction of a curve's size are not drawn as if they were real
 _FLAT = 1e-6  # a curve that changes by less than this fraction of its size is drawn as constant
 # A logarithmic axis ends at this fraction of the peak, unless the curve ends below it.
 _FAINT = 1e-6
-_GONE = 1e-8  # the moments are not drawn once the mass is below this fraction of its largest value
 _DIP = 1e-3  # a logarithmic axis may hide a negative value of up to this fraction of the peak
 _WIDE = 30  # values that span this ratio are better shown on a logarithmic axis
 _FEWEST_NODES = 8  # the fewest for a logarithmic time axis
@@ -30,89 +29,22 @@ class Curves:
     """The contents of one panel.
 
     Attributes:
+        series: The values of each curve, by its label.
+        columns: The column that each of those shows, if it shows one as it is.
         powers: Whether a tail or a power of t should go on a logarithmic axis.
         asked: Whether the user asked for these columns.
         scale: A size for the values, if they do not show it themselves, as a mean near 0 does not.
         errors: The estimated errors of the series, which are drawn as bands.
     """
 
+    name: str
     title: str
     series: dict[str, np.ndarray]
+    columns: dict[str, str]
     powers: bool = False
-    labelled: bool = True
     asked: bool = False
     scale: float = 0.0
     errors: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-def mass_error(observables: dict[str, np.ndarray]) -> float | None:
-    """Return the relative drift of the mass over the run, or None if that is not constant."""
-    flows = [v for n, v in observables.items() if n.startswith(("outflow_", "source", "removed"))]
-    if "mass" not in observables or any(values.any() for values in flows):
-        return None
-    mass = observables["mass"]
-    return float(np.ptp(mass) / max(abs(mass).max(), 1e-300))
-
-
-def choose_curves(
-    observables: dict[str, np.ndarray], errors: dict[str, np.ndarray]
-) -> list[Curves]:
-    def family(prefix: str, columns: dict[str, np.ndarray] = observables) -> dict[str, np.ndarray]:
-        return {n.removeprefix(prefix): v for n, v in columns.items() if n.startswith(prefix)}
-
-    total = {
-        name: np.nansum([errors[f"{name}.time"], errors[f"{name}.space"]], axis=0)
-        for name in observables
-        if len(errors.get(f"{name}.time", ())) == len(observables["t"])
-    }
-
-    def panel(title: str, prefix: str, series: dict | None = None, **style: Any) -> Curves:
-        series = family(prefix) if series is None else series
-        return Curves(title, series, errors=family(prefix, total), **style)
-
-    outflows = {name: values for name, values in family("outflow_").items() if values.any()}
-    for name in (name for name in observables if name.startswith("removed")):
-        outflows[name] = observables[name]
-        total |= {f"outflow_{name}": total[name]} if name in total else {}
-    masses = {suffix: observables[f"mass{suffix}"] for suffix in family("min")}  # of each species
-    in_regions = {n: v for n, v in family("mass_").items() if f"_{n}" not in masses}
-    if (mass := masses.get("")) is None:
-        first = panel("Mass", "mass_", {suffix[1:]: values for suffix, values in masses.items()})
-    elif mass_error(observables) is not None:
-        first = Curves("", {})
-    elif mass[0] > 0 and "source" not in observables and mass.max() <= mass[0] * (1 + _ROUNDOFF):
-        bands = {name: error / mass[0] for name, error in family("mass", total).items()}
-        first = Curves("Survival", {"": mass / mass[0]}, powers=True, labelled=False, errors=bands)
-    else:
-        first = panel("Mass", "mass", masses, labelled=False)
-
-    def present(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Hide a moment, such as "x" or "x_A", wherever its species has no mass to speak of."""
-        own = {name: abs(masses[name[1:]]) for name in series}
-        return {n: np.where(own[n] > _GONE * own[n].max(), v, np.nan) for n, v in series.items()}
-
-    width = float(np.sqrt(abs(np.nan_to_num(list(family("var_x").values()))).max()))
-    asked: dict[str, Any] = {"powers": True, "asked": True}
-    panels = [
-        panel("Outflow per unit of time", "flux_", **asked),
-        panel("Mass in the region", "mass_", in_regions, **asked),
-        panel("Average of u", "average_", **asked),
-        panel("u at the probe", "probe_", **asked),
-        panel("Integral", "integral_", **asked),
-        Curves(
-            "L2 error",
-            family("error_l2" + "_" * (mass is None)),
-            powers=True,
-            labelled=mass is None,
-            asked=True,
-        ),
-        first,
-        panel("Displacement", "displacement_", present(family("displacement_")), powers=True),
-        panel("Mean position", "mean_", present(family("mean_")), scale=width),
-        panel("Variance", "var_", present(family("var_")), powers=True),
-        panel("Outflow so far", "outflow_", outflows),
-    ]
-    return [curves for curves in panels if curves.series]
 
 
 def common_start(t: np.ndarray, panels: list[Curves]) -> float:
@@ -142,17 +74,35 @@ def common_start(t: np.ndarray, panels: list[Curves]) -> float:
     return max(min(filter(None, starts)), _EARLIER * min(wanted))
 
 
-def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float) -> None:
-    values, shown = np.array(list(curves.series.values())), t >= start
-    styles = ["-", "--", "-.", ":"]
+def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float, display: Display) -> None:
+    values, shown, first = np.array(list(curves.series.values())), t >= start, len(axes.get_lines())
+    styles, (title, unit, labels) = ["-", "--", "-.", ":"], words(curves, display)
     for i, series in enumerate(values):
         axes.plot(t[shown], series[shown], styles[i % 4], marker="o" if len(t) == 1 else "")
-    one = curves.labelled and len(values) == 1
-    axes.set(title=curves.title + f": {next(iter(curves.series))}" * one, xlabel="t")
-    scale_axes(axes, values[:, shown], curves, start)
-    _draw_bands(axes, t, shown, curves)
-    if curves.labelled and not one:
-        legend(axes, list(curves.series))
+    axes.set(title=title, xlabel=display.label("t"), ylabel=unit)
+    if not first:  # axes that already show something keep their scales
+        scale_axes(axes, values[:, shown], curves, start)
+    _draw_bands(axes, axes.get_lines()[first:], t, shown, curves)
+    if len(labels) > 1:
+        legend(axes, labels, first)
+
+
+def words(curves: Curves, display: Display) -> tuple[str, str, list[str]]:
+    """Return the title, the unit that all the series share, and the label of each."""
+    title, labels = display.labels.get(curves.name.split("_")[0], curves.title), []
+    units = {
+        display.unit(column) or display.unit(curves.name) for column in curves.columns.values()
+    }
+    for label in curves.series:
+        column = curves.columns.get(label, "")
+        if column.startswith(("mean_", "var_", "displacement_")):
+            label = display.coordinate("xyz".index(label[0])) + label[1:]
+        label = display.labels.get(column, label)
+        labels.append(display.label(column, label) if len(units) > 1 else label)
+    if len(labels) == 1:
+        own = display.labels.get(next(iter(curves.columns.values()), ""))
+        title = own or ": ".join(filter(None, [title, labels[0]]))
+    return title, units.pop() if len(units) == 1 else "", labels
 
 
 def scale_axes(axes: Axes, values: np.ndarray, curves: Curves, start: float) -> None:
@@ -165,7 +115,7 @@ def scale_axes(axes: Axes, values: np.ndarray, curves: Curves, start: float) -> 
         logarithmic(axes, "x")
     grows = start > 0 and 0 < low < high / _WIDE and not curves.asked
     if curves.powers and (grows or _has_tail(values)):
-        least = max(min(_last(values).min(), _FAINT * high), _ROUNDOFF * high)
+        least = max(min(_last(values).min(), _FAINT * high), ROUNDOFF * high)
         bottom = low if grows else _last(values).min()
         axes.set_ylim(max(bottom, least) / 2, 2 * high)
         logarithmic(axes, "y")
@@ -184,7 +134,7 @@ def _has_tail(values: np.ndarray) -> bool:
     return bool(positive and (_last(values) < peaks / _WIDE).any())
 
 
-def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) -> None:
+def _draw_bands(axes: Axes, lines: list, t: np.ndarray, shown: np.ndarray, curves: Curves) -> None:
     """Draw each curve's error as a band.
 
     The view widens for them by at most its own height each way.
@@ -192,7 +142,7 @@ def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) ->
     scale, view = axes.yaxis.get_transform(), np.array(axes.get_ylim())
     low, high = scale.transform(view)
     limits = scale.inverted().transform(np.array([2 * low - high, 2 * high - low]))
-    for line, (name, values) in zip(axes.get_lines(), curves.series.items(), strict=True):
+    for line, (name, values) in zip(lines, curves.series.items(), strict=True):
         if name in curves.errors and len(t) > 1:
             band = (values + np.outer([-1, 1], curves.errors[name]))[:, shown]
             axes.fill_between(
@@ -200,7 +150,7 @@ def _draw_bands(axes: Axes, t: np.ndarray, shown: np.ndarray, curves: Curves) ->
             )
             ends = band[np.isfinite(band) & (band > limits[0]) & (band < limits[1])]
             view = np.array([ends.min(initial=view[0]), ends.max(initial=view[1])])
-    axes.set_ylim(*view)
+    axes.set_ylim(*view, auto=None)
 
 
 def _onset(t: np.ndarray, values: np.ndarray) -> float:

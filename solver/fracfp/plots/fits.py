@@ -1,41 +1,142 @@
-"""A fit: each curve's data and model, above its residuals."""
+"""The picture of a fit: each measurement with its model, above its residuals."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass
 from textwrap import fill
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from fracfp.plots.style import legend, logarithmic, panels
+from fracfp.base.errors import InputError
+from fracfp.plots.colours import Scale, colour_bar
+from fracfp.plots.sheets import Panel, Picture
+from fracfp.plots.style import legend, logarithmic, spread
+from fracfp.results.display import Display
+
+type Arrays = Mapping[str, np.ndarray]
 
 # Time is logarithmic if half the points lie within this fraction of the last time.
 _CROWDED = 1 / 20
 _FEW = 300  # a curve with up to this many points has each drawn as a ring
+_FRAMES = 4  # of a film, side by side
+_OUTLYING = 0.1  # the percentage of a film's pixels that may lie beyond each end of its colours
 
 
-def draw_fit(
-    curves: Sequence[dict[str, np.ndarray]],
-    lines: Sequence[tuple[np.ndarray, np.ndarray]],
-    names: Sequence[str],
-    title: str,
-    path: Path,
-) -> None:
-    """Draw the fit. `lines` holds each curve's model, evaluated between the points too."""
-    words = title.replace(" ", "\u00a0").replace(",\u00a0", ", ")
-    with panels(len(curves), fill(words, 70), zoom=1.4) as (figure, places):
-        for curve, line, name, place in zip(curves, lines, names, places, strict=True):
-            parts = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.12)
-            above, t = figure.add_subplot(parts[0]), curve["t"]
-            below = figure.add_subplot(parts[1], sharex=above)
-            marks = {"marker": "o", "ms": 4, "mfc": "none"} if len(t) <= _FEW else {"marker": ","}
-            above.plot(t, curve["measured"], ls="", **marks)
-            above.plot(*(line if len(line[0]) else (t, curve["model"])))
-            below.axhline(0, color="grey", lw=0.8)
-            below.errorbar(t, curve["residual"], curve.get("error"), ls="", elinewidth=0.8, **marks)
-            above.set(title=name)
-            above.tick_params(labelbottom=False)
-            below.set(xlabel="t", ylabel="residual")
-            if t.min() > 0 and np.median(t) < _CROWDED * t.max():
-                logarithmic(below, "x")
-            legend(above, ["measured", "model"])
-        figure.savefig(path)
+def fit_picture(
+    measurements: Mapping[str, Arrays],
+    lines: Mapping[str, Arrays],
+    titles: Mapping[str, str],
+    parameters: str,
+    display: Display,
+) -> Picture:
+    """The first three are by keys such as "curve1". `lines` has the model between the points."""
+    shown, residuals = [], []
+    for key, arrays in measurements.items():
+        kind: Any = _Film if "upper" in arrays else _Points
+        own = kind(arrays, lines.get(key) or arrays, titles.get(key, ""), display)
+        residuals.append(below := Panel(f"{key}_residual", own.draw_residuals))
+        shown.append(Panel(key, own.draw, below=(below, 0.33 if kind is _Film else 0.25)))
+    if not shown:
+        raise InputError("", "the fit has no results to draw yet")
+    words = parameters.replace(" ", "\u00a0").replace(",\u00a0", ", ")
+    title = display.labels.get("title", fill(words, 70 * min(len(shown), 2)))
+    return Picture(shown, [*shown, *residuals], title, zoom=1.4)
+
+
+@dataclass(frozen=True)
+class _Points:
+    """A curve against time, or a profile against the coordinate in which its points spread most."""
+
+    arrays: Arrays
+    line: Arrays
+    title: str
+    display: Display
+
+    def draw(self, axes: Axes) -> None:
+        first, along = len(axes.get_lines()), self._along()
+        axes.plot(self.arrays[along], self.arrays["measured"], ls="", **self._marks())
+        order = np.argsort(self.line[along], kind="stable")
+        axes.plot(self.line[along][order], self.line["model"][order])
+        when = "" if along == "t" else self.display.when(self.arrays["t"][0])
+        self._label(axes, ", ".join(filter(None, [self.title, when])))
+        legend(axes, ["measured", "model"], first)
+
+    def draw_residuals(self, axes: Axes) -> None:
+        axes.axhline(0, color="grey", lw=0.8)
+        x, y, errors = self.arrays[self._along()], self.arrays["residual"], self.arrays.get("error")
+        axes.errorbar(x, y, errors, ls="", elinewidth=0.8, **self._marks())
+        self._label(axes, self.title)
+        axes.set(ylabel="residual")
+
+    def _along(self) -> str:
+        extents = {axis: np.ptp(self.arrays[axis]) for axis in "xyz" if axis in self.arrays}
+        return max(extents, key=extents.__getitem__, default="t")
+
+    def _marks(self) -> dict[str, Any]:
+        few = len(self.arrays["t"]) <= _FEW
+        return {"marker": "o", "ms": 4, "mfc": "none"} if few else {"marker": ".", "ms": 2}
+
+    def _label(self, axes: Axes, title: str) -> None:
+        along, t = self._along(), self.arrays["t"]
+        name = along if along == "t" else self.display.coordinate("xyz".index(along))
+        axes.set(
+            title=title, xlabel=self.display.label(name), ylabel=self.display.label("measured", "")
+        )
+        if along == "t" and t.min() > 0 and np.median(t) < _CROWDED * t.max():
+            logarithmic(axes, "x")
+
+
+@dataclass(frozen=True)
+class _Film:
+    """A few frames side by side, with a row for the data and a row for the model.
+
+    A stack shows its middle page. A film in 1D is shown whole, with a row of pixels for each frame.
+    """
+
+    arrays: Arrays
+    line: Arrays
+    title: str
+    display: Display
+
+    def draw(self, axes: Axes) -> None:
+        both = np.concatenate([self._tiles(name).ravel() for name in ("measured", "model")])
+        low, high = np.nanpercentile(both, [_OUTLYING, 100 - _OUTLYING])
+        scale = Scale(low, high, self.display.scale == "log" and low > 0)
+        self._montage(axes, ["measured", "model"], scale, self.display.label("measured", ""))
+        axes.xaxis.tick_top()
+        axes.set_title(self.title, y=1, pad=24)
+
+    def draw_residuals(self, axes: Axes) -> None:
+        reach = float(np.nanpercentile(abs(self._tiles("residual")), 100 - _OUTLYING)) or 1.0
+        self._montage(axes, ["residual"], Scale(-reach, reach), "")
+        axes.set(title=self.title)
+
+    def _frames(self) -> np.ndarray:
+        """Choose frames that crowd towards the start, where most happens."""
+        order = np.argsort(self.arrays["t"], kind="stable")
+        chosen = np.unique((np.linspace(0, 1, _FRAMES) ** 2 * (len(order) - 1)).round().astype(int))
+        return order[chosen if len(chosen) == _FRAMES else spread(len(order), _FRAMES)]
+
+    def _tiles(self, name: str) -> np.ndarray:
+        images = self.arrays[name]
+        if images.ndim == 2:
+            return images[None, np.argsort(self.arrays["t"], kind="stable")]
+        images = images[self._frames()]
+        return images[:, images.shape[1] // 2] if images.ndim == 4 else images
+
+    def _montage(self, axes: Axes, rows: list[str], scale: Scale, label: str) -> None:
+        extent, colours = self.arrays["upper"] - self.arrays["lower"], scale.colours()
+        shape = float(np.clip(extent[1] / extent[0], 1 / 3, 3)) if len(extent) > 1 else 1 / _FRAMES
+        for row, name in enumerate(rows):
+            for i, tile in enumerate(self._tiles(name)):
+                box = i - 0.48, i + 0.48, row + 0.48, row - 0.48
+                axes.imshow(scale.shown(tile), colours.cmap, colours.norm, extent=box, aspect=shape)
+        times = [self.display.when(t) for t in self.arrays["t"][self._frames()]]
+        if len(extent) == 1:
+            times = [f"{self.display.coordinate(0)} to the right, and frames downwards"]
+        axes.set(xlim=(-0.5, len(times) - 0.5), ylim=(len(rows) - 0.5, -0.5), frame_on=False)
+        axes.set_xticks(range(len(times)), times)
+        axes.set_yticks(range(len(rows)), rows, rotation=90, va="center")
+        axes.tick_params(length=0)
+        colour_bar(axes, scale, label or " ", colours)

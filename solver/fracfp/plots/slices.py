@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfp.results.loading import Stored
+from fracfp.results.stored import Stored
 
 _SIMPLICES = {
     "quadrilateral": [[0, 1, 2], [0, 2, 3]],

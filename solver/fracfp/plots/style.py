@@ -1,5 +1,6 @@
 """The look that all plots share."""
 
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,33 +36,64 @@ _SETTINGS: Any = {
     "legend.handletextpad": 0.5,
     "legend.labelspacing": 0.25,
     "lines.linewidth": 1.6,
-    "savefig.dpi": 140,
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_GAP = 0.25  # between two panels, as a fraction of the distance from one to the next
+_DOTS = 140  # to an inch
 _WIDTH, _HEIGHT = 4.6, 3.7  # the size of a panel, in inches
 # For a legend: the most labels, the characters in a line and in a handle, and a row's height in
 # inches.
 _MOST_LABELS, _LINE, _HANDLE, _ROW = 12, 56, 6, 0.17
 
 
+class Sheet(Figure):
+    """A figure that fracfp lays out. It shows itself in a notebook, without pyplot."""
+
+    def draw(self, renderer: Any) -> None:
+        with _styled():
+            super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
+
+
 @contextmanager
 def panels(
     count: int, title: str = "", zoom: float = 1
 ) -> Iterator[tuple[Figure, list[SubplotSpec]]]:
-    """Yield a figure and the places of its panels. Draw and save it within the block."""
-    columns = 2 if count == 4 else min(count, 3)
+    """Yield a figure and the places of its panels, which are to be drawn within the block."""
+    columns = {4: 2, 7: 4, 8: 4}.get(count, min(count, 3))
     rows = ceil(count / columns)
     head = 0.2 * (len(title.splitlines()) + bool(title))
     width, height = zoom * _WIDTH * columns + 0.2, zoom * _HEIGHT * rows + head
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure = Figure(figsize=(width, height))
-        margins = {"left": 0.85 / width, "right": 1 - 0.45 / width, "bottom": 0.6 / height}
-        top = 1 - (0.5 + head) / height
-        grid = figure.add_gridspec(rows, columns, top=top, wspace=0.34, hspace=0.45, **margins)
+    with _styled():
+        figure = Sheet(figsize=(width, height), dpi=_DOTS)
+        figure.set_layout_engine("none")  # whatever the user's settings say
+        left, span = 0.85 / width, 1 - 1.3 / width
+        pitch = span / (columns - _GAP)  # from one panel to the next
+        places = []
+        for row in range(rows):
+            here = min(columns, count - row * columns)
+            start = left + pitch * (columns - here) / 2  # a short row stands in the middle
+            across = {
+                "left": start,
+                "right": start + pitch * (here - _GAP),
+                "wspace": _GAP / (1 - _GAP),
+            }
+            down = {"bottom": 0.6 / height, "top": 1 - (0.5 + head) / height, "hspace": 0.45}
+            grid = figure.add_gridspec(rows, here, **across, **down)
+            places += [grid[row, i] for i in range(here)]
         if title:
             figure.suptitle(title, y=1 - 0.12 / height)
-        yield figure, [grid[i] for i in range(count)]
+        yield figure, places
 
 
 def logarithmic(axes: Axes, which: str) -> None:
@@ -84,8 +116,16 @@ def label_powers(axis: Axis) -> None:
     axis.set_minor_formatter(FuncFormatter(label) if high < 12 * low else NullFormatter())
 
 
-def legend(axes: Axes, labels: Sequence[str]) -> None:
-    """Label the lines in order, between the title and the axes, where no curve can be."""
+def legend(axes: Axes, labels: Sequence[str], first: int = 0) -> None:
+    """Label the lines from the `first` on, between the title and the axes, where no curve can be.
+
+    In a figure of the user's, Matplotlib finds the place.
+    """
+    for line, label in zip(axes.get_lines()[first:], labels, strict=False):
+        line.set_label(label)
+    if not isinstance(axes.figure, Sheet):
+        axes.legend()
+        return
     labels, figure = [_shortened(label) for label in labels[:_MOST_LABELS]], axes.figure
     columns = int(np.clip(_LINE // (max(map(len, labels)) + _HANDLE), 1, len(labels)))
     room = _ROW * ceil(len(labels) / columns)
@@ -94,7 +134,7 @@ def legend(axes: Axes, labels: Sequence[str]) -> None:
     axes.set_title(axes.get_title(), y=1.05 + room / axes.bbox.height * figure.dpi)
     # Matplotlib by itself would drop a name that begins with _.
     box = axes.legend(
-        axes.get_lines()[: len(labels)],
+        axes.get_lines()[first : first + len(labels)],
         ["label"] * len(labels),
         ncols=columns,
         loc="lower center",

@@ -1,63 +1,76 @@
-"""The runs of a sweep, with one panel for each column."""
+"""The picture of a sweep: its runs laid over each other, with one panel for each column."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 
-from fracfp.plots.curves import Curves, choose_curves, common_start, scale_axes
-from fracfp.plots.style import legend, panels, spread
+from fracfp.plots.columns import MOMENTS, all_curves, each_column, moves
+from fracfp.plots.curves import Curves, common_start, scale_axes, words
+from fracfp.plots.sheets import Panel, Picture
+from fracfp.plots.style import legend, spread
+from fracfp.results.display import Display
+from fracfp.results.stored import Stored
 
 _MOST_PANELS, _MOST_RUNS = 9, 12
 # A column is not drawn if it varies by less than this fraction of its scale in all runs.
-_STILL = 1e-6
+_STILL = 1e-3
 
 
-def draw_sweep(tables: Mapping[str, dict[str, np.ndarray]], path: Path) -> None:
-    """Draw the observables of each run, which `tables` holds by label.
-
-    Of many runs, only some are drawn.
-    """
-    labels = [list(tables)[i] for i in spread(len(tables), _MOST_RUNS)]
-    columns: dict[str, dict[str, Curves]] = {}
-    for label in labels:
-        for curves in choose_curves(tables[label], {}):
-            for name, values in curves.series.items():
-                title = f"{curves.title}: {name}" if name else curves.title
-                columns.setdefault(title, {})[label] = replace(curves, series={name: values})
-    moving = [title for title, runs in columns.items() if _moves(runs)]
-    titles = (moving or list(columns))[:_MOST_PANELS]
-    starts = [
-        common_start(tables[label]["t"], [columns[c][label] for c in titles if label in columns[c]])
-        for label in labels
-    ]
-    start = (
-        float(np.median([s for s in starts if s]))
-        if 2 * np.count_nonzero(starts) > len(starts)
-        else 0.0
+def sweep_picture(runs: Mapping[str, Stored]) -> Picture:
+    """`runs` holds each run by its label. Of many runs, only some are drawn."""
+    labels = [list(runs)[i] for i in spread(len(runs), _MOST_RUNS)]
+    display, times = (
+        Display.of(runs[labels[0]].summary),
+        {n: runs[n].observables["t"] for n in labels},
     )
+    columns: dict[str, dict[str, Curves]] = {}
+    usual: dict[str, None] = {}
+    for label in labels:
+        families = all_curves(table := runs[label].observables, {})
+        survival = [curves for curves in families if not curves.columns]
+        for curves in (*each_column(table, {}, families), *survival):
+            columns.setdefault(curves.name, {})[label] = curves
+        asked = any(curves.asked for curves in families)
+        for curves in (own for own in families if not (asked and own.name in MOMENTS)):
+            usual |= dict.fromkeys(curves.columns.values() or [curves.name])
+    names = ([name for name in usual if _moves(columns[name])] or list(usual))[:_MOST_PANELS]
     colours = dict(
         zip(labels, mpl.colormaps["viridis"](np.linspace(0, 0.85, len(labels))), strict=True)
     )
-    note = f"{len(labels)} of {len(tables)} runs" * (len(labels) < len(tables))
-    with panels(len(titles), note) as (figure, places):
-        for title, place in zip(titles, places, strict=True):
-            axes = figure.add_subplot(place, sharex=figure.axes[0] if figure.axes else None)
-            rows = np.full((len(columns[title]), max(len(t["t"]) for t in tables.values())), np.nan)
-            for row, (label, curves) in zip(rows, columns[title].items(), strict=True):
-                t, [values] = tables[label]["t"], curves.series.values()
-                axes.plot(t[t >= start], values[t >= start], color=colours[label])
-                row[: (t >= start).sum()] = values[t >= start]
-            axes.set(title=title, xlabel="t")
-            scale_axes(axes, rows, curves, start)
-            if place is places[0] or len(rows) < len(labels):
-                legend(axes, list(columns[title]))
-        figure.savefig(path)
+
+    def start_for(names: list[str]) -> float:
+        """Time is logarithmic if most of the runs would have it so."""
+        each = ([columns[n][run] for n in names if run in columns[n]] for run in labels)
+        starts = [common_start(times[run], own) for run, own in zip(labels, each, strict=True)]
+        logarithmic = 2 * np.count_nonzero(starts) > len(starts)
+        return float(np.median([start for start in starts if start])) if logarithmic else 0.0
+
+    def draw(name: str, beside: list[str], axes: Axes) -> None:
+        start, first = start_for(beside), len(axes.get_lines())
+        rows = np.full((len(columns[name]), max(map(len, times.values()))), np.nan)
+        for row, (label, curves) in zip(rows, columns[name].items(), strict=True):
+            t, [values] = times[label], curves.series.values()
+            axes.plot(t[t >= start], values[t >= start], color=colours[label])
+            row[: (t >= start).sum()] = values[t >= start]
+        title, unit, _ = words(curves, display)
+        axes.set(title=title, xlabel=display.label("t"), ylabel=unit)
+        scale_axes(axes, rows, curves, start)
+        if name == beside[0] or len(rows) < len(labels):
+            legend(axes, list(columns[name]), first)
+
+    note = f"{len(labels)} of {len(runs)} runs" * (len(labels) < len(runs))
+    return Picture(
+        [Panel(name, partial(draw, name, names), is_timed=True) for name in names],
+        [Panel(name, partial(draw, name, [name]), is_timed=True) for name in columns],
+        display.labels.get("title", note),
+    )
 
 
 def _moves(runs: Mapping[str, Curves]) -> bool:
+    """Tell whether a column changes in time, or from run to run."""
     values = np.concatenate([v for curves in runs.values() for v in curves.series.values()])
-    values, scale = values[np.isfinite(values)], max(curves.scale for curves in runs.values())
-    return bool(len(values) and np.ptp(values) > _STILL * np.max(abs(values), initial=scale))
+    return moves(replace(next(iter(runs.values())), series={"": values}), _STILL)

@@ -18,6 +18,7 @@ from fracfp.base import sketch
 from fracfp.base.algebra import Load, Matrix, Operator, OperatorSums
 from fracfp.base.errors import SolverError
 from fracfp.base.parallel import broadcast, total
+from fracfp.base.settings import setting
 from fracfp.linear.solver import LinearSolver
 from fracfp.reduced.basis import Basis
 
@@ -120,7 +121,8 @@ class Galerkin:
         ):
             raise SolverError(
                 f"the residual in the reduced basis is {error:.2g}, but was estimated as at most "
-                f'{claimed:.2g}, so earlier steps may be inaccurate; set solver.history = "full"'
+                f"{claimed:.2g}, so earlier steps may be inaccurate; "
+                f"set {setting('solver.history', 'full')}"
             )
         if estimate <= bound and error <= 2 * bound:
             return 0.0

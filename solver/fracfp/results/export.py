@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
-from fracfp.base.errors import InputError
-from fracfp.results.loading import Stored, named_fields
+from fracfp.results.stored import Stored, named_fields
+from fracfp.results.views import no_frames
 
 _MESHIO_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
@@ -15,7 +15,7 @@ _MESHIO_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "te
 def write_series(stored: Stored, path: Path) -> None:
     """Write the collection at `path`, and a file for each frame beside it."""
     if not len(stored.times):
-        raise InputError("", "the run has no frames to export; raise output.frames, and run again")
+        raise no_frames()
     path.parent.mkdir(parents=True, exist_ok=True)
     points = np.pad(stored.points, [(0, 0), (0, 3 - stored.points.shape[1])])
     cells = [(_MESHIO_TYPES.get(stored.cell_type, stored.cell_type), np.array(stored.cells))]

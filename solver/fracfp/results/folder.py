@@ -13,6 +13,7 @@ import numpy as np
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm, on_root
+from fracfp.base.settings import flag
 from fracfp.base.text import csv_text
 from fracfp.results.disk import draft_of, write_bytes, writing
 
@@ -104,9 +105,13 @@ class Folder:
         if self._resume and CHECKPOINT in found:
             return True
         if found and not self._overwrite and not (self._resume and self._never_saved()):
-            remedy = "it has no checkpoint to resume" if self._resume else "resume them (--resume)"
+            remedy = (
+                "it has no checkpoint to resume"
+                if self._resume
+                else f"resume them ({flag('resume', 'True')})"
+            )
             reason = f"{self.path} holds earlier results; {remedy}: choose another folder"
-            raise InputError("out", f"{reason}, or replace them (--overwrite)")
+            raise InputError("out", f"{reason}, or replace them ({flag('overwrite', 'True')})")
         return False
 
     def _take_lock(self) -> None:

@@ -13,25 +13,17 @@ from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
-import dolfinx
 import h5py
 import numpy as np
 
 from fracfp.base.parallel import on_root
-from fracfp.domain.domain import owned_cells
-from fracfp.domain.lattice import VTK_TYPES, child_nodes
+from fracfp.domain.lattice import VTK_TYPES
 from fracfp.results.checkpoint import damaged
 from fracfp.results.disk import replacing, sync, write_slabs, writing
+from fracfp.results.kept import sub_cells
 from fracfp.results.loading import CHECKSUMS, SPECIES, verified_checksums
 from fracfp.results.ordering import Ordering, cell_ordering
 from fracfp.space.elements import Elements
-
-# For each solid cell in VTK's order: the neighbours of vertex 0, whose edges must be right-handed,
-# and the permutation that turns the cell inside out.
-_HANDEDNESS = {
-    "tetrahedron": ([1, 2, 3], [1, 0, 2, 3]),
-    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
-}
 
 
 class Frames:
@@ -83,6 +75,13 @@ class Frames:
         self.count += 1
         self._publish(self._path)
 
+    def read(self, t: float) -> list[np.ndarray]:
+        """Return the nodal values of each species in the frame at this time."""
+        place, count = self._place(self.times.index(t)), self._ordering.count
+        with writing(self._comm, self._path):
+            slabs = [np.fromfile(self._path, "<f8", count, offset=o + place) for o in self._offsets]
+        return [self._ordering.from_slab(slab) for slab in slabs]
+
     def _place(self, frame: int) -> int:
         return 8 * (frame * self._ordering.total + self._ordering.start)
 
@@ -124,7 +123,7 @@ class Frames:
     def _lay_out(self, path: Path) -> list[int]:
         """Write the mesh, reserve room for the frames, and return the offset of each array."""
         space, nodes, cells = self._space, self._ordering, cell_ordering(self._space)
-        local = self._sub_cells()
+        local = sub_cells(space.V)
         _, pieces, width = local.shape
         shape = nodes.total, cells.total * pieces, width
         with writing(self._comm, self._path):
@@ -148,24 +147,6 @@ class Frames:
                 self._comm, path, self._path, offsets[name] + start * values.itemsize, values
             )
         return [offsets[f"PointData/{name}"] for name in self._arrays]
-
-    def _sub_cells(self) -> np.ndarray:
-        """Return the unknowns of each sub-cell of each owned cell, in VTK's order and
-        orientation.
-        """
-        mesh, V = self._space.mesh, self._space.V
-        pattern = child_nodes(mesh.topology.cell_name(), self._space.degree, 1)
-        order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, pattern.shape[1]))
-        cells = V.dofmap.list[owned_cells(mesh)][:, pattern[:, order]]
-        if mesh.topology.dim < 3:
-            return cells
-        (along, mirror), x = _HANDEDNESS[mesh.topology.cell_name()], V.tabulate_dof_coordinates()
-        flat = cells.reshape(-1, len(mirror))
-        for start in range(0, len(flat), 100_000):
-            part = flat[start : start + 100_000]
-            inverted = np.linalg.det(x[part[:, along]] - x[part[:, :1]]) < 0
-            part[inverted] = part[inverted][:, mirror]
-        return flat.reshape(cells.shape)
 
     def _skeleton(self, path: Path, points: int, cells: int, width: int) -> dict[str, int]:
         """Create the HDF5 structure, and return the offset in the file of each large data set."""

@@ -2,7 +2,6 @@
 
 import json
 import os
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from fracfp.base.errors import InputError
 from fracfp.domain.lattice import VTK_TYPES
 from fracfp.results.folder import ERRORS, FIELDS, FORMAT, SUMMARY, TABLE
 from fracfp.results.ordering import checksum
+from fracfp.results.stored import Stored
 from fracfp.results.table import parse_table
 
 _CELL_TYPES = {number: name for name, number in VTK_TYPES.items()}
@@ -19,34 +19,12 @@ CHECKSUMS = "checksums"  # a data set beside VTKHDF's own, which folders of form
 SPECIES = "species"  # an attribute of that file, which lists the species if there are any
 
 
-@dataclass(frozen=True, eq=False)
-class Stored:
-    """A run as it stands on disk. With no frames, the arrays of the fields are empty.
-
-    Attributes:
-        summary: The contents of summary.json.
-        observables: Each column of observables.csv.
-        times: The time of each frame.
-        fields: The values of u, by frame and point. They are read from disk as they are used.
-            If there are species, this maps each name to such an array.
-        points: The coordinates, by point and axis.
-        cells: The points of each straight cell, in VTK's order.
-        errors: Each column of errors.csv, if the run has measured its errors.
-        cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
-    """
-
-    summary: dict[str, Any]
-    observables: dict[str, np.ndarray]
-    times: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    fields: Any = field(default_factory=lambda: np.zeros((0, 0)))
-    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    cells: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
-    cell_type: str = ""
-    errors: dict[str, np.ndarray] = field(default_factory=dict)
-
-
 def load(folder: str | os.PathLike) -> Stored:
-    """Read the results in `folder`, also of a run that failed or is still going. Not collective."""
+    """Read the results of a run, also of one that failed or is still going. Not collective.
+
+    Args:
+        folder: The folder that the run wrote.
+    """
     path = Path(folder)
     if not (path / SUMMARY).is_file():
         raise InputError("", f"{path} has no {SUMMARY}; give the folder that a run wrote")
@@ -65,11 +43,6 @@ def load(folder: str | os.PathLike) -> Stored:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError("", f"the results in {path} are damaged ({error})") from None
     return Stored(summary, observables, errors=errors, **fields)
-
-
-def named_fields(stored: Stored) -> dict[str, np.ndarray]:
-    """Return the frames of each species by name, or those of u if there are no species."""
-    return stored.fields if isinstance(stored.fields, dict) else {"u": stored.fields}
 
 
 def _columns(path: Path) -> dict[str, np.ndarray]:

@@ -11,8 +11,11 @@ from fracfp.base.errors import (
     require_finite,
     require_numbers,
     require_whole,
+    suggest,
 )
+from fracfp.base.settings import either
 from fracfp.model.boundary import Coefficient
+from fracfp.results.display import SCALES, Display
 from fracfp.time.grids import BESIDE
 
 MOST_FRAMES = 100_000
@@ -34,6 +37,10 @@ class Output:
             membrane also adds crossed_NAME, the net mass that has passed so far.
         averages: Weights by name. Each adds average_NAME, the mean of u under that weight.
         masses: Regions. Each adds mass_NAME, the mass within it.
+        units: For pictures, the unit of "x", "t", "u", "mass", a species or a column, as in
+            {"x": "µm", "t": "s"}. They change no number.
+        labels: For pictures, the words for those same names, and for the "title".
+        scale: "linear" or "log", for the colours that all frames share; or "auto".
     """
 
     frames: int = 20
@@ -46,6 +53,9 @@ class Output:
     fluxes: Sequence[str] = ()
     averages: Mapping[str, Coefficient] = field(default_factory=dict)
     masses: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    scale: str = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frames", require_whole("frames", self.frames, 0, MOST_FRAMES))
@@ -61,6 +71,14 @@ class Output:
             object.__setattr__(self, key, tuple(map(str, names)))
         if not isinstance(self.averages, Mapping):
             raise InputError("averages", f"must map names to weights, got {self.averages!r}")
+        require_choice("scale", self.scale, SCALES)
+        for key, example in (("units", "s"), ("labels", "Time")):
+            texts = getattr(self, key)
+            if not isinstance(texts, Mapping) or not all(
+                isinstance(x, str) for x in texts.values()
+            ):
+                example = either(f'{{ t = "{example}" }}', f'{{"t": "{example}"}}')
+                raise InputError(key, f"must map names to texts, as in {example}")
 
     def frame_times(self, end: float) -> list[float]:
         if self.times is not None:
@@ -68,6 +86,30 @@ class Output:
         if self.spacing == "log":
             return (end * np.logspace(0, -6, self.frames))[::-1].tolist()
         return [end] if self.frames == 1 else np.linspace(0, end, self.frames).tolist()
+
+
+def display_of(output: Output, symmetry: str | None) -> Display:
+    return Display(dict(output.units), dict(output.labels), output.scale, symmetry)
+
+
+def require_known_labels(output: Output, columns: Sequence[str], species: Sequence[str]) -> None:
+    """Refuse a unit or a label that no picture would ever use."""
+    families = [name.split("_")[0] for name in columns]
+    known = dict.fromkeys(
+        [
+            *"xyzru",
+            "title",
+            "measured",
+            "survival",
+            "masses",
+            *filter(None, species),
+            *families,
+            *columns,
+        ]
+    )
+    for key, texts in (("units", output.units), ("labels", output.labels)):
+        for name in (name for name in texts if name not in known):
+            raise InputError(f"{key}.{name}", f"names nothing in this run {suggest(name, known)}")
 
 
 def times_within(times: Sequence[float], end: float) -> list[float]:

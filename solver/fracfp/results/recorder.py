@@ -45,6 +45,7 @@ class Recorder:
 
     Attributes:
         earlier_rows: The observables up to the checkpoint.
+        frames: The writer of the fields.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Recorder:
         self._column_digests = observables.digests(simulation.grid.end)
         target = self._prolongation.target
         ordering = self._ordering if target is space else unknown_ordering(target)
-        self._frames = Frames(
+        self.frames = Frames(
             folder.path / FIELDS, target, ordering, times, len(written), simulation.system.names
         )
 
@@ -89,7 +90,7 @@ class Recorder:
                     self._table.name(self._names)
         if self._case.text:
             folder.write_case(self._case.text)
-        self._frames.open()
+        self.frames.open()
 
     def add_rows(self, rows: np.ndarray) -> None:
         with writing(self._comm, self._folder.path / TABLE):
@@ -98,7 +99,7 @@ class Recorder:
 
     @property
     def frame_is_due(self) -> bool:
-        frames = self._frames
+        frames = self.frames
         return (
             frames.count < len(frames.times)
             and frames.times[frames.count] <= self._simulation.scheme.t
@@ -106,7 +107,7 @@ class Recorder:
 
     def add_frames(self) -> None:
         """Write the frames whose times the run has reached."""
-        frames, scheme = self._frames, self._simulation.scheme
+        frames, scheme = self.frames, self._simulation.scheme
         while self.frame_is_due:
             U = scheme.nodal(frames.times[frames.count])
             frames.append(map(self._prolongation.values, scheme.pieces(U)))
@@ -123,7 +124,7 @@ class Recorder:
             "column_digests": self._column_digests,
             "probes": self._probes,
             "table": self._table and self._table.mark,
-            "frames": self._frames.times[: self._frames.count],
+            "frames": self.frames.times[: self.frames.count],
             "state": state,
             "choices": asdict(self._simulation.setup.choices),
             "refinements": self._refinements,

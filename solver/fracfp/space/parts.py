@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry
 
 from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, shared_errors
+from fracfp.base.settings import either
 from fracfp.domain.domain import Domain, exterior_facets
 from fracfp.domain.regions import facets_between, sides_of
 from fracfp.domain.where import holds
@@ -235,5 +236,5 @@ def _uncovered(domain: Domain, facets: np.ndarray) -> InputError:
     return InputError(
         "boundary",
         f"facets {where} have no condition (uncovered: {comm.allreduce(len(facets))}); "
-        'give them one, or add default = "zero-flux"',
+        f"give them one, or add {either('default = "zero-flux"', '"default": ZeroFlux()')}",
     )

@@ -11,11 +11,10 @@ from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, extremes, total
 from fracfp.coefficients.sampling import chunks
 from fracfp.domain.domain import owned_cells
+from fracfp.domain.location import slack
 from fracfp.space.broken import BrokenElements
 from fracfp.space.elements import Elements
 
-# How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
-_OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
 _TOUCHING = 1e-11  # a distance from a cell that is only round-off
 _REACH = 1.5  # even a curved cell lies within this many of its diameters from its first node
 
@@ -28,8 +27,7 @@ def basis_at(space: Elements, point: Sequence[float], key: str) -> np.ndarray:
     found = _nearest(space, np.array(point, dtype=float))
     distance, *_ = nearest = min(found, key=lambda entry: entry[0], default=(np.inf, -1, None))
     distances = space.comm.allgather(distance)
-    slack = _OFF_CURVED if mesh.geometry.cmaps[0].degree > 1 else _OFF_STRAIGHT
-    if min(distances) > (_OFF_SURFACE if gdim > mesh.topology.dim else slack):
+    if min(distances) > slack(mesh):
         low, high = zip(*(extremes(space.comm, x) for x in mesh.geometry.x.T[:gdim]), strict=True)
         box = f"which lies within {describe_point(low)} to {describe_point(high)}"
         raise InputError(key, f"{describe_point(point)} is outside the mesh, {box}; move it inside")

@@ -20,6 +20,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.errors import SolverError
 from fracfp.base.parallel import anywhere, broadcast, collect_garbage, largest, shared_errors, total
+from fracfp.base.settings import setting
 from fracfp.base.sketch import Sketch
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.fields import Field
@@ -162,7 +163,7 @@ class Interpolated:
             if (mismatch := self._mismatch(t1)) > _FAR_OFF:
                 raise SolverError(
                     f"{self._exact.field.key} has a feature that its samples have missed, and "
-                    'earlier steps may be inaccurate; set solver.history = "full"'
+                    f"earlier steps may be inaccurate; set {setting('solver.history', 'full')}"
                 )
             operator = None if mismatch > _CONFIRMED else operator
         return operator or self._exact.mean(rule)

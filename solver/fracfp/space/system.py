@@ -76,13 +76,15 @@ class System:
         alphas = {part.data.name: part.data.waits.description() for part in self.species}
         peclet = max(part.samples.peclet for part in self.species)
         return (
-            {"alpha": alphas, "species": self.names} if self.names[0] else {"alpha": alphas[""]}
-        ) | {
-            "unknowns": len(self.species) * self.space.whole.unknowns,
-            "degree": self.space.degree,
-            "ranks": self.comm.size,
-            "peclet": peclet if peclet < np.inf else None,
-        }
+            ({"alpha": alphas, "species": self.names} if self.names[0] else {"alpha": alphas[""]})
+            | {
+                "unknowns": len(self.species) * self.space.whole.unknowns,
+                "degree": self.space.degree,
+                "ranks": self.comm.size,
+                "peclet": peclet if peclet < np.inf else None,
+            }
+            | ({"curved": True} if self.space.mesh.geometry.cmaps[0].degree > 1 else {})
+        )
 
     @cached_property
     def nonnegative(self) -> bool:

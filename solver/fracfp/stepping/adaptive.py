@@ -20,6 +20,7 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError, SolverError
+from fracfp.base.settings import setting
 from fracfp.coefficients.jumps_in_time import distinct, onto
 from fracfp.scheme.base import Step
 from fracfp.space.discretisation import Discretisation
@@ -244,12 +245,14 @@ class AdaptiveStepper:
             raise SolverError(f"{MOST_STEPS:,} steps have not reached the end; raise the tolerance")
         history_bytes = 8 * self.scheme.history_vectors * self._system.space.unknowns
         if history_bytes > _HISTORY_RAM * self._ram:
-            raise SolverError('the history has filled the memory; use history = "compressed"')
+            raise SolverError(
+                f"the history has filled the memory; use {setting('solver.history', 'compressed')}"
+            )
 
     def _warn(self, warnings: WarningLog) -> None:
         if self._missed:
             lower = max(self.tolerance / 10, 1e-9)
-            remedy = f"set time.tolerance = {lower:.1g}"
+            remedy = "set " + setting("time.tolerance", float(f"{lower:.1g}"))
             warnings.warn(
                 "steps",
                 f"by t = {self.scheme.t:.3g} the steps' errors have added up to more than the "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fracfp.base.errors import InputError
+from fracfp.base.settings import setting
 from fracfp.model.species import qualified
 from fracfp.scheme.base import BaseScheme
 from fracfp.stepping.halving import Halving
@@ -120,5 +121,5 @@ def _warn_of_pulses(setup: Setup, nodes: np.ndarray) -> None:
             setup.warnings.warn(
                 "pulses",
                 f"{key} rises and falls between the nodes, as near t = {t:.4g}, and the steps "
-                f"miss that; set time.tolerance = {TIME_TOLERANCE}",
+                f"miss that; set {setting('time.tolerance', TIME_TOLERANCE)}",
             )

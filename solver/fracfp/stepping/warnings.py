@@ -10,6 +10,7 @@ import numpy as np
 
 from fracfp.base.parallel import Comm, anywhere
 from fracfp.base.roundoff import size_floor
+from fracfp.base.settings import setting
 from fracfp.domain.where import doubt_about
 from fracfp.model.boundary import ZeroFlux
 from fracfp.model.species import qualified
@@ -81,13 +82,14 @@ def _review_species(warnings: WarningLog, system: Discretisation, samples: DataS
         warnings.warn(
             "upwind",
             f"{system.data.name or 'u'} has a force but kappa = 0, for which the Galerkin method "
-            'may be unstable; set solver.drift = "fitted", or force = 0 if it is to be immobile',
+            f"may be unstable; set {setting('solver.drift', 'fitted')}, or force = 0 if it is to "
+            "be immobile",
         )
     if not system.scharfetter_gummel and system.data.potential and jumps(system.data, samples):
         warnings.warn(
             "potential",
             "the potential jumps, and its gradient misses the jump; "
-            'set solver.drift = "fitted", or smooth it',
+            f"set {setting('solver.drift', 'fitted')}, or smooth it",
         )
     if system.data.energy_limits is None and (doubt := doubtful_tilt(system.data, samples)):
         warnings.warn("tilt", doubt)
@@ -157,16 +159,17 @@ def inspect_sign(
     """
     if not undershoots(low, high, peak):
         return
-    remedy = f"set mesh.tolerance = {MESH_TOLERANCE} and time.tolerance = {TIME_TOLERANCE}"
+    remedy = f"set {setting('mesh.tolerance', MESH_TOLERANCE)}"
+    remedy += f" and {setting('time.tolerance', TIME_TOLERANCE)}"
     simplices = system.space.element.dim == system.space.dim + 1  # of degree 1
     if undamped:
-        remedy = 'set time.start = "constant"'
+        remedy = f"set {setting('time.start', 'constant')}"
     elif simplices and not (
         system.scharfetter_gummel
         or system.nonlinear
         or (system.data.coupled and not system.data.drive)
     ):
-        remedy += ', or solver.drift = "fitted"'
+        remedy += f", or {setting('solver.drift', 'fitted')}"
     text = f"{system.data.name or 'u'} undershoots to {low:.3g} (peak {high:.3g}) at t = {t:.3g}"
     warnings.warn("undershoot", f"{text}, though the data are non-negative; {remedy}")
 

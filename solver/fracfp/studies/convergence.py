@@ -11,7 +11,7 @@ from fracfp.case.case import Case
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.transfer import Transfer
 from fracfp.results.output import Output
-from fracfp.run.api import solve
+from fracfp.runs.api import solve
 from fracfp.space.elements import Elements
 from fracfp.space.system import Solved
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes

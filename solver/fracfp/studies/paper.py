@@ -24,7 +24,7 @@ from scipy.special import rgamma
 from fracfp.domain.shapes import interval
 from fracfp.model.boundary import Absorbing
 from fracfp.model.problem import Method, Problem
-from fracfp.run.api import march
+from fracfp.runs.api import march
 from fracfp.space.data import WeakSource
 from fracfp.space.elements import Elements
 from fracfp.time.grids import Graded

@@ -3,12 +3,14 @@
 Groups of ranks share the runs, and each run has its own folder.
 """
 
+import csv
+import io
 import logging
 import re
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import product
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
+from itertools import product, takewhile
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -18,15 +20,17 @@ from mpi4py import MPI
 import tomli_w
 
 from fracfp.base.errors import FracfpError, InputError, Interrupted, SolverError
+from fracfp.base.logs import filtered
 from fracfp.base.parallel import Comm, anywhere, on_root, persistent
 from fracfp.base.text import csv_text
 from fracfp.case.case import Case, open_case
 from fracfp.case.text import parse_toml, write_toml
 from fracfp.results.disk import write_bytes, writing
 from fracfp.results.folder import CASE, Folder
-from fracfp.results.loading import Stored, load
-from fracfp.run.stopping import Stop
-from fracfp.run.transient import TransientRun
+from fracfp.results.loading import load
+from fracfp.results.stored import Stored
+from fracfp.runs.stopping import Stop
+from fracfp.runs.transient import TransientRun
 
 log = logging.getLogger("fracfp")
 
@@ -113,8 +117,6 @@ class Sweep:
         comm, text = self._comm, ""
         with writing(comm, out / PICTURE):
             if comm.rank == 0:
-                from fracfp.plots.sweeps import draw_sweep  # Matplotlib is slow to import
-
                 runs = {i: load(f) for i, f in enumerate(folders) if i not in errors}
                 rows = [
                     point | {"folder": folders[i].name} | _row(runs.get(i), errors.get(i))
@@ -124,9 +126,28 @@ class Sweep:
                 text = csv_text([names, *([row.get(name) for name in names] for row in rows)])
                 (out / PICTURE).unlink(missing_ok=True)
                 if runs:
-                    tables = {_label(self._points[i]): run.observables for i, run in runs.items()}
-                    draw_sweep(tables, out / PICTURE)
+                    from fracfp.plots.sheets import drawn  # Matplotlib is slow to import
+                    from fracfp.plots.sweeps import sweep_picture
+
+                    labelled = {_label(self._points[i]): run for i, run in runs.items()}
+                    drawn(sweep_picture(labelled)).savefig(out / PICTURE)
         write_bytes(comm, out / TABLE, text.encode())
+
+
+def finished_runs(out: Path) -> dict[str, Stored]:
+    """Read the runs that the table of a sweep lists as done, by their labels. Not collective."""
+    try:
+        rows = list(csv.DictReader(io.StringIO((out / TABLE).read_text("utf-8"), newline="")))
+        done = {
+            _label(dict(takewhile(lambda item: item[0] != "folder", row.items()))): row["folder"]
+            for row in rows
+            if row["status"] == "done"
+        }
+    except (OSError, ValueError, KeyError, csv.Error) as error:
+        raise InputError("", f"the sweep in {out} is damaged ({error})") from None
+    if not done:
+        raise InputError("", f"the sweep in {out} has no finished run")
+    return {label: load(out / folder) for label, folder in done.items()}
 
 
 def _listed(setting: str) -> tuple[str, list[str]]:
@@ -170,19 +191,14 @@ def _folder(point: dict[str, str]) -> str:
     return safe if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
 
 
-@contextmanager
-def _naming(label: str) -> Iterator[None]:
+def _naming(label: str) -> AbstractContextManager[None]:
     """Begin each message with the run that it is about."""
 
     def name(record: logging.LogRecord) -> bool:
         record.msg, record.args = f"{label}: {record.getMessage()}", ()
         return True
 
-    log.addFilter(name)
-    try:
-        yield
-    finally:
-        log.removeFilter(name)
+    return filtered("fracfp", name)
 
 
 def _has_ended(out: Path) -> bool:

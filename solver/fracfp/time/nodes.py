@@ -98,7 +98,16 @@ def resampled(nodes: np.ndarray, breakpoints: np.ndarray, ratio: float) -> np.nd
 def interpolated(
     nodes: np.ndarray, values: np.ndarray, breakpoints: np.ndarray, exponent: float, t: np.ndarray
 ) -> np.ndarray:
-    """Interpolate the rows of `values` from the nodes to the times t, by local cubics.
+    """Interpolate the rows of `values` from the nodes to the times t."""
+    stencil, weights = stencils(nodes, breakpoints, exponent, t)
+    terms = np.where(weights[..., None] != 0, values[stencil], 0)
+    return np.einsum("tk,tkc->tc", weights, terms)
+
+
+def stencils(
+    nodes: np.ndarray, breakpoints: np.ndarray, exponent: float, t: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each time t, return the numbers of four nodes, and their weights in a local cubic.
 
     Linear interpolation would add an error as large as the scheme's own. No stencil crosses a
     breakpoint. Before the first jump the cubics are in t^exponent, in which u is smooth.
@@ -121,6 +130,4 @@ def interpolated(
         low, high = ((nodes[step + k] - start) ** power for k in (0, 1))
         share = np.nan_to_num((wanted - low) / (high - low))
     chord = (stencil == step) * (1 - share) + (stencil == step + 1) * used * share
-    weights = np.where(abs(weights).sum(axis=1, keepdims=True) < _MOST_SWING, weights, chord)
-    terms = np.where(weights[..., None] != 0, values[stencil], 0)
-    return np.einsum("tk,tkc->tc", weights, terms)
+    return stencil, np.where(abs(weights).sum(axis=1, keepdims=True) < _MOST_SWING, weights, chord)

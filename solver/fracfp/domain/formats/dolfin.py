@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fracfp.base.errors import InputError
+from fracfp.base.settings import setting
 from fracfp.domain.formats.contents import Block, Contents, not_understood, numbered, unsupported
 
 _SIMPLICES = ["point", "interval", "triangle", "tetrahedron"]
@@ -17,7 +18,9 @@ _UNMARKED = 2**31 - 1  # this or more is how DOLFIN says that an entity has no m
 
 def parse_dolfin(path: Path) -> Contents:
     if (mesh := _root(path).find(".//mesh")) is None:
-        raise not_understood("XML with no DOLFIN <mesh>", "give a file of markers as mesh.facets")
+        raise not_understood(
+            "XML with no DOLFIN <mesh>", f"give a file of markers as {setting('mesh.facets')}"
+        )
     if (kind := mesh.get("celltype")) not in _SIMPLICES:
         raise unsupported(f"DOLFIN cells of type {kind}")
     vertices = _table(mesh, "vertices/vertex", ["index", *"xyz"[: int(mesh.attrib["dim"])]], float)

@@ -1,7 +1,7 @@
 """Evaluating the formulas of a case: as numbers, as NumPy functions, and as UFL."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,11 @@ from ufl.domain import extract_unique_domain
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.parallel import shared_errors
-from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
-from fracfp.case.parser import WORDS, Node, parse
+from fracfp.base.settings import either
 from fracfp.coefficients.interpolants import Interpolant
 from fracfp.coefficients.time_symbol import BySpecies, Tabulated, TimeSymbol
+from fracfp.formulas.functions import ALIASES, FUNCTIONS, OPERATORS
+from fracfp.formulas.parser import WORDS, Node, parse
 from fracfp.measured.functions import Measured, Polyline
 
 _ALL = OPERATORS | FUNCTIONS
@@ -103,14 +104,17 @@ class Formulas:
 
         return OfPoints(numpy, None if _words(tree) & self._data.keys() else symbolic)
 
-    def names(self, text: str) -> set[str]:
-        """Return the names that a formula reads. A text that is no formula reads none."""
+    def names(self, text: str, others: Iterable[str] = ()) -> set[str]:
+        """Return the names that a formula reads. A text that is no formula reads none.
+
+        It may name the variables, the parameters and these `others`.
+        """
         try:
-            return _words(self._tree("", text, self._variables))
+            return _words(self._tree("", text, (*self._variables, *others)))
         except InputError:
             return set()
 
-    def evaluate(self, key: str, value: object, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+    def evaluate(self, key: str, value: object, variables: Mapping[str, Any]) -> np.ndarray:
         """Evaluate a formula whose variables are the given arrays."""
         return self._numpy(self._tree(key, value, tuple(variables)), variables, checked=True)
 
@@ -130,6 +134,11 @@ class Formulas:
         if _words(tree).intersection(self._solution):
             return lambda x, t, u: self._ufl(key, tree, x, t, u)
         return lambda x, t, u=None: self._ufl(key, tree, x, t, u)
+
+    def integrand(self, key: str, value: object, gdim: int) -> Callable:
+        """Return a function of UFL's (u, x, t)."""
+        f = self.symbolic(key, value, gdim, "tu")
+        return lambda u, x, t: f(x, t, u) if callable(f) else f
 
     def _numpy(self, tree: Node, variables: Mapping[str, Any], checked: bool) -> Any:
         """Evaluate a tree. With `checked`, refuse arguments that lie outside the measured data."""
@@ -235,7 +244,8 @@ class Formulas:
             if name.lower() in known and name.lower() in ("x", "y", "z", "pi", "alpha"):
                 return Node(name.lower())
             if name == "alpha":
-                raise InputError(key, "cannot use alpha, as it is not one number; use a parameter")
+                remedy = either("use a parameter", "write the value out")
+                raise InputError(key, f"cannot use alpha, as it is not one number; {remedy}")
             if name in self._data:
                 raise InputError(key, f"{name} is a function; call it, as in {name}(t)")
             if name.lower() in ("inf", "nan"):

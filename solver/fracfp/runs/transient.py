@@ -16,11 +16,12 @@ from fracfp.base.parallel import anywhere, anywhere_each, collect_garbage, large
 from fracfp.model.problem import Method, Problem
 from fracfp.results.disk import writing
 from fracfp.results.folder import ERRORS, REPORT, Folder
+from fracfp.results.kept import KeptFrames
 from fracfp.results.loading import load
-from fracfp.results.output import Output
+from fracfp.results.output import Output, display_of
 from fracfp.results.recorder import CaseRecord, Recorder, saved_run
-from fracfp.run.preparing import prepare
-from fracfp.run.stopping import Stop
+from fracfp.runs.preparing import prepare
+from fracfp.runs.stopping import Stop
 from fracfp.stepping.buffer import ObservableBuffer
 from fracfp.stepping.observed import positions
 from fracfp.stepping.simulation import Simulation
@@ -39,6 +40,7 @@ class TransientRun:
 
     Attributes:
         report: The estimated errors, once the run has finished.
+        kept: The frames in memory. There are some only if the run is to `keep` them.
     """
 
     def __init__(
@@ -49,12 +51,13 @@ class TransientRun:
         output: Output,
         folder: Folder | None = None,
         stop: Stop | None = None,
+        keep: bool = False,
     ) -> None:
         self._seconds: dict[str, float] = defaultdict(float)
-        self._output, self._folder, self._stop = output, folder, stop or Stop()
+        self._output, self._folder, self._stop, self._keep = output, folder, stop or Stop(), keep
         with self._timed("setup"):
             known_steps(grid)
-            output.frame_times(grid.end)
+            times = output.frame_times(grid.end)
             self._saved = saved_run(folder)
             self._prepared = prepare(
                 problem, grid, method, output, saved=self._saved, poll=self._poll
@@ -63,15 +66,20 @@ class TransientRun:
             self.refinements = self._prepared.adapted.refinements
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
         self._buffer = ObservableBuffer(self.simulation.scheme, self.discrete.observables)
+        self.kept = KeptFrames(self.discrete.system, times if keep else [], grid.end)
         self._rows: list[np.ndarray] = []
         self._final: dict[str, Any] = {}
         self.report: ErrorReport | None = None
 
-    def in_memory(self) -> None:
+    def in_memory(self, progress: Progress | None = None) -> None:
         """Run to the end and estimate the errors, without writing anything."""
         self._buffer.add(self.simulation.scheme)
+        self._keep_frames()
         while not self.simulation.finished:
             self._step()
+            self._keep_frames()
+            if progress:
+                progress(self.simulation)
             if self._buffer.tables:
                 self._take_rows()
         self._take_rows()
@@ -107,8 +115,14 @@ class TransientRun:
         slowest = largest(self.discrete.setup.comm, list(seconds.values())).round(3).tolist()
         stats = self._final or self.simulation.stats()
         stats |= self.report.stats() if self.report else {}
+        stats |= display_of(self._output, self.discrete.setup.problem.symmetry).entries()
         stats["warnings"] = list(self.discrete.setup.warnings.given.values())
         return stats | {"seconds": dict(zip(seconds, slowest, strict=True))}
+
+    def _keep_frames(self) -> None:
+        scheme, prolongation = self.simulation.scheme, self.discrete.system.prolongation
+        for t in self.kept.due(scheme.t):
+            self.kept.add(map(prolongation.values, scheme.pieces(scheme.nodal(t))))
 
     def _measure_errors(self) -> ErrorReport:
         with self._timed("estimates"):
@@ -151,6 +165,13 @@ class TransientRun:
         with contextlib.closing(recorder):
             try:
                 self._record_steps(recorder, progress)
+                if self._keep and self.simulation.finished:  # a resumed run has not seen them all
+                    frames = recorder.frames
+                    self.kept = KeptFrames(
+                        self.discrete.system, frames.times, self.simulation.scheme.t
+                    )
+                    for t in self.kept.times:
+                        self.kept.add(frames.read(t))
             except FracfpError as error:
                 with contextlib.suppress(FracfpError):
                     if not isinstance(error, OutputError):
@@ -224,6 +245,4 @@ def write_report(folder: Folder, report: ErrorReport, stats: dict[str, Any]) -> 
     folder.write_summary("running", stats)
     with writing(folder.comm, folder.path / REPORT):
         if folder.comm.rank == 0:
-            from fracfp.plots.report import draw_report  # Matplotlib is slow to import
-
-            draw_report(load(folder.path), folder.path / REPORT)
+            load(folder.path).plot().savefig(folder.path / REPORT)

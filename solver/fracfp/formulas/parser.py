@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.text import plain
-from fracfp.case.functions import ALIASES, FUNCTIONS, OPERATORS
+from fracfp.formulas.functions import ALIASES, FUNCTIONS, OPERATORS
 
 MOST_CHARACTERS = 4000
 MOST_NESTING = 32

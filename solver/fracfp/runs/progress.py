@@ -1,14 +1,14 @@
-"""Showing a run's progress: a bar on a terminal, and plain lines in a log."""
+"""Showing a run's progress: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from fracfp.base.console import write
 from fracfp.base.environment import is_launched
 from fracfp.base.parallel import Comm
-from fracfp.cli.console import write
-from fracfp.run.transient import Progress
+from fracfp.runs.transient import Progress
 from fracfp.stepping.simulation import Simulation
 
 
@@ -16,6 +16,11 @@ from fracfp.stepping.simulation import Simulation
 def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
     if quiet or comm.rank:
         yield None
+    elif "ipykernel" in type(sys.stdout).__module__:
+        try:
+            yield _Bar()
+        finally:
+            print()
     elif sys.stdout.isatty() and not is_launched():  # Open MPI gives a terminal even for a log
         from rich import progress as rich
 
@@ -27,6 +32,21 @@ def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
             )
     else:
         yield _Lines()
+
+
+class _Bar:
+    """Rewrites one line of a notebook, a few times a second. It needs no widgets."""
+
+    _WIDTH = 30
+
+    def __init__(self) -> None:
+        self._last = -float("inf")
+
+    def __call__(self, run: Simulation) -> None:
+        share, now = run.stepper.progress, time.monotonic()
+        if now - self._last > 0.25 or run.finished:
+            self._last, bar = now, "█" * int(self._WIDTH * share)
+            print(f"\r{bar:░<{self._WIDTH}} {share:4.0%}  {_words(run):40}", end="", flush=True)
 
 
 class _Lines:

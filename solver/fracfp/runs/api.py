@@ -4,9 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -15,39 +14,18 @@ from fracfp.base.parallel import anywhere, extremes, single_threaded
 from fracfp.model.problem import Method, Problem
 from fracfp.results.folder import Folder
 from fracfp.results.output import Output, times_within
-from fracfp.results.pickling import HoldsFunction
 from fracfp.results.recorder import CaseRecord
-from fracfp.run.preparing import prepare
-from fracfp.run.steady import SteadyRun
-from fracfp.run.stopping import Stop
-from fracfp.run.transient import TransientRun
+from fracfp.runs.preparing import prepare
+from fracfp.runs.progress import showing_progress
+from fracfp.runs.result import Result, State
+from fracfp.runs.steady import SteadyRun
+from fracfp.runs.stopping import Stop
+from fracfp.runs.transient import TransientRun
+from fracfp.stepping.setup import require_kinds
 from fracfp.stepping.simulation import Simulation
 from fracfp.time.grids import Grid
 
 _METHOD, _OUTPUT = Method(), Output()
-
-
-@dataclass(frozen=True, eq=False)
-class State(HoldsFunction):
-    """The solution `u` at time `t`. Each state has its own function, which is yours to keep.
-
-    If there are species, `u` maps each name to its function.
-    """
-
-    t: float
-    u: Any
-
-
-@dataclass(frozen=True, eq=False)
-class Result(HoldsFunction):
-    """The final `u`, the columns of observables.csv, and the entries of summary.json.
-
-    If there are species, `u` maps each name to its function.
-    """
-
-    u: Any
-    observables: dict[str, np.ndarray]
-    stats: dict[str, Any]
 
 
 def solve(
@@ -60,36 +38,71 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     wall_time: float | None = None,
+    progress: bool = False,
 ) -> Result:
-    """Solve to the end of the grid.
+    """Solve to the end of the grid, and estimate the errors. Collective.
 
-    With a folder `out`, write results and checkpoints there; SIGINT and SIGTERM then raise
-    `Interrupted` after a checkpoint. `resume` goes on from the folder's checkpoint, or starts
-    afresh if there is none yet. `overwrite` replaces earlier results. With `wall_time`, the run
-    stops likewise before that many seconds have passed.
+    Args:
+        problem: The equation, with its mesh and its data.
+        grid: The time steps: `Graded`, `Adaptive` or `Nodes`.
+        method: How to discretise and solve.
+        output: What to record. The result keeps the frames for `at` and `plot`, up to 160 MB on
+            each rank.
+        out: A folder for results and checkpoints. SIGINT and SIGTERM then raise `Interrupted`,
+            after a checkpoint. Without one, nothing is written.
+        resume: Whether to go on from the folder's checkpoint, if it has one.
+        overwrite: Whether to replace earlier results in the folder.
+        wall_time: The seconds within which to stop with a checkpoint, and raise `Interrupted`.
+        progress: Whether to show a progress bar.
     """
+    parts = problem, grid, method, output
+    return solve_recorded(
+        *parts, out, resume, overwrite, wall_time, progress, lambda _: CaseRecord()
+    )
+
+
+def solve_recorded(
+    problem: Problem,
+    grid: Grid,
+    method: Method,
+    output: Output,
+    out: str | os.PathLike | None,
+    resume: bool,
+    overwrite: bool,
+    wall_time: float | None,
+    progress: bool,
+    record: Callable[[Path], CaseRecord],
+) -> Result:
+    """Do what `solve` does. `record` gives the case to store in a folder."""
+    require_kinds(problem, method)
     comm = problem.domain.comm
     if out is None and resume:
         raise InputError("resume", "needs the folder `out` to resume from")
     if out is None and wall_time is not None:
         raise InputError("wall_time", "needs the folder `out` to save the run in")
-    with single_threaded(comm):
+    with single_threaded(comm), showing_progress(comm, not progress) as show:
         if out is None:
-            run = TransientRun(problem, grid, method, output)
-            run.in_memory()
+            run = TransientRun(problem, grid, method, output, keep=True)
+            run.in_memory(show)
         else:
             with Folder(comm, out, resume, overwrite) as folder, Stop(wall_time) as stop:
-                run = TransientRun(problem, grid, method, output, folder, stop)
-                run.to_folder(CaseRecord())
-    return Result(run.solution.function(), run.observables(), run.stats())
+                run = TransientRun(problem, grid, method, output, folder, stop, keep=True)
+                run.to_folder(record(folder.path), show)
+    assert run.report
+    earlier = dict(zip(run.kept.times, run.kept.values, strict=True))
+    return Result(
+        run.solution.function(), run.observables(), run.stats(), run.report.table(), earlier
+    )
 
 
 def march(
     problem: Problem, grid: Grid, method: Method = _METHOD, *, times: Sequence[float] | None = None
 ) -> Iterator[State]:
-    """Yield the state at t = 0 and after each step; or at `times`, linearly between nodes.
+    """Yield the `State` at t = 0 and after each step. It measures no errors. Collective.
 
-    It measures no errors: `solve` does.
+    Args:
+        problem, grid, method: As for `solve`.
+        times: The times to yield instead. The state is linear in t between two nodes.
     """
     with single_threaded(problem.domain.comm):
         discrete = prepare(problem, grid, method, _OUTPUT).discrete
@@ -119,10 +132,14 @@ def steady(
     out: str | os.PathLike | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """The state that u tends to: under zero flux, the equilibrium with the initial mass.
+    """Find the state that u tends to: under zero flux, the equilibrium with the initial mass.
 
-    Raises `InputError`, with the reason, where there is none.
+    It raises `InputError`, with the reason, where there is none. Collective.
+
+    Args:
+        problem, method, output, out, overwrite: As for `solve`.
     """
+    require_kinds(problem, method)
     comm = problem.domain.comm
     claim = nullcontext() if out is None else Folder(comm, out, False, overwrite)
     with single_threaded(comm), claim as folder:

@@ -1,4 +1,4 @@
-"""Printing for the command line, which goes on even if nobody reads its output any more."""
+"""Printing that goes on even if nobody reads the output any more."""
 
 import logging
 import os

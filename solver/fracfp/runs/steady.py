@@ -14,11 +14,11 @@ from fracfp.results.disk import writing
 from fracfp.results.folder import FIELDS, TABLE, Folder
 from fracfp.results.frames import Frames
 from fracfp.results.ordering import unknown_ordering
-from fracfp.results.output import Output
+from fracfp.results.output import Output, display_of
 from fracfp.results.recorder import CaseRecord
 from fracfp.results.table import Table
-from fracfp.run.preparing import prepare
-from fracfp.run.transient import write_report
+from fracfp.runs.preparing import prepare
+from fracfp.runs.transient import write_report
 from fracfp.stepping.warnings import inspect_sign, warn_of_cuts
 from fracfp.time.grids import Graded
 
@@ -56,6 +56,7 @@ class SteadyRun:
                 },
             }
             | self.report.stats()
+            | display_of(output, problem.symmetry).entries()
         )
 
     def observables(self) -> dict[str, np.ndarray]:

@@ -13,8 +13,9 @@ from fracfp.accuracy.richardson import on_nodes_of
 from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution
 from fracfp.base.parallel import collect_garbage, require_communicators
 from fracfp.domain.given import require_valid_groups
+from fracfp.formulas.strings import without_strings
 from fracfp.model.problem import Method, Problem
-from fracfp.results.output import Output
+from fracfp.results.output import Output, require_known_labels
 from fracfp.stepping.choices import Choices
 from fracfp.stepping.setup import Setup, require_kinds
 from fracfp.stepping.warnings import review
@@ -53,6 +54,7 @@ def prepare(
     A resumed run passes its checkpoint's index as `saved`, and gets the mesh that it had then.
     """
     require_kinds(problem, method)
+    problem, output = without_strings(problem, output)
     collect_garbage(problem.domain.comm)
     require_communicators(problem.domain.comm, _COMMUNICATORS)
     require_valid_groups(problem.domain.mesh, problem.domain.boundaries, problem.domain.regions)
@@ -65,6 +67,7 @@ def prepare(
     resumed = (Choices(**saved["choices"]), saved["identity"]["end"]) if saved else None
     setup = Setup(problem, grid, method, resumed)
     discrete = DiscreteProblem.of(setup, output)
+    require_known_labels(output, discrete.observables.names, setup.system.names)
     if method.mesh_tolerance and not saved:
         adapted = adapt(discrete, steady, poll)
         if adapted.refinements:

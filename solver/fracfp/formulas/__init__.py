@@ -1,0 +1,1 @@
+"""Formulas, as case files and Python give them in strings."""
