@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: release estimates heat pycaputo ranks million literal allen_cahn species media
+The parts are: release estimates heat pycaputo ranks million literal allen_cahn species media film
 
 Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 """
@@ -10,6 +10,7 @@ Every process has one thread, and a warm form cache. Run nothing else meanwhile.
 import json
 import math
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
 
 import fracfp
 
@@ -227,7 +232,37 @@ def media():
         report("square: the same, memory", broken.gigabytes, whole.gigabytes, "GB")
 
 
-PARTS = release, estimates, heat, pycaputo, ranks, million, literal, allen_cahn, species, media
+def film():
+    sys.path.append(str(HERE.parent / "scripts"))
+    import synthetic_film as truth
+
+    folder, mask = Path(tempfile.mkdtemp(dir=WORK.name)), truth.cell_mask(128)
+    Image.fromarray(mask).save(folder / "cell.png")
+    frames = truth.film(mask, 0.1 * np.arange(1, 51)).astype(np.float32)
+    tifffile.imwrite(folder / "bleach.tif", frames)
+    case = shutil.copy(HERE / "cases/film.toml", folder)
+    command = BIN / "fracfp", "fit", case, "--out", folder / "fit"
+    timed(*command)  # compiles
+    report("film: the fit / a minute", timed(*command, "--overwrite").seconds, 60)
+    found = json.loads((folder / "fit/fit.json").read_text())["parameters"]
+    for name, entry in found.items():
+        miss = abs(entry["value"] - getattr(truth, name.upper()))
+        report(f"film: {name}, off the truth / its error", miss, entry["error"], "")
+
+
+PARTS = (
+    release,
+    estimates,
+    heat,
+    pycaputo,
+    ranks,
+    million,
+    literal,
+    allen_cahn,
+    species,
+    media,
+    film,
+)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

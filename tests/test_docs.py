@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fracfp
-from fracfp.case.schema import CURVE_KEYS, DATA_KEYS, KEYS
+from fracfp.case.schema import DATA_KEYS, KEYS, MEASUREMENTS
 from fracfp.formulas.functions import FUNCTIONS
 from support import ROOT, command, launch
 
@@ -52,7 +52,9 @@ def test_links_lead_somewhere():
 
 
 def test_every_key_function_and_public_name_is_documented():
-    keys = [key for section in (*KEYS.values(), DATA_KEYS, CURVE_KEYS) for key in section]
+    keys = [
+        key for section in (*KEYS.values(), DATA_KEYS, *MEASUREMENTS.values()) for key in section
+    ]
     for page, names in (("case-file.md", [*keys, *FUNCTIONS]), ("api.md", fracfp.__all__)):
         quoted = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text()))
         assert set(names) <= set(re.findall(r"\w+", quoted))

@@ -16,7 +16,7 @@ import accuracy_trial
 import fracfp
 from fracfp import Graded, Method, Output
 from fracfp.accuracy import budget, estimates
-from fracfp.accuracy.report import with_error
+from fracfp.base.text import with_error
 from support import ROOT, ZERO_FLUX, command, launch, run_case, unit_domain
 
 

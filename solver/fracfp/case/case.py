@@ -130,7 +130,8 @@ class Case:
 
     @cached_property
     def domain(self) -> Domain:
-        return domain_of(self.comm, self.tables.get("mesh", {}), self.formulas, self.files)
+        curved = keyword(self.tables.get("solver", {}).get("drift"), _WORDS) != "fitted"
+        return domain_of(self.comm, self.tables.get("mesh", {}), self.formulas, self.files, curved)
 
     @cached_property
     def problem(self) -> Problem:

@@ -18,7 +18,11 @@ _BLOCKS = ["interval", "rectangle", "box"]
 _CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
-def domain_of(comm: Comm, mesh: dict[str, Any], formulas: Formulas, files: Files) -> Domain:
+def domain_of(
+    comm: Comm, mesh: dict[str, Any], formulas: Formulas, files: Files, curved: bool
+) -> Domain:
+    """`curved` tells whether the method can work on the curved cells of a disc or a ball."""
+
     def numbers(key: str, value: Any, depth: int = 3) -> Any:
         """Evaluate a number, or lists of them."""
         if isinstance(value, list) and depth:
@@ -41,7 +45,9 @@ def domain_of(comm: Comm, mesh: dict[str, Any], formulas: Formulas, files: Files
     require("shape", " (or file)")
     require_choice("shape", shape := keyword(mesh["shape"], SHAPES), SHAPES)
     if shape in ("disc", "ball"):
-        return (disc if shape == "disc" else ball)(**given("radius", "size", "centre"), **common)
+        return (disc if shape == "disc" else ball)(
+            **given("radius", "size", "centre"), curved=curved, **common
+        )
     if shape == "polygon":
         require("vertices")
         return polygon(**given("vertices", "size", "holes"), **common)

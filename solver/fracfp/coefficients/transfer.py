@@ -29,11 +29,17 @@ class Transfer:
 
     def __init__(self, source: Mesh, V: fem.FunctionSpace) -> None:
         self._comm, self._V = source.comm, V
-        comm, points, x = source.comm, V.tabulate_dof_coordinates(), source.geometry.x
+        points = V.tabulate_dof_coordinates()
         if may_jump_in(V):  # each cell reads its own side of a jump
             nodes, points[:] = points[V.dofmap.list], points[V.dofmap.list[:1, 0]].sum(axis=0)
             points[V.dofmap.list] = nodes + _INSIDE * (nodes.mean(axis=1, keepdims=True) - nodes)
-        reach = padding(source)
+        # A finer mesh of a curved wall reaches a little beyond a coarser one.
+        if not any(self._locate(source, points, wide) for wide in (False, True)):
+            raise InputError("mesh", "reaches beyond the mesh that its data are given on")
+
+    def _locate(self, source: Mesh, points: np.ndarray, wide: bool) -> bool:
+        """Find the rank and the cell for each point, and tell whether every point has one."""
+        comm, x, reach = source.comm, source.geometry.x, padding(source, wide)
         box = x.min(axis=0, initial=np.inf) - reach, x.max(axis=0, initial=-np.inf) + reach
         # Each point goes to the ranks whose box holds it, and the one with the best cell wins.
         sent = [
@@ -42,7 +48,7 @@ class Transfer:
         ]
         asked = comm.alltoall([points[rows] for rows in sent])
         ends = np.cumsum([len(some) for some in asked])[:-1]
-        cells, misses = locate(source, np.concatenate(asked))
+        cells, misses = locate(source, np.concatenate(asked), wide)
         best, winner = np.full(len(points), np.inf), np.full(len(points), -1)
         for rank, (rows, miss) in enumerate(
             zip(sent, comm.alltoall(np.split(misses, ends)), strict=True)
@@ -50,7 +56,7 @@ class Transfer:
             better = miss < best[rows]
             best[rows[better]], winner[rows[better]] = miss[better], rank
         if anywhere(comm, (winner < 0).any()):
-            raise InputError("mesh", "reaches beyond the mesh that its data are given on")
+            return False
         won = comm.alltoall([winner[rows] == rank for rank, rows in enumerate(sent)])
         self._points, self._cells = (
             np.concatenate(asked)[np.concatenate(won)],
@@ -60,6 +66,7 @@ class Transfer:
             np.cumsum([some.sum() for some in won])[:-1],
             np.argsort(winner, kind="stable"),
         )
+        return True
 
     def __call__(self, function: fem.Function) -> fem.Function:
         width = function.function_space.value_size

@@ -80,7 +80,10 @@ class Domain:
     ) -> "Domain":
         """Wrap a mesh and its tags. Collective.
 
-        `boundaries` and `regions` give names to tag values; other values go by their number.
+        Args:
+            mesh: A dolfinx mesh, in the problem's unit of length.
+            facet_tags, cell_tags: Its MeshTags, if it has any.
+            boundaries, regions: Names for the values of those. Other values go by their number.
         """
         require_supported(mesh)
         geometry, dim = mesh.geometry, mesh.topology.dim
@@ -118,8 +121,9 @@ class Domain:
         return self.mesh.comm
 
     def find(self, kind: Kind, name: str | int, key: str) -> str:
-        """Return the group that `name` refers to, by its name in any letter case or by
-        its number.
+        """Return the group of this `kind` that has this `name`, in any letter case, or this number.
+
+        An error names `key`.
         """
         groups = self.boundaries if kind == "boundary" else self.regions
         if str(name) in groups:

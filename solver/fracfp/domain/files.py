@@ -24,10 +24,14 @@ def read_mesh(
     tags: str | Sequence[str] = (),
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Read a mesh file, and refine it uniformly. Collective.
+    """Read a mesh file, whose coordinates are in the problem's unit of length. Collective.
 
-    `facets` is a second file with the tagged facets. `tags` names the cell arrays that hold the
-    groups, where a file has several. Rank 0 holds the file's mesh, but no refined one.
+    Args:
+        path: The file, in any of the formats that the manual lists.
+        refine: How often to halve every edge. Rank 0 holds the file's mesh, but no refined one.
+        facets: A second file with the tagged facets.
+        tags: The cell arrays that hold the groups, where a file has several.
+        comm: The ranks that share the mesh.
     """
     names = [tags] if isinstance(tags, str) else tags
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):

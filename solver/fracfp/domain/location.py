@@ -22,9 +22,12 @@ _OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
 _CHUNK = 20_000  # points at a time
 
 
-def padding(mesh: Mesh) -> float:
-    """Return how far a cell of this rank may reach beyond the bounding box of its nodes."""
-    if mesh.geometry.cmaps[0].degree == 1 and mesh.geometry.dim == mesh.topology.dim:
+def padding(mesh: Mesh, wide: bool = False) -> float:
+    """Return how far a cell of this rank may reach beyond the bounding box of its nodes.
+
+    A `wide` padding also covers the curved wall for which straight cells may stand.
+    """
+    if not wide and mesh.geometry.cmaps[0].degree == 1 and mesh.geometry.dim == mesh.topology.dim:
         return _PADDING * float(abs(mesh.geometry.x).max(initial=0))
     return _CURVED_PADDING * float(mesh.h(mesh.topology.dim, owned_cells(mesh)).max(initial=0))
 
@@ -36,7 +39,7 @@ def slack(mesh: Mesh) -> float:
     return _OFF_CURVED if mesh.geometry.cmaps[0].degree > 1 else _OFF_STRAIGHT
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def locate(mesh: Mesh, points: np.ndarray, wide: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Return the best owned cell for each point, or −1, and how far outside that cell the point is.
 
     The distance is in units of the cell's size. This is not collective.
@@ -44,7 +47,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     cells, misses = np.full(len(points), -1, dtype=np.int32), np.full(len(points), np.inf)
     if not len(mine := owned_cells(mesh)):
         return cells, misses
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding(mesh), entities=mine)
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding(mesh, wide), entities=mine)
     for start in range(0, len(points), _CHUNK):
         candidates = geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
         which = start + np.repeat(

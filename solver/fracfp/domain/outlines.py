@@ -4,7 +4,7 @@ All lengths are in pixels, and pixel (i, j) is the square from (i, j) to (i + 1,
 
 1. The sides between pixels of unlike labels are joined into chains, which end where three regions
    meet, or at the image's border.
-2. Each side gives a point, which may slide between the centres of its two pixels. The points settle
+2. Each side gives a point, which may move up to 0.4 pixels from its middle. The points settle
    where the chain bends least, as in Gibson's constrained surface nets.
 3. The Douglas–Peucker algorithm drops the points that a straight line can do without.
 4. Each chain is shifted along its normals, until the regions have their pixels' areas again.
@@ -22,10 +22,10 @@ from fracfp.domain.mesher import Line
 
 MOST_SIDES = 200_000
 _BEYOND = -1  # the label of the pixels beyond the border
-_SLIDE = 0.45  # how far a point may slide from its side's midpoint
-_SWEEPS = 400  # of the smoothing, which then reaches some five pixels along the chain
-# The tolerances of Douglas–Peucker. A lower one is used only if the outlines would cross.
-_TOLERANCES = (0.15, 0.05, 0.0)
+_SWEEPS = 1000  # of the smoothing, which then reaches some ten pixels along the chain
+# How far a point may move, and the tolerance of Douglas–Peucker. A later pair is used only if the
+# outlines would cross.
+_STRENGTHS = [(0.4, 0.15), (0.25, 0.05), (0.0, 0.0)]
 
 type Corner = tuple[int, int]
 
@@ -46,14 +46,21 @@ def outlines(labels: np.ndarray) -> list[Line]:
     """Return the lines between unlike labels. `labels` is indexed by x and y, and 0 is outside."""
     import shapely  # slow to import
 
-    stairs, smooth = [], []
-    for chain, closed in _chains(np.pad(labels.astype(np.int64), 1, constant_values=_BEYOND)):
-        corners = np.array([chain[0].start, *(side.end for side in chain)], dtype=float)
-        left, right = chain[0].left, chain[0].right
-        if max(left, right) > 0:
-            stairs.append(Line(corners, max(left, 0), max(right, 0)))
-            smooth.append(corners if _BEYOND in (left, right) else _smoothed(corners, closed))
-    for tolerance in _TOLERANCES:
+    chains = _chains(np.pad(labels.astype(np.int64), 1, constant_values=_BEYOND))
+    kept = [(chain, closed) for chain, closed in chains if max(chain[0].left, chain[0].right) > 0]
+    stairs = [
+        Line(
+            np.array([chain[0].start, *(side.end for side in chain)], dtype=float),
+            max(chain[0].left, 0),
+            max(chain[0].right, 0),
+        )
+        for chain, _ in kept
+    ]
+    for reach, tolerance in _STRENGTHS:
+        smooth = [  # the image's own border stays straight
+            stair.points if _BEYOND in chain[0][2:] else _smoothed(stair.points, closed, reach)
+            for stair, (chain, closed) in zip(stairs, kept, strict=True)
+        ]
         few = shapely.simplify(shapely.MultiLineString(smooth), tolerance, preserve_topology=True)
         lines = [
             replace(stair, points=_with_area(shapely.get_coordinates(line), stair.points))
@@ -115,13 +122,10 @@ def _chains(labels: np.ndarray) -> Iterator[tuple[list[_Side], bool]]:
             yield chain, next_side is not None
 
 
-def _smoothed(corners: np.ndarray, closed: bool) -> np.ndarray:
+def _smoothed(corners: np.ndarray, closed: bool, reach: float) -> np.ndarray:
     """Minimise the squared second differences of the points, by projected gradient descent."""
-    middles, normals = (
-        (corners[:-1] + corners[1:]) / 2,
-        np.diff(corners, axis=0) @ [[0, 1], [-1, 0]],
-    )
-    slides = np.zeros((len(middles), 1))
+    middles = (corners[:-1] + corners[1:]) / 2
+    moves = np.zeros_like(middles)
 
     def second_differences(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """An end lies half a step beyond the last point, so that point is mirrored in it."""
@@ -130,11 +134,10 @@ def _smoothed(corners: np.ndarray, closed: bool) -> np.ndarray:
 
     # A speck would shrink to nothing, so a short chain is smoothed less.
     for _ in range(min(_SWEEPS, (len(middles) // 6) ** 4)):
-        bends = second_differences(middles + slides * normals, corners[0], corners[-1])
-        gradient = second_differences(bends, np.zeros(2), np.zeros(2))
-        slides -= (gradient * normals).sum(axis=1, keepdims=True) / 16
-        slides = slides.clip(-_SLIDE, _SLIDE)
-    points = middles + slides * normals
+        bends = second_differences(middles + moves, corners[0], corners[-1])
+        moves -= second_differences(bends, np.zeros(2), np.zeros(2)) / 16
+        moves *= np.minimum(1, reach / np.hypot(*moves.T).clip(1e-12))[:, None]
+    points = middles + moves
     return np.vstack([points, points[0]] if closed else [corners[0], points, corners[-1]])
 
 

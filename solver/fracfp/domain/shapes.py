@@ -1,4 +1,4 @@
-"""Built-in shapes. Their sides are named xmin, xmax, ymin, ymax, zmin and zmax."""
+"""Intervals, rectangles and boxes. Their sides are named xmin, xmax, ymin, ymax, zmin and zmax."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +22,13 @@ _FEWEST_CELLS = 4  # the fewest along an axis for a coarser mesh to tell anythin
 
 
 def interval(lower: float, upper: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Domain:
-    """An interval of equal cells. Collective."""
+    """An interval of equal cells, whose ends are named xmin and xmax. Collective.
+
+    Args:
+        lower, upper: Its ends, in units of length.
+        cells: Their number.
+        comm: The ranks that share the mesh.
+    """
     return block(1, lower, upper, cells, "interval", comm)
 
 
@@ -34,7 +40,14 @@ def rectangle(
     cell_type: str = "triangle",
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A rectangle of "triangle" or "quadrilateral" cells. Collective."""
+    """A rectangle, whose sides are named xmin, xmax, ymin and ymax. Collective.
+
+    Args:
+        lower, upper: Two opposite corners, in units of length.
+        cells: The number of divisions along each axis.
+        cell_type: "triangle" or "quadrilateral".
+        comm: The ranks that share the mesh.
+    """
     return block(2, lower, upper, cells, cell_type, comm)
 
 
@@ -46,7 +59,14 @@ def box(
     cell_type: str = "tetrahedron",
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A box of "tetrahedron" or "hexahedron" cells. Collective."""
+    """A box, whose sides are named xmin, xmax and so on to zmax. Collective.
+
+    Args:
+        lower, upper: Two opposite corners, in units of length.
+        cells: The number of divisions along each axis.
+        cell_type: "tetrahedron" or "hexahedron".
+        comm: The ranks that share the mesh.
+    """
     return block(3, lower, upper, cells, cell_type, comm)
 
 

@@ -15,17 +15,18 @@ from fracfp.domain.lattice import facet_vertices, lagrange
 _ROUNDOFF = 1e-13  # relative to the largest coordinate
 
 
-def curved(straight: MeshArrays, wall: np.ndarray) -> MeshArrays:
-    """Give each edge a middle node, and move all nodes of the `wall` onto the unit sphere."""
-    kind, cells = straight.cell_type, straight.cells
-    ends = np.sort(cells[:, basix.topology(basix.CellType[kind])[1]]).reshape(-1, 2)
-    edges, numbers = np.unique(ends, axis=0, return_inverse=True)
-    x = np.vstack([straight.x, straight.x[edges].mean(axis=1)])
-    cells = np.hstack([cells, len(straight.x) + numbers.reshape(len(cells), -1)])
+def on_unit_sphere(straight: MeshArrays, wall: np.ndarray, degree: int) -> MeshArrays:
+    """Give the cells the nodes of degree 1 or 2, and move those of the `wall` onto the sphere."""
+    kind, cells, x = straight.cell_type, straight.cells, straight.x.copy()
+    if degree == 2:
+        ends = np.sort(cells[:, basix.topology(basix.CellType[kind])[1]]).reshape(-1, 2)
+        edges, numbers = np.unique(ends, axis=0, return_inverse=True)
+        cells = np.hstack([cells, len(x) + numbers.reshape(len(cells), -1)])
+        x = np.vstack([x, x[edges].mean(axis=1)])
     cell, facet = np.divmod(wall, len(facet_vertices(kind)))
-    nodes = cells[cell[:, None], np.array(lagrange(kind, 2).entity_closure_dofs[-2])[facet]]
+    nodes = cells[cell[:, None], np.array(lagrange(kind, degree).entity_closure_dofs[-2])[facet]]
     x[nodes] /= np.linalg.norm(x[nodes], axis=-1, keepdims=True)
-    return replace(straight, degree=2, x=x, cells=cells)
+    return replace(straight, degree=degree, x=x, cells=cells)
 
 
 def rounded(fine: Domain, coarse: Domain) -> Domain:

@@ -19,7 +19,7 @@ from fracfp.domain.mesher import WALL, Line, triangulate, unit_ball
 from fracfp.domain.quality import count_pieces, require_sound_cells
 from fracfp.domain.refinement import halved
 from fracfp.domain.rescaling import rescalable
-from fracfp.domain.spheres import curved
+from fracfp.domain.spheres import on_unit_sphere
 
 # By dimension: the cells across the shape if no size is given, the cells in a volume of size^d, and
 # the most cells that Netgen is asked for, which it makes in a few minutes.
@@ -36,15 +36,17 @@ def disc(
     *,
     centre: Sequence[float] = (0, 0),
     refine: int = 0,
+    curved: bool = True,
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A disc of curved triangles, whose boundary is named wall. Collective.
+    """A disc of triangles, whose boundary is named wall. Collective.
 
     Args:
         radius: In units of length, as are `size` and `centre`.
         size: The edge of a cell. The default is a fortieth of the diameter.
         centre: Two coordinates.
         refine: How often to halve every edge. The wall stays on the circle.
+        curved: Whether the cells at the wall are quadratic. Fitted drift needs straight ones.
         comm: The ranks that share the mesh.
     """
 
@@ -53,7 +55,7 @@ def disc(
         points = np.column_stack([np.cos(angles), np.sin(angles)])
         return triangulate([Line(np.vstack([points, points[0]]), 1, 0)], edge)
 
-    return _round_shape(2, straight, radius, size, centre, refine, comm)
+    return _round_shape(2, straight, radius, size, centre, refine, curved, comm)
 
 
 def ball(
@@ -62,18 +64,20 @@ def ball(
     *,
     centre: Sequence[float] = (0, 0, 0),
     refine: int = 0,
+    curved: bool = True,
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A ball of curved tetrahedra, whose boundary is named wall. Collective.
+    """A ball of tetrahedra, whose boundary is named wall. Collective.
 
     Args:
         radius: In units of length, as are `size` and `centre`.
         size: The edge of a cell. The default is a sixteenth of the diameter.
         centre: Three coordinates.
         refine: How often to halve every edge. The wall stays on the sphere.
+        curved: Whether the cells at the wall are quadratic. Fitted drift needs straight ones.
         comm: The ranks that share the mesh.
     """
-    return _round_shape(3, unit_ball, radius, size, centre, refine, comm)
+    return _round_shape(3, unit_ball, radius, size, centre, refine, curved, comm)
 
 
 def polygon(
@@ -154,6 +158,7 @@ def _round_shape(
     size: float | None,
     centre: object,
     refine: int,
+    curved: bool,
     comm: Comm,
 ) -> Domain:
     """Make a disc or a ball. `straight` meshes that of radius 1, with a given edge."""
@@ -167,7 +172,7 @@ def _round_shape(
     def arrays(edge: float) -> MeshArrays:
         # A whole number of edges goes round, so a slight change of the radius only scales the mesh.
         unit = straight(2 * np.pi / math.ceil(2 * np.pi / min(edge / radius, _LARGEST_EDGE)))
-        unit = curved(unit, unit.boundaries[WALL])
+        unit = on_unit_sphere(unit, unit.boundaries[WALL], 2 if curved else 1)
         return replace(unit, x=middle + radius * unit.x, notes=Notes(sphere=(radius, *middle)))
 
     return _meshed(arrays, dim, np.pi * radius**dim * (dim + 1) / 3, size, refine, comm)

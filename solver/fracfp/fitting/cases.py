@@ -95,7 +95,7 @@ class _Trials:
         case = Case(self.comm, self._case.path, _with_end(tables, end), self._case.files)
         known = case.tables.get("parameters", {}).keys() | {"alpha"}
         sizes = {n: case.formulas.number(n, n) for n in sorted(_used(case, ["mesh"]) & known)}
-        mesh = repr([tables.get("mesh"), sizes, self.comm.size])
+        mesh = repr([tables.get("mesh"), tables.get("solver"), sizes, self.comm.size])
         if mesh in self._meshes:
             case.domain = self._meshes.pop(mesh)
         self._meshes[mesh] = case.domain  # the one that was used longest ago now comes first
@@ -169,8 +169,17 @@ def _measurement(
         case.domain.mesh.geometry.dim,
     )
     if key.startswith("fit.images"):
-        places = numbers("times"), numbers("lower", [0] * dim), numbers("upper")
         frames, blur = case.files.film(key, entry), numbers("blur", 0)
+        if not isinstance(given := entry.get("times"), dict):
+            times = numbers("times")
+        elif given.keys() == {"first", "every"}:
+            first, every = (
+                case.formulas.number(f"{key}.times", given[k]) for k in ("first", "every")
+            )
+            times = first + every * np.arange(len(frames))
+        else:
+            raise InputError(f"{key}.times", "must be a list, or as in { first = 0, every = 0.1 }")
+        places = times, numbers("lower", [0] * dim), numbers("upper")
         errors = numbers("errors") if "errors" in entry else None
         with _within(key):
             return Film(frames, *places, model, blur=blur, errors=errors, name=name)

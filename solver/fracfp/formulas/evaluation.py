@@ -276,7 +276,7 @@ class Formulas:
 
     def _parameter(self, name: str) -> float:
         if name not in self._values:
-            key = "equation.alpha" if name == "alpha" else f"parameters.{name}"
+            key = either("equation.alpha", "alpha") if name == "alpha" else f"parameters.{name}"
             if name in self._pending or len(self._pending) > 8:
                 chain = " -> ".join([*self._pending, name])
                 raise InputError(key, f"is defined in a circle, or before what it needs: {chain}")

@@ -8,42 +8,56 @@ its vertices are. If that covers no facet of the boundary, the condition applies
 facets at all of whose vertices it holds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 type Coefficient = Any
-"""A number, a UFL expression or dolfinx Function, a function of x or (x, t), or a list of these."""
+"""A number, a formula, a UFL expression, a function of x or (x, t), or a list of these."""
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    where: Callable[[np.ndarray], np.ndarray] | None = field(default=None, kw_only=True)
+    where: Coefficient = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class ZeroFlux(Condition):
-    """A reflecting wall, on which J·n = 0."""
+    """A reflecting wall, on which J·n = 0.
+
+    Attributes:
+        where: A formula or a NumPy function of x, which is true where the condition holds.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Absorbing(Condition):
-    """The homogeneous Dirichlet condition u = 0."""
+    """The homogeneous Dirichlet condition u = 0.
+
+    Attributes:
+        where: A formula or a NumPy function of x, which is true where the condition holds.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Value(Condition):
-    """The Dirichlet condition u = value(x, t)."""
+    """The Dirichlet condition u = value.
+
+    Attributes:
+        value: A coefficient of x and t, in the unit of u.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
+    """
 
     value: Coefficient
 
 
 @dataclass(frozen=True, eq=False)
 class Influx(Condition):
-    """The Neumann condition −J·n = influx(x, t), the mass that enters per unit of area
-    and of time.
+    """The Neumann condition −J·n = influx.
+
+    Attributes:
+        influx: A coefficient of x and t: the mass that enters per unit of area and of time.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
     """
 
     influx: Coefficient
@@ -51,7 +65,13 @@ class Influx(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Reactive(Condition):
-    """The Robin condition J·n = rate(x, t) D(u − bath), with a rate ≥ 0 in length / time^α."""
+    """The Robin condition J·n = rate D(u − bath).
+
+    Attributes:
+        rate: A coefficient of x and t, in length / time^α. It must not be negative.
+        bath: A coefficient of x and t, in the unit of u.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
+    """
 
     rate: Coefficient
     bath: Coefficient = field(default=0.0, kw_only=True)
@@ -59,8 +79,11 @@ class Reactive(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Open(Condition):
-    """A wall that mass crosses with the force: J·n = F·n Du where F points out, else
-    F·n D value.
+    """A wall that mass crosses with the force. Where F points out, J·n = F·n Du.
+
+    Attributes:
+        value: What comes in where F points in: a coefficient of x and t, in the unit of u.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
     """
 
     value: Coefficient = 0.0
@@ -68,7 +91,12 @@ class Open(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Periodic(Condition):
-    """What leaves through this wall enters through the wall `partner`. It covers both."""
+    """What leaves through this wall enters through another. It covers both.
+
+    Attributes:
+        partner: The name of the other wall.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
+    """
 
     partner: str
 
@@ -82,6 +110,7 @@ class Membrane(Condition):
         between: Two regions, of which one may be "default". The membrane lies between them, and its
             flux counts from the first to the second. Without them, the entry must name interior
             facets or have a `where`.
+        where: A formula or a NumPy function of x, which is true where the condition holds.
     """
 
     permeability: Coefficient

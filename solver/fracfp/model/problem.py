@@ -1,8 +1,9 @@
 """The equation to solve, and the choices of method."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
+from typing import Any
 
 from dolfinx.mesh import Mesh
 
@@ -26,7 +27,11 @@ MOST_SPECIES = 32  # the Jacobian has a block for each pair
 
 @dataclass(frozen=True)
 class PointMass:
-    """Initial data: a unit mass at `point`."""
+    """Initial data: a unit mass at one point.
+
+    Attributes:
+        point: Its coordinates, in units of length.
+    """
 
     point: Sequence[float]
 
@@ -36,7 +41,12 @@ class PointMass:
 
 @dataclass(frozen=True, eq=False)
 class PointSource:
-    """A source at `point`, of this mass per unit of time: a number, or a function of t."""
+    """A source at one point.
+
+    Attributes:
+        point: Its coordinates, in units of length.
+        rate: The mass per unit of time: a number, or a formula or a function of t.
+    """
 
     point: Sequence[float]
     rate: Coefficient = 1.0
@@ -54,8 +64,9 @@ class Problem:
 
     The Caputo form is ∂t^α u − ∇·(κ ∇u − F u) = f − (sink + decay) u instead.
 
-    `kappa`, `force`, `source` and `decay` may be UFL functions of (x, t, u). If there are species,
-    that u maps each name to its density.
+    Use any one system of units. A coefficient is a number, a formula such as "1 + x*t", a UFL
+    expression, or a function of x or (x, t). `kappa`, `force`, `source` and `decay` may also depend
+    on u, as functions of (x, t, u). If there are species, that u maps each name to its density.
 
     Attributes:
         domain: A `Domain`, or a dolfinx mesh.
@@ -65,14 +76,15 @@ class Problem:
         kappa: κ(x, t) in length² / time^α: a scalar, a symmetric matrix, or a mapping from regions
             (and "default") to either.
         force: F(x, t) in length / time^α. Mass moves along it.
-        potential: V(x, t), in place of the force: F = −∇V.
+        potential: V(x, t) in length² / time^α, in place of the force: F = −∇V.
         energy: E(x, t) in kT, in place of the force: F = −κ ∇E. It may jump.
-        source: f(x, t), which may grow like t^(α−1) towards t = 0; a `PointSource`; or a list.
-        initial: u(x, 0), or a `PointMass`.
+        source: f(x, t) in the unit of u per time, which may grow like t^(α−1) towards t = 0; a
+            `PointSource`; or a list of these.
+        initial: u(x, 0), a mass per volume; or a `PointMass`.
         normalize: Whether to scale the initial data to mass 1.
         boundary: A condition for each name; "default" covers the facets that no other does.
-        tempering: The rate at which long waits are cut off. It may be given by region.
-        decay: The rate at which a walker dies, also while it waits.
+        tempering: The rate, in 1 / time, at which long waits are cut off. It may be given by region.
+        decay: The rate, in 1 / time, at which a walker dies, also while it waits.
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
         form: "fokker-planck" or "caputo". In the latter, f, `decay` and an influx are per time^α,
@@ -80,8 +92,8 @@ class Problem:
         species: A `Species` for each name. The other arguments are then what they share.
         reactions: The `Reaction`s among those species.
         capacity: θ(x) > 0 in θ ∂t u: the porosity times the retardation. `decay` then takes θu.
-        regions: For each name, a NumPy function of points that is true in that region. It takes the
-            cells at whose midpoints that holds, and serves as the mesh's own regions do.
+        regions: For each name, a formula or a NumPy function of x. The region has the cells at
+            whose midpoints that is true, and serves as the mesh's own regions do.
     """
 
     domain: Domain | Mesh
@@ -103,7 +115,7 @@ class Problem:
     species: Mapping[str, Species] = field(default_factory=dict, kw_only=True)
     reactions: Sequence[Reaction] = field(default=(), kw_only=True)
     capacity: Coefficient = field(default=None, kw_only=True)
-    regions: Mapping[str, Callable] = field(default_factory=dict, kw_only=True)
+    regions: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("form", self.form, FORMS)
@@ -190,7 +202,7 @@ class Method:
         drift: "galerkin", or "fitted" (exponential fitting; degree 1 on simplices) for strong
             drift.
         start: "linear", "constant" (damped, for rough data), or "auto" to choose from the data.
-        mesh_tolerance: If given, the mesh is refined until the error in space is below it.
+        mesh_tolerance: If given, the mesh is refined until the relative error in space is below it.
         estimate: Whether to measure the errors: "auto" where that is cheap, "always" or "never".
         petsc: Options for each step's KSP, such as {"pc_type": "gamg"}.
     """

@@ -27,9 +27,9 @@ class Reaction:
 
     Attributes:
         equation: The reactants and the products. "0" stands for nothing, and "<->" for both ways.
-        rate: A number, or a function of (x, t) or (x, t, u), where u maps each name to its density.
-            "<->" takes two, the forward one first. A rate is per unit of time; in the Caputo form,
-            per time^α.
+        rate: A number, a formula, or a function of (x, t) or (x, t, u), where u maps each name to
+            its density. "<->" takes two, the forward one first. A rate is per unit of time; in the
+            Caputo form, per time^α.
     """
 
     equation: str

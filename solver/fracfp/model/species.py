@@ -13,10 +13,14 @@ DRIVES = ("force", "potential", "energy")  # the three ways to give the force
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Species:
-    """The data of one species. Each means what it does in `Problem`, which supplies those left out.
+    """The data of one species. `Problem` supplies what is left out.
 
-    `kappa=0` with no force makes the species immobile. `boundary` is laid over that of the problem,
-    name by name.
+    Attributes:
+        alpha, weights, tempering: The law of its waiting times, as for a `Problem`.
+        kappa: In length² / time^α. With 0 and no force, the species is immobile.
+        force, potential, energy: One of the three, with the units that they have in a `Problem`.
+        source, initial, normalize, decay, sink, capacity: As for a `Problem`.
+        boundary: Conditions that are laid over those of the problem, name by name.
     """
 
     alpha: Coefficient = None

@@ -1,6 +1,6 @@
 """The user's choice of what a run records."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,16 +23,17 @@ MOST_FRAMES = 100_000
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """Observables beyond the standard ones, and what to save when a run has a folder.
+    """Observables beyond the standard ones, and the frames to keep.
 
     Attributes:
         frames: How many fields to save, the last at the end.
         spacing: "even", from t = 0; or "log", over the six decades before the end.
         times: The times of the fields, in place of `frames`.
         probes: Points by name. Each adds the column probe_NAME.
-        integrals: Functions of UFL's (u, x, t) by name. Each adds the column integral_NAME.
+        integrals: Formulas, or functions of UFL's (u, x, t), by name. Each adds the column
+            integral_NAME.
         exact: The exact solution. It adds the column error_l2.
-        checkpoint_seconds: The wall time between checkpoints.
+        checkpoint_seconds: The wall time between checkpoints, in seconds.
         fluxes: Entries of the boundary. Each adds flux_NAME, its outflow per unit of time. A
             membrane also adds crossed_NAME, the net mass that has passed so far.
         averages: Weights by name. Each adds average_NAME, the mean of u under that weight.
@@ -47,7 +48,7 @@ class Output:
     spacing: str = "even"
     times: Sequence[float] | None = None
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    integrals: Mapping[str, Callable] = field(default_factory=dict)
+    integrals: Mapping[str, Coefficient] = field(default_factory=dict)
     exact: Coefficient = None
     checkpoint_seconds: float = 600.0
     fluxes: Sequence[str] = ()
@@ -81,6 +82,7 @@ class Output:
                 raise InputError(key, f"must map names to texts, as in {example}")
 
     def frame_times(self, end: float) -> list[float]:
+        """Return the times of the frames in a run that has this `end`."""
         if self.times is not None:
             return times_within(self.times, end)
         if self.spacing == "log":

@@ -23,6 +23,7 @@ from petsc4py import PETSc
 from fracfp.base.algebra import Matrix
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import anywhere
+from fracfp.base.settings import either
 from fracfp.coefficients.sampling import Evaluator, chunks
 from fracfp.domain.domain import owned_cells
 from fracfp.space.data import Data
@@ -45,7 +46,8 @@ class ScharfetterGummel:
             raise InputError(
                 "drift",
                 '"fitted" needs degree 1 on straight intervals, triangles or tetrahedra; '
-                'change the mesh or the degree, or use "galerkin"',
+                'change the mesh or the degree, or use "galerkin"'
+                + either("", "; a disc or a ball needs curved=False"),
             )
         self._space, self._drive, self._matrix = space, data.drive, like.like()
         self._cells, self._kappa = owned_cells(mesh), data.kappa

@@ -24,9 +24,13 @@ BESIDE = 1e-12  # the two sides of a jump at time t are evaluated at t (1 ± BES
 class Graded:
     """The nodes tₙ = end · (n / steps)^grading.
 
-    `grading="auto"` is 3 / α, which gives second order even from data with kinks; a run then moves
-    some nodes to where its data keep varying. `breakpoints` are times at which the data jump: each
-    becomes a node, with finer steps after it. `stops` become nodes too.
+    Attributes:
+        end: The last time. The run begins at 0.
+        steps: Their number.
+        grading: At least 1. "auto" is 3 / α, which gives second order even from data with kinks; a
+            run then moves some nodes to where its data keep varying.
+        breakpoints: Times at which the data jump. Each becomes a node, with finer steps after it.
+        stops: Other times that must be nodes.
     """
 
     end: float
@@ -48,13 +52,19 @@ class Graded:
             object.__setattr__(self, "grading", float(self.grading))
 
     def nodes(self, alpha: float) -> np.ndarray:
-        """Return the steps + 1 times, from 0 to the end."""
+        """Return the steps + 1 times from 0 to the end, for the exponent `alpha`."""
         return graded_nodes(self, alpha)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """The given increasing `times`, from 0. Each of the `breakpoints` must be one of them."""
+    """Time nodes that are given one by one.
+
+    Attributes:
+        times: Increasing times, from 0 to the end.
+        breakpoints: Those of them at which the data jump.
+        stops: More times that must be nodes.
+    """
 
     times: Sequence[float]
     _: KW_ONLY
@@ -75,13 +85,20 @@ class Nodes:
         return self.times[-1]
 
     def nodes(self, alpha: float) -> np.ndarray:
-        """Return the times and the stops, which do not depend on α."""
+        """Return the times and the stops, which do not depend on `alpha`."""
         return np.union1d(self.times, self.stops)
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Steps that keep the time error of u and of each column under `tolerance`."""
+    """Steps that are chosen during the run.
+
+    Attributes:
+        end: The last time. The run begins at 0.
+        tolerance: For the relative error in time of u and of each column, from 1e-9 to 0.1.
+        breakpoints: Times at which the data jump. Each becomes a node, with finer steps after it.
+        stops: Other times that must be nodes.
+    """
 
     end: float
     tolerance: float
