@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt environment.yml scripts/setup.sh scripts/conda_environment.sh
 
-.PHONY: demo test test-long test-openmpi lint accuracy calibration bench setup
+.PHONY: demo test test-long test-openmpi lint docs notebook accuracy calibration bench setup
 
 demo: setup  # relaxation to the Boltzmann distribution in a polygon, on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/fracfp run demos/polygon.toml --out results/polygon --overwrite
@@ -21,7 +21,13 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accuracy: .venv/.dev  # about 12 minutes: the error estimates on random problems
+docs: .venv/.dev  # the manual as a site; a broken link is an error
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
+notebook: .venv/.lab  # from a cell's mask and a film to alpha
+	$(BIN)/jupyter-lab demos/film.ipynb
+
+accuracy: .venv/.dev  # about 15 minutes: the error estimates on random problems
 	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/python scripts/accuracy_trial.py
 
 calibration: .venv/.dev  # about 3 minutes: the intervals of fits on noisy curves
@@ -40,6 +46,10 @@ setup: .venv/.ready
 	@sh scripts/setup.sh .venv mpich dev
 	@touch $@ .venv/.ready
 
+.venv/.lab: $(INPUTS)
+	@sh scripts/setup.sh .venv mpich lab
+	@touch $@ .venv/.ready
+
 .venv-openmpi/.dev: $(INPUTS)
-	@sh scripts/setup.sh .venv-openmpi openmpi dev
+	@sh scripts/setup.sh .venv-openmpi openmpi test
 	@touch $@

@@ -2,11 +2,17 @@
 
 import re
 import shlex
+import shutil
+from copy import deepcopy
 from pathlib import Path
+from textwrap import dedent
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 import fracfp
+import synthetic_film
 from fracfp.case.schema import DATA_KEYS, KEYS, MEASUREMENTS
 from fracfp.formulas.functions import FUNCTIONS
 from support import ROOT, command, launch
@@ -39,6 +45,28 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                     assert launch(*words[4:], ranks=int(words[2])).returncode == 0, words
                 else:
                     assert command(*words[1:]) == 0, words
+
+
+@pytest.mark.long
+def test_the_notebook_finds_alpha_in_a_real_kernel(tmp_path):
+    """The kernel's environment is not activated, and all cells but the fits are run twice."""
+    notebook = nbformat.read(ROOT / "demos/film.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    check = f"""
+        found = fitted.parameters["alpha"]
+        assert abs(found["value"] - {synthetic_film.ALPHA}) < 3 * found["robust_error"] < 0.05
+        assert not fitted.warnings and fitted.aic < ordinary.aic - 10
+    """
+    again = [deepcopy(cell) for cell in cells if "fracfp.fit(" not in cell.source]
+    notebook.cells = [*cells, *again, nbformat.v4.new_code_cell(dedent(check))]
+    for name in ("cell.png", "bleach.tif"):
+        shutil.copy(ROOT / "demos" / name, tmp_path)
+    bare = {"PATH": "/usr/bin:/bin", "HOME": str(Path.home()), "OMP_NUM_THREADS": "1"}
+    NotebookClient(notebook, timeout=300).execute(cwd=tmp_path, env=bare)
+    outputs = [output for cell in notebook.cells for output in cell.outputs]
+    kinds = [kind for output in outputs for kind in output.get("data", ())]
+    assert kinds.count("image/png") >= 3 and "text/html" in kinds
+    assert max(len(output.get("data", {}).get("text/plain", "")) for output in outputs) < 1000
 
 
 def test_links_lead_somewhere():

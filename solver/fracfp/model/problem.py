@@ -83,14 +83,14 @@ class Problem:
         initial: u(x, 0), a mass per volume; or a `PointMass`.
         normalize: Whether to scale the initial data to mass 1.
         boundary: A condition for each name; "default" covers the facets that no other does.
-        tempering: The rate, in 1 / time, at which long waits are cut off. It may be given by region.
+        tempering: The rate, in 1 / time, at which long waits are cut off; also by region.
         decay: The rate, in 1 / time, at which a walker dies, also while it waits.
         sink: k(x, t) ≥ 0, in 1 / time^α. It removes walkers as they jump.
         symmetry: "axial" or "spherical", for which x is the radius.
         form: "fokker-planck" or "caputo". In the latter, f, `decay` and an influx are per time^α,
             and f must grow more slowly than t^−α towards t = 0.
         species: A `Species` for each name. The other arguments are then what they share.
-        reactions: The `Reaction`s among those species.
+        reactions: A `Reaction` for each one among those species.
         capacity: θ(x) > 0 in θ ∂t u: the porosity times the retardation. `decay` then takes θu.
         regions: For each name, a formula or a NumPy function of x. The region has the cells at
             whose midpoints that is true, and serves as the mesh's own regions do.

@@ -122,11 +122,20 @@ class _Film:
         images = self.arrays[name]
         if images.ndim == 2:
             return images[None, np.argsort(self.arrays["t"], kind="stable")]
-        images = images[self._frames()]
+        images = images[self._frames()][..., *self._box()[-2:]]
         return images[:, images.shape[1] // 2] if images.ndim == 4 else images
 
+    def _box(self) -> list[slice]:
+        """Return the pages, rows and columns that hold any of the fitted pixels."""
+        fitted = np.nonzero(~np.isnan(self.arrays["model"]).all(axis=0))
+        return [slice(places.min(), places.max() + 1) for places in fitted]
+
     def _montage(self, axes: Axes, rows: list[str], scale: Scale, label: str) -> None:
-        extent, colours = self.arrays["upper"] - self.arrays["lower"], scale.colours()
+        pixel = (self.arrays["upper"] - self.arrays["lower"]) / self.arrays["model"].shape[:0:-1]
+        extent, colours = (
+            pixel * [own.stop - own.start for own in self._box()[::-1]],
+            scale.colours(),
+        )
         shape = float(np.clip(extent[1] / extent[0], 1 / 3, 3)) if len(extent) > 1 else 1 / _FRAMES
         for row, name in enumerate(rows):
             for i, tile in enumerate(self._tiles(name)):
