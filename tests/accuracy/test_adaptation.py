@@ -104,7 +104,7 @@ def test_a_column_that_cannot_converge_is_named():
     )
     method = Method(mesh_tolerance=1e-2)
     stats = fracfp.solve(problem, fracfp.Graded(1, 20), method, output=output).stats
-    assert "mesh.tolerance is not met: the error of integral_h" in stats["warnings"][0]
+    assert "mesh_tolerance is not met: the error of integral_h" in stats["warnings"][0]
 
 
 def test_refinement_keeps_curved_cells(tmp_path):

@@ -180,7 +180,7 @@ def test_several_likely_arrays_need_a_choice_once_groups_are_used(tmp_path, suff
     assert fracfp.solve(fracfp.Problem(domain, 1, initial=1, boundary=ZERO_FLUX), grid).observables[
         "mass"
     ][0] == pytest.approx(3)
-    with pytest.raises(fracfp.InputError, match=r"\(rank, cell_tags\); name one in mesh.tags"):
+    with pytest.raises(fracfp.InputError, match=r"\(rank, cell_tags\); name one in tags"):
         fracfp.solve(
             fracfp.Problem(domain, 1, kappa={1: 2, "default": 1}, boundary=ZERO_FLUX), grid
         )

@@ -75,7 +75,8 @@ def test_values_errors_and_correlations_are_those_of_the_closed_form(sigma):
     assert (abs(found[0] - best) < 0.05 * errors).all()
     np.testing.assert_allclose(found[1], errors, 0.01)
     np.testing.assert_allclose(fitted.correlation, covariance / np.outer(errors, errors), atol=0.01)
-    assert len(calls) - len(set(calls)) <= 4  # the scale has cost no solve
+    searched = calls[:-1]  # the last solve is for the picture
+    assert len(searched) - len(set(searched)) <= 4  # the scale has cost no solve
     assert fitted.warnings == []
 
 

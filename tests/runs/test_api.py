@@ -90,7 +90,7 @@ def test_the_library_prints_nothing(capfd):
     [
         ({"kappa": lambda x, t: 0.5 - t}, "kappa: is negative"),
         ({"force": [1, 2, 3]}, "force: has 3 components; it needs 2"),
-        ({"initial": "x"}, "initial: must be a number, UFL or a function"),
+        ({"initial": object()}, "initial: must be a number, a formula, UFL or a function"),
         ({"source": lambda x, t: 1 / 0}, "source: fails with UFL symbols.*ZeroDivisionError"),
         ({"boundary": {"default": "absorbing"}}, "boundary.default: must be ZeroFlux"),
         ({"boundary": {}}, "facets on xmin, xmax, ymin, ymax have no condition"),
@@ -121,8 +121,9 @@ def test_petsc_options_are_used_and_a_misspelt_one_is_reported():
 
 def test_the_public_names_are_settled():
     assert " ".join(fracfp.__all__) == (
-        "Absorbing Adaptive Curve Domain Fitted FracfpError Graded Influx InputError Interrupted "
-        "Membrane Method Nodes Open Output OutputError Periodic PointMass PointSource Problem "
-        "Reaction Reactive Result SolverError Species State Stored Value ZeroFlux box fit "
-        "interval load march read_mesh rectangle solve steady"
+        "Absorbing Adaptive Curve Domain Film Fitted FracfpError Graded Influx InputError "
+        "Interrupted Membrane Method Nodes Open Output OutputError Periodic PointMass PointSource "
+        "Problem Profile Reaction Reactive Result SolverError Species State Stored Value ZeroFlux "
+        "ball box disc fit from_mask interval load march polygon read_mesh rectangle run solve "
+        "steady"
     )

@@ -145,8 +145,8 @@ def test_numbers_may_be_numpy_scalars_and_arrays(tmp_path):
         ]
     ):
         assert_right(fracfp.solve(problem, grid, out=tmp_path / str(i)), "mass", survival(0.1))
-    with refusal("alpha", "finite number"):
-        Problem(line, fem.Constant(line.mesh, 0.6))
+    problem = Problem(line, fem.Constant(line.mesh, 0.6), kappa=0.1, initial=1, boundary=ABSORBING)
+    assert_right(fracfp.solve(problem, Graded(1, 60, 4)), "mass", survival(0.1))
 
 
 def mixed(mesh):

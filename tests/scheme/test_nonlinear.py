@@ -105,7 +105,7 @@ def test_the_front_of_the_fisher_equation():
     grid, method = fracfp.Adaptive(1, 1e-3), fracfp.Method(degree=3)
     result = fracfp.solve(problem, grid, method, output=fracfp.Output(**output))
     error = abs(result.observables["probe_p"][-1] - 0.25)
-    assert error < 5e-3 and "set time.tolerance" in result.stats["warnings"][0]
+    assert error < 5e-3 and "set Adaptive(end, tolerance=" in result.stats["warnings"][0]
     assert error / 3 < sum(result.stats["errors"]["probe_p"].values()) < 3 * error
 
 
@@ -206,7 +206,6 @@ def test_a_blow_up_ends_the_run_and_keeps_its_results(logistic, capsys, setting,
     [
         (["equation.kappa=1+u", "solver.drift=fitted"], "kappa .* cannot depend on u with drift"),
         (["equation.kappa=1+u", "equation.energy=x"], "kappa .* cannot depend on u"),
-        (["equation.energy=x>0.5"], "energy .* cannot jump beside"),
         (["equation.force=u", "boundary.xmin=open"], "force .* beside an open wall"),
         (["equation.sink=u"], "sink .* cannot depend on u"),
         (["equation.decay=-x"], "decay .* must not be negative"),

@@ -56,7 +56,7 @@ def test_galerkin_warns_of_strong_drift_only_where_it_does_harm_and_the_mend_wor
         assert stats["peclet"] > 5
         return " ".join(stats["warnings"])
 
-    assert "undershoots" in (text := warnings(30, Method())) and 'drift = "fitted"' in text
+    assert "undershoots" in (text := warnings(30, Method())) and 'Method(drift="fitted")' in text
     assert "undershoots" not in warnings(30, FITTED)
     assert not warnings(300, Method())
 

@@ -57,7 +57,7 @@ def test_a_pulse_of_force_between_fixed_nodes_is_warned_of_and_the_mend_works():
     result = pushed(1, pulse, Graded(1, 20, 1))
     assert result.observables["mean_x"][-1] == pytest.approx(1, rel=3e-3)  # but its shape is wrong
     warning = result.stats["warnings"][0]
-    assert "near t = 0.613" in warning and "time.tolerance = 0.001" in warning
+    assert "near t = 0.613" in warning and "Adaptive(end, tolerance=0.001)" in warning
     assert pushed(1, pulse, Adaptive(1, 1e-3)).observables["mean_x"][-1] == pytest.approx(
         1, rel=3e-3
     )

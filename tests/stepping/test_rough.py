@@ -49,7 +49,7 @@ def test_ringing_from_a_linear_start_is_warned_of():
     problem = fracfp.Problem(unit_domain(1, 400), 0.7, initial=PointMass([0.5]), boundary=ZERO_FLUX)
     result = fracfp.solve(problem, Graded(0.1, 64, 1), Method(start="linear"))
     assert result.observables["min"].min() < -100
-    assert 'start = "constant"' in result.stats["warnings"][0]
+    assert 'Method(start="constant")' in result.stats["warnings"][0]
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.0])

@@ -26,7 +26,8 @@ def check(comm: Comm, args: Namespace) -> None:
             case.grid if timed else Graded(1, 1),
             replace(case.method, mesh_tolerance=None),
         )
-        for run in task.first_runs if task and len(task.experiments) > 1 else ():
+        for own in task.experiments if task and len(task.experiments) > 1 else ():
+            run = own.first
             TransientRun(
                 run.problem, run.grid, replace(run.method, mesh_tolerance=None), run.output
             )

@@ -165,7 +165,9 @@ class Field:
                 raise InputError(self.key, "is empty, or has rows of different lengths")
             return ufl.as_tensor(entries)
         if not callable(data):
-            raise InputError(self.key, f"must be a number, UFL or a function, got {data!r}")
+            raise InputError(
+                self.key, f"must be a number, a formula, UFL or a function, got {data!r}"
+            )
         with refusing_calls():
             return self._from_function(data)
 

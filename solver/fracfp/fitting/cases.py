@@ -18,7 +18,7 @@ from fracfp.domain.domain import Domain
 from fracfp.fitting.experiments import Experiment
 from fracfp.fitting.measurements import Curve, Film, Measurement, Model, Profile
 from fracfp.fitting.parameters import Run, Values, Varied
-from fracfp.fitting.task import Task, experiment_of, grouped, starts
+from fracfp.fitting.task import Task, grouped, starts
 from fracfp.linear.krylov import is_small
 
 type Entries = dict[str, dict[str, Any]]
@@ -144,7 +144,7 @@ def _experiment(trials: _Trials, group: Entries, start: Values) -> Experiment:
     if shape in ("polygon", "mask") and (moving := _used(case, ["mesh"]).intersection(solved)):
         reason = f"shapes the {shape}, whose mesh would change by jumps; vary kappa instead"
         raise InputError(f"fit.vary.{min(moving)}", reason)
-    return experiment_of(build, solved, measurements, start)
+    return Experiment(build, solved, measurements, start)
 
 
 def _measurement(

@@ -5,7 +5,7 @@ those changes more than the parameter's. So one run chooses the steps and the ce
 are held to them. All is collective on the ranks of the experiment's mesh.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,8 @@ from fracfp.base.parallel import collect_garbage
 from fracfp.base.settings import either
 from fracfp.domain.domain import Domain
 from fracfp.domain.refinement import finer
-from fracfp.fitting.observations import Columns, Observation
+from fracfp.fitting.measurements import Measurement
+from fracfp.fitting.observations import Columns, Observation, observation_of
 from fracfp.fitting.parameters import Run, Values
 from fracfp.runs.transient import TransientRun
 from fracfp.stepping.setup import Setup
@@ -65,6 +66,7 @@ class Experiment:
 
     Attributes:
         build: Maps the parameters to the run, which is on all the ranks or on this one alone.
+        first: The run with the parameters at their starts.
         solved: The parameters that the run depends on. The others enter only the models.
         held: The steps and the cells of its trials.
     """
@@ -72,10 +74,17 @@ class Experiment:
     held: Held
 
     def __init__(
-        self, build: Callable[[Values], Run], solved: Sequence[str], observations: list[Observation]
+        self,
+        build: Callable[[Values], Run],
+        solved: Sequence[str],
+        measurements: Mapping[str, Measurement],
+        start: Values,
     ) -> None:
-        self.build, self.solved, self.observations = build, solved, observations
-        self._times = np.concatenate([own.times for own in observations])
+        self.build, self.solved, self.first = build, solved, build(start)
+        self.observations = [
+            observation_of(own, key, self.first.problem) for key, own in measurements.items()
+        ]
+        self._times = np.concatenate([own.times for own in self.observations])
         self._refined: tuple[Domain, list[str], Domain] | None = None
 
     def choose(self, values: Values, rough: bool) -> tuple[Held, list[Columns]]:

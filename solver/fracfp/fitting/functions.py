@@ -11,7 +11,7 @@ from fracfp.base.parallel import Comm
 from fracfp.fitting.experiments import Experiment
 from fracfp.fitting.measurements import Curve, Film, Measurement, Profile
 from fracfp.fitting.parameters import Run, Values, Varied
-from fracfp.fitting.task import Task, experiment_of, grouped, starts
+from fracfp.fitting.task import Task, grouped, starts
 from fracfp.formulas.evaluation import Formulas
 from fracfp.formulas.strings import without_strings
 from fracfp.model.problem import Problem
@@ -36,7 +36,7 @@ def task_of_function(
     entries = {f"curves[{i}]": own for i, own in enumerate(listed)}
     groups = grouped(entries, lambda own: own.set)
     experiments = [_experiment(function, group, start) for group in groups]
-    own_comm = experiments[0].build(start).problem.domain.comm
+    own_comm = experiments[0].first.problem.domain.comm
     if comm and own_comm.size not in (1, comm.size):
         raise InputError("comm", "can share runs only if their meshes are on MPI.COMM_SELF")
     return Task(comm or own_comm, experiments, varied, list(entries))
@@ -75,4 +75,4 @@ def _experiment(function: Callable, group: dict[str, Measurement], start: Values
         return run._replace(problem=problem, output=output)
 
     solved = [name for name in start if name in set(passed).union(*named.values())]
-    return experiment_of(build, solved, group, start)
+    return Experiment(build, solved, group, start)

@@ -173,13 +173,13 @@ class _OfFilm(_OfField):
         return table
 
 
-def observation_of(given: Measurement, key: str, problem: Callable[[], Problem]) -> Observation:
+def observation_of(given: Measurement, key: str, problem: Problem) -> Observation:
     """Check a measurement against the mesh of the problem with which the fit starts."""
     if isinstance(given, Curve):
         return _OfCurve(given, key)
     if isinstance(given, Profile):
-        return _OfProfile(given, key, problem())
-    return _OfFilm(given, key, problem())
+        return _OfProfile(given, key, problem)
+    return _OfFilm(given, key, problem)
 
 
 def _filled(points: np.ndarray) -> np.ndarray:

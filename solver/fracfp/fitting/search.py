@@ -60,7 +60,7 @@ class Search:
         self, task: Task, improved: Callable[[Fitted], None] | None, poll: Callable[[], None]
     ) -> None:
         self._task, self._improved, self._observations = task, improved, task.observations
-        apart = task.first_runs[0].problem.domain.comm.size < task.comm.size
+        apart = task.experiments[0].first.problem.domain.comm.size < task.comm.size
         self.solves = Solves(task.comm, task.experiments, apart, poll)
         table = np.array(list(task.vary.values())).T
         start, self._bounds = table[0], table[1:]
@@ -219,7 +219,7 @@ class Search:
         curves, profiles, images = (
             [arrays for key, arrays in tables.items() if key.startswith(k[:-1])] for k in KINDS
         )
-        run = task.first_runs[0]
+        run = task.experiments[0].first
         fitted = Fitted(
             {name: {"value": value} | unknown for name, value in self.values.items()},
             np.full((count, count), np.nan),

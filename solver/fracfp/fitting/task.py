@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fracfp.base.errors import InputError
 from fracfp.base.parallel import Comm
 from fracfp.fitting.experiments import Experiment
-from fracfp.fitting.measurements import Measurement
-from fracfp.fitting.observations import Observation, observation_of
-from fracfp.fitting.parameters import Run, Values, Varied
+from fracfp.fitting.observations import Observation
+from fracfp.fitting.parameters import Values, Varied
 
 
 @dataclass(frozen=True)
@@ -44,11 +43,6 @@ class Task:
         """Those of all the experiments, in their order."""
         return [own for experiment in self.experiments for own in experiment.observations]
 
-    @cached_property
-    def first_runs(self) -> list[Run]:
-        """The run of each experiment, with the parameters at their starts."""
-        return [own.build(starts(self.vary)) for own in self.experiments]
-
 
 def starts(vary: Mapping[str, Varied]) -> Values:
     if not vary:
@@ -72,14 +66,3 @@ def grouped[T](entries: Mapping[str, T], settings: Callable[[T], Mapping]) -> li
             groups.append(group := (settings(entry), {}))
         group[1][key] = entry
     return [members for _, members in groups]
-
-
-def experiment_of(
-    build: Callable[[Values], Run],
-    solved: Sequence[str],
-    measurements: Mapping[str, Measurement],
-    start: Values,
-) -> Experiment:
-    first = cache(partial(build, start))
-    found = [observation_of(own, key, lambda: first().problem) for key, own in measurements.items()]
-    return Experiment(build, solved, found)
