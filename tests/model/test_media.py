@@ -260,6 +260,9 @@ def test_ranks_agree(case, settings):
             "boundary.skin={membrane=1,where='x==0.25 and y<0.5 or y==0.75'}",
             "give it `between`",
         ),
+        ("regions.core=x-0.5", "regions.core .* must be true or false"),
+        ("regions.core=sqrt(x-0.5)", "regions.core .* must be true or false"),
+        ("boundary.skin={membrane=1,where='x==0.5 and 0.49<y<0.6'}", "all lie on its rim"),
         ("boundary.cut={value=1,where='x==0.25'}", "overlaps"),
         ("output.probes={p=[0.25,0.5]}", "probes.p .* lies on a membrane"),
         ("output.masses=['shell']", "no such region"),
@@ -279,3 +282,61 @@ def test_ranks_agree(case, settings):
 def test_a_fault_is_named(case, capsys, setting, message):
     assert command("check", case, "--set", setting) == 2
     assert re.search(message, capsys.readouterr().err)
+
+
+def test_a_closed_membrane_may_be_given_by_where_on_triangles():
+    def mass(membrane):
+        walls, core = ZERO_FLUX | {"skin": membrane}, "max(abs(x - 0.5), abs(y - 0.5)) < 0.25"
+        problem = fracfp.Problem(
+            unit_domain(2, 8), 0.6, initial=core, regions={"core": core}, boundary=walls
+        )
+        return columns(problem, fracfp.Graded(1, 8), NEVER, masses=["core"])["mass_core"]
+
+    outline = "abs(max(abs(x - 0.5), abs(y - 0.5)) - 0.25) < 1e-9"
+    np.testing.assert_allclose(
+        mass(Membrane(0.1, where=outline)), mass(Membrane(0.1, between=["core", "default"]))
+    )
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_membrane_on_a_periodic_wall_is_refused(dim):
+    def solve(**place):
+        walls = ZERO_FLUX | {"xmin": fracfp.Periodic("xmax"), "skin": Membrane(1, **place)}
+        problem = fracfp.Problem(unit_domain(dim, 8), 0.5, initial=1, regions=LEFT, boundary=walls)
+        return fracfp.solve(problem, fracfp.Graded(1, 2), NEVER)
+
+    for place in ({"between": ["left", "default"]}, {"where": "x == 0.5 or x == 1"}):
+        with pytest.raises(fracfp.InputError, match="lies on the periodic wall"):
+            solve(**place)
+    result = solve(between=["left", "default"], where="x == 0.5")
+    assert result.observables["mass"][-1] == pytest.approx(1)
+
+
+def test_the_little_that_crosses_a_tight_membrane_meets_the_tolerances():
+    """At first the far side takes all that crosses, and the near side hardly feels the loss."""
+    walls = ZERO_FLUX | {"skin": Membrane(1e-3, between=["left", "default"])}
+    problem = fracfp.Problem(LINE, 1, kappa=0.02, initial="x < 0.25", regions=LEFT, boundary=walls)
+    k = 2 * pi * np.arange(1, 400)
+    modes = 4 * np.sin(k / 4) / k * np.cos(k / 2) * -np.expm1(-0.004 * k**2) / (0.02 * k**2)
+    exact, output = 1e-3 * (0.5 * 0.2 + modes.sum()), fracfp.Output(fluxes=["skin"])
+    coarse = fracfp.solve(problem, fracfp.Graded(0.2, 64), output=output)
+    assert any("crossed_skin" in text for text in coarse.stats["warnings"])
+    method = fracfp.Method(mesh_tolerance=3e-3)
+    fine = fracfp.solve(problem, fracfp.Adaptive(0.2, 1e-3), method, output=output)
+    assert fine.observables["crossed_skin"][-1] == pytest.approx(exact, rel=5e-3)
+
+
+def test_a_resumed_run_keeps_the_sides_of_its_membrane(case, capsys):
+    assert command("run", case, "--out", "out") == 0
+    swapped = "boundary.skin.between=['default','core']"
+    assert command("run", case, "--out", "out", "--resume", "--set", "time.end=2", swapped) == 2
+    assert "has changed since the checkpoint" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("permeability", [1e6, 1e9])
+def test_what_crosses_a_very_permeable_membrane_is_what_its_side_loses(permeability):
+    walls = ZERO_FLUX | {"skin": Membrane(permeability, between=["left", "default"])}
+    alpha = {"left": 0.4, "default": 0.9}
+    problem = fracfp.Problem(LINE, alpha, initial="x < 0.5", regions=LEFT, boundary=walls)
+    table = columns(problem, fracfp.Graded(1, 64), NEVER, masses=["left"], fluxes=["skin"])
+    np.testing.assert_allclose(table["crossed_skin"], 0.5 - table["mass_left"], atol=1e-5)

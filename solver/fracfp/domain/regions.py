@@ -21,7 +21,9 @@ def with_regions(domain: Domain, formulas: Mapping[str, Callable]) -> Domain:
         if name.casefold() in ("default", *map(str.casefold, regions)):
             raise InputError(key, "has a name that is taken; choose another")
         with shared_errors(mesh.comm):
-            inside = holds(key, formula, compute_midpoints(mesh, mesh.topology.dim, cells))
+            inside = holds(
+                key, formula, compute_midpoints(mesh, mesh.topology.dim, cells), strict=True
+            )
         if not anywhere(mesh.comm, inside.any()):
             raise InputError(key, "holds at the midpoint of no cell; widen it, or refine the mesh")
         regions[name] = cells[inside]

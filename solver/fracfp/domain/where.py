@@ -15,14 +15,21 @@ from fracfp.base.parallel import anywhere
 from fracfp.domain.domain import owned_cells
 
 
-def holds(key: str, where: Callable, points: np.ndarray) -> np.ndarray:
-    """Evaluate the test at points whose last axis has their three coordinates. Not collective."""
+def holds(key: str, where: Callable, points: np.ndarray, strict: bool = False) -> np.ndarray:
+    """Evaluate the test at points whose last axis has their three coordinates. Not collective.
+
+    Any number but 0 counts as true. A `strict` test must give nothing but 0 and 1.
+    """
     try:
-        inside = np.broadcast_to(where(points.reshape(-1, 3).T), points.size // 3)
-        return inside.reshape(points.shape[:-1]).astype(bool)
+        values = np.broadcast_to(where(points.reshape(-1, 3).T), points.size // 3)
+        inside = values.astype(bool)
     except Exception as error:
         reason = f"must be a NumPy function of points, of shape (3, n); it gave {error!r}"
         raise InputError(key, reason) from error
+    if strict and (values != inside).any():
+        reason = f"must be true or false, as x < 1 is, but it gives {values[values != inside][0]}"
+        raise InputError(key, reason)
+    return inside.reshape(points.shape[:-1])
 
 
 def doubt_about(where: Callable, mesh: Mesh) -> str | None:

@@ -45,14 +45,17 @@ class MassBalance:
         outlets: Sequence[str],
         dirichlet_rows: Mapping[str, np.ndarray],
         masses: np.ndarray,
+        internal: Sequence[str] = (),
     ) -> None:
         """`outlets` names all that takes mass out.
 
-        `dirichlet_rows` has this rank's rows of each outlet that is a Dirichlet boundary.
+        `dirichlet_rows` has this rank's rows of each outlet that is a Dirichlet boundary. The
+        `internal` outlets are the two sides of each membrane, whose terms cancel.
         """
         self._index = {origin: i for i, origin in enumerate([SOURCE, *outlets, MASS])}
         self._rows = {self._index[name]: rows for name, rows in dirichlet_rows.items()}
         self._comm, self.count, self.masses = comm, len(self._index), masses
+        self._external = ~np.isin(list(self._index), internal)
         self._signs = np.append(1.0, -np.ones(len(outlets)))
         self._matrices: dict[Matrix, tuple[int, Functionals]] = {}
 
@@ -113,6 +116,8 @@ class MassBalance:
         defect = sum(terms.tolist())
         if not isfinite(defect):
             raise Unsolved("the solution is no longer finite; refine the mesh or the steps")
+        # The correction moves no mass through a membrane, whose permeability would magnify θ.
+        response = response * self._external
         theta = defect / sum(response.tolist()) if self.corrects and can_correct(response) else 0.0
         return theta, self.flows(terms - theta * response), abs(defect)
 

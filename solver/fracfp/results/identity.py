@@ -14,6 +14,7 @@ from fracfp.base.parallel import total
 from fracfp.coefficients.sampling import digest
 from fracfp.coefficients.sequences import scatter
 from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
+from fracfp.model.boundary import Condition, Membrane
 from fracfp.model.reactions import directions
 from fracfp.model.species import qualified
 from fracfp.space.discretisation import Discretisation
@@ -64,8 +65,14 @@ def _settings(species: Discretisation) -> dict[str, Any]:
         "source.point": [list(x) for x in data.sources.values() if x] or None,
         "normalize": bool(problem.normalize),
         "initial.point": list(getattr(problem.initial, "point", [])),
-        "boundary": [[wall.part.name, type(wall.part.condition).__name__] for wall in data.walls],
+        "boundary": [[wall.part.name, *_kind(wall.part.condition)] for wall in data.walls],
     }
+
+
+def _kind(condition: Condition) -> list[str]:
+    """The order of a membrane's regions sets the sign of what has crossed it."""
+    sides = condition.between if isinstance(condition, Membrane) else None
+    return [type(condition).__name__, *(sides or ())]
 
 
 def _digests(species: Discretisation, end: float) -> dict[str, list[float]]:

@@ -105,15 +105,7 @@ class Observables:
 
         floors = dict.fromkeys(self.names, FLOOR if samples.nonnegative else SIGNED_FLOOR)
         floors |= dict.fromkeys(
-            [
-                *self._means,
-                *displacements,
-                *self._two_signed,
-                REACTED,
-                *crossed,
-                *(n.replace("crossed", "flux", 1) for n in crossed),
-            ],
-            SIGNED_FLOOR,
+            [*self._means, *displacements, *self._two_signed, REACTED], SIGNED_FLOOR
         )
         if data.births and data.caputo:  # such a source may take mass as well
             floors[SOURCE] = SIGNED_FLOOR

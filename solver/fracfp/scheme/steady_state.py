@@ -55,12 +55,14 @@ def require_steady_data(system: Discretisation) -> None:
 
 
 def require_one_tail(system: Discretisation) -> None:
-    if np.ptp(exponents := system.kernels.tails()[0]) > 0:
+    if np.ptp(system.kernels.tails()[0]) > 0:
+        alphas = system.data.waits.description()
         raise InputError(
-            "tempering" if system.data.waits.description() == exponents.min() else "alpha",
-            "varies in space, so there is no ordinary steady state: walkers gather without end "
-            f"where the waits are longest (alpha = {system.data.waits.least:.3g}); use a run, or "
-            "give tempering everywhere, or decay",
+            "tempering" if alphas["least"] == alphas["greatest"] else "alpha",
+            "varies in space, so there is no ordinary steady state: unless a wall takes them, "
+            "walkers gather without end where the waits are longest "
+            f"(alpha = {system.data.waits.least:.3g}); use a run, or give tempering everywhere, "
+            "or decay",
         )
 
 

@@ -168,7 +168,8 @@ class Discretisation:
         self.outlets += [REMOVED] * bool(data.sinks or data.decay or data.deaths)
         self.outlets += [REACTED] * data.reacts
         rows = {w.origin: w.fixed for w in self.walls if anywhere(self.comm, w.fixed.size)}
-        self.balance = MassBalance(self.comm, self.outlets, rows, self.masses)
+        internal = [origin for wall in data.membranes for origin in wall.origins]
+        self.balance = MassBalance(self.comm, self.outlets, rows, self.masses, internal)
         self.flows = [SOURCE, *self.outlets]
         self.flows += [f"displacement_{'xyz'[axis]}" for axis in data.axes]
         terms = [term for wall in self.walls for term in wall.matrices] + sinks(data, assembly)

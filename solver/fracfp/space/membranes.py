@@ -56,6 +56,9 @@ class MembraneWall(Wall, conditions=(Membrane,)):
             part.condition.between,
             _Facets(space, part.numbers(space.mesh)),
         )
+        if not anywhere(space.comm, (self._facets.faces.dofs != self._facets.faces.partners).any()):
+            reason = "is a membrane whose nodes all lie on its rim, where u cannot jump"
+            raise InputError(f"boundary.{part.name}", f"{reason}; refine the mesh")
         self.is_oriented = bool(self._between)
         self._take_side_one()
 

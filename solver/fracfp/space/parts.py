@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry
 from fracfp.base.errors import InputError, describe_point
 from fracfp.base.parallel import anywhere, shared_errors
 from fracfp.base.settings import either
-from fracfp.domain.domain import Domain, exterior_facets
+from fracfp.domain.domain import Domain, exterior_facets, owned_cells
 from fracfp.domain.regions import facets_between, sides_of
 from fracfp.domain.where import holds
 from fracfp.model.boundary import (
@@ -165,7 +165,7 @@ def _select(domain: Domain, name: str, condition: Condition, exterior: np.ndarra
         mine = np.union1d(mine, owned_facets(domain, partner))
     if condition.where:
         outer = np.intersect1d(mine, exterior)
-        inside = _holds(domain, key, condition, outer)
+        inside = holds_on_facets(domain, key, condition, outer)
         outer = outer[inside[:, 0] | inside[:, 1:].all(axis=1)]
         if anywhere(domain.comm, outer.size) or name == "default":
             return outer
@@ -206,18 +206,23 @@ def _within(domain: Domain, key: str, condition: Condition, among: np.ndarray | 
     if among is None:
         among = np.arange(mesh.topology.index_map(dim - 1).size_local, dtype=np.int32)
         assert condition.where
+        midpoints = compute_midpoints(mesh, dim, cells := owned_cells(mesh))
         with shared_errors(mesh.comm):
-            nodes = holds(f"{key}.where", condition.where, mesh.geometry.x)
-        filled = anywhere(mesh.comm, nodes[mesh.geometry.dofmaps[0]].all(axis=1).any())
+            nodes, middles = (
+                holds(f"{key}.where", condition.where, x) for x in (mesh.geometry.x, midpoints)
+            )
+        filled = anywhere(mesh.comm, nodes[mesh.geometry.dofmaps[0][cells[middles]]].all(1).any())
         if filled and not isinstance(condition, Absorbing | Value):
             reason = (
                 "covers whole cells; narrow it to a surface of facets, or use a sink or a source"
             )
             raise InputError(f"{key}.where", reason)
-    return among[_holds(domain, key, condition, among).all(axis=1)]
+    return among[holds_on_facets(domain, key, condition, among).all(axis=1)]
 
 
-def _holds(domain: Domain, key: str, condition: Condition, facets: np.ndarray) -> np.ndarray:
+def holds_on_facets(
+    domain: Domain, key: str, condition: Condition, facets: np.ndarray
+) -> np.ndarray:
     """Evaluate the condition's `where` for each facet: at its midpoint, and then at its nodes."""
     mesh = domain.mesh
     points = mesh.geometry.x[entities_to_geometry(mesh, mesh.topology.dim - 1, facets)]

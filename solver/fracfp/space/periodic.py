@@ -20,9 +20,10 @@ from fracfp.base.parallel import extremes, largest
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import AtNodes, chunks
 from fracfp.domain.domain import Domain, owned_cells
-from fracfp.model.boundary import Periodic
+from fracfp.domain.regions import sides_of
+from fracfp.model.boundary import Membrane, Periodic
 from fracfp.space.elements import Elements, with_dofmap
-from fracfp.space.parts import BoundaryPart, owned_facets
+from fracfp.space.parts import BoundaryPart, holds_on_facets, owned_facets
 from fracfp.space.ties import Ties
 
 _MATCH = 1e-4  # how far a node may lie from its partner's image, as a fraction of the smallest cell
@@ -37,12 +38,15 @@ class WallPair:
         dofs: This rank's unknowns of the plain space on each of the walls.
         partners: For each node of the first wall, over all ranks, the index of its partner on the
             second.
+        facets, facet_partners: The same for the facets, of which this rank has those that it owns.
     """
 
     key: str
     shift: np.ndarray
     dofs: tuple[np.ndarray, np.ndarray]
     partners: np.ndarray
+    facets: list[np.ndarray]
+    facet_partners: np.ndarray
 
 
 class Period:
@@ -68,6 +72,30 @@ class Period:
             )
             differences.append(np.nan_to_num(second[pair.partners] - first))
         return differences
+
+    def require_off_walls(self, part: BoundaryPart) -> None:
+        """Refuse a membrane that would lie partly on a periodic wall, whose facets are exterior."""
+        membrane = part.condition
+        assert isinstance(membrane, Membrane)
+        mesh, key, dim = self._plain.mesh, f"boundary.{part.name}", self._plain.dim
+        links = mesh.topology.connectivity(dim - 1, dim)
+        for pair in self.pairs if part.name not in self._domain.boundaries else ():
+            lies = np.full(len(pair.facet_partners), True)
+            if membrane.between:
+                one, other = sides_of(self._domain, membrane.between, key).astype(int)
+                cells = (links.array[links.offsets[some]] for some in pair.facets)
+                first, second = (self._gathered((one - other)[some]) for some in cells)
+                lies &= first * second[pair.facet_partners] < 0
+            if membrane.where:
+                tests = (holds_on_facets(self._domain, key, membrane, f) for f in pair.facets)
+                first, second = (self._gathered(test.all(axis=1)) for test in tests)
+                lies &= first | second[pair.facet_partners]
+            if lies.any():
+                raise InputError(
+                    key,
+                    f"is a membrane that lies on the periodic wall of {pair.key} too; shift the "
+                    "domain so that it lies inside, or leave that part out with a where",
+                )
 
     def offsets(self, space: Elements, like: Matrix, axis: int, ties: Ties | None) -> np.ndarray:
         """Return xᵢ − xⱼ along an axis for each stored entry (i, j) of a matrix on this space.
@@ -121,14 +149,13 @@ class Period:
             remedy = "one must be the other, moved without turning; in Gmsh, use Periodic"
             raise InputError(key, f"does not match {names[1]}: {cause}; {remedy}")
 
-        partners = matched("node", *nodes)
-        matched("facet", *centres)
+        partners, facet_partners = matched("node", *nodes), matched("facet", *centres)
         if self._comm.allreduce(sum(map(len, facets)) - len(part.facets)):
             raise InputError(key, "shares facets with another part; a periodic wall must be whole")
         along = (mesh.geometry.x @ shift)[mesh.geometry.dofmaps[0]]
         if largest(self._comm, np.ptp(along, axis=1).max(initial=0)) >= 0.499 * shift @ shift:
             raise InputError(key, f"needs at least 3 cells between it and {names[1]}")
-        return WallPair(key, shift, (first, second), partners)
+        return WallPair(key, shift, (first, second), partners, facets, facet_partners)
 
     def _joined(self) -> fem.FunctionSpace:
         """Build the periodic space, by giving each group of matched nodes the number of

@@ -16,7 +16,7 @@ from fracfp.coefficients.sampling import InCells
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.coefficients.time_symbol import BySpecies, SolutionSymbol
 from fracfp.domain.regions import with_regions
-from fracfp.model.boundary import Periodic
+from fracfp.model.boundary import Membrane, Periodic
 from fracfp.model.problem import Problem, by_species
 from fracfp.model.reactions import directions
 from fracfp.model.species import naming, qualified
@@ -52,6 +52,9 @@ def data_of(problem: Problem, plain: Elements, end: float) -> list[Data]:
     for data in species:
         with naming(data.name, data.stated), fixed_values(symbols.values()):
             limits += _limits(data, plain, GOLDEN * end)
+            for part in data.parts:
+                if period and isinstance(part.condition, Membrane):
+                    period.require_off_walls(part)
     membranes = np.unique(np.concatenate([data.cut_facets for data in species]))
     unjoined = broken(plain, membranes, limits)
     space = broken(period.space, membranes, limits) if period else unjoined
