@@ -16,6 +16,7 @@ import fracfp
 
 ALPHA, KAPPA, GAIN = 0.7, 1.5, 180.0
 WIDTH, BLUR, NOISE = 16.0, 0.25, 15.0
+FINER = 7
 BLEACHED = "1 - 0.8 * exp(-((x - 6.5)^2 + (y - 8.5)^2) / 4.5)"
 
 
@@ -41,9 +42,11 @@ def film(mask, times, seed=0):
         fracfp.Method(degree=3, estimate="never"),
     )
     result = fracfp.solve(problem, grid, method, output=fracfp.Output(times=times))
-    u = np.nan_to_num(result.at(np.stack(pixel_centres(len(mask)), axis=-1), times))
-    seen = gaussian_filter(u, BLUR * len(mask) / WIDTH, mode="constant", axes=(1, 2))
-    return GAIN * seen + np.random.default_rng(seed).normal(0, NOISE, u.shape)
+    # The blur acts on a grid that is finer than the pixels, so that it sees where the walls are.
+    finer, middle = FINER * len(mask), slice(FINER // 2, None, FINER)
+    u = np.nan_to_num(result.at(np.stack(pixel_centres(finer), axis=-1), times))
+    seen = gaussian_filter(u, BLUR * finer / WIDTH, mode="constant", axes=(1, 2))[:, middle, middle]
+    return GAIN * seen + np.random.default_rng(seed).normal(0, NOISE, seen.shape)
 
 
 if __name__ == "__main__":

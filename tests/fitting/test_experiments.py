@@ -11,7 +11,6 @@ from pymittagleffler import mittag_leffler
 from scipy.special import erf
 
 import fracfp
-from fracfp.fitting.optics import Camera
 from support import ZERO_FLUX, command, launch
 
 ALPHA, KAPPA = 0.6, 0.05
@@ -200,18 +199,6 @@ def test_the_solver_error_of_a_profile_is_measured():
         assert any(cause in text for text in fitted.warnings)
 
 
-@pytest.mark.parametrize("blur", [0.012, 0.03, 0.1])
-def test_the_camera_blurs_as_a_gaussian_does(blur):
-    """Light from beyond the image comes in too. The pixels are 0.04 by 0.05."""
-    camera = Camera((10, 25), np.array([0, 1]), np.array([1, 1.5]), np.array([blur, blur]))
-    x, y = camera.samples.T
-    [image] = camera.images((np.cos(9 * x) * np.sin(5 * y))[None])
-    X, Y = np.meshgrid((np.arange(25) + 0.5) / 25, 1.5 - (np.arange(10) + 0.5) / 20)
-    exact = np.cos(9 * X) * np.sin(5 * Y) * np.exp(-53 * blur**2)
-    assert abs(image - exact).max() < 2e-4
-    np.testing.assert_allclose(camera.samples[camera.centres], np.stack([X, Y], axis=-1))
-
-
 FILM = """\
 [parameters]
 gain = 50
@@ -301,6 +288,9 @@ def test_a_film_on_a_mesh_that_two_ranks_share(film):
         ),
         ("upper = [1.75, 1.25]", "", "fit.images.1.upper: is missing"),
         ("blur = 0.08", "blur = 3", "blur: is wider than the image"),
+        ("blur = 0.08", "blur = 1e-4", "blur: is too narrow"),
+        ("blur = 0.08", "blur = [0.1, 0]", "blur: must be 0, a length, or"),
+        ("blur = 0.08", 'set = { "parameters.Gain" = 2 }', "did you mean gain"),
         ("blur = 0.08", 'blur = "gain"', "cannot depend on gain"),
         ('"film.tif"', '"film.toml"', "cannot read it"),
         ("gain * u", "gain * v", "unknown name v"),
@@ -330,3 +320,20 @@ def test_a_film_in_one_dimension_of_two_species():
     fitted = fracfp.fit(binding, [film], {"k": (2, 0, 10)})
     assert_found(fitted.parameters, {"k": 0.7})
     assert len(fitted.plot().axes) == 2
+
+
+def test_a_film_has_the_dimension_of_its_mesh():
+    def line(kappa):
+        problem = fracfp.Problem(fracfp.interval(0, 1, 4), 0.5, kappa=kappa, boundary=ZERO_FLUX)
+        return problem, fracfp.Graded(1, 4)
+
+    film = fracfp.Film(np.ones((2, 3, 3)), [0.5, 1], [0, 0], [1, 1])
+    with pytest.raises(fracfp.InputError, match="upper: needs 1 coordinates, as the mesh has"):
+        fracfp.fit(line, [film], {"kappa": (1, 0, 9)})
+
+
+def test_a_setting_of_a_parameter_that_nothing_names_is_warned_of(film, capsys):
+    assert command("check", film, "--set", "parameters.c=2", "equation.kappa=c/9") == 0
+    assert "warning" not in capsys.readouterr().err
+    assert command("check", film, "--set", "parameters.gian=2") == 0
+    assert "parameters.gian: is not in the case" in capsys.readouterr().err

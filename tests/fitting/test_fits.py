@@ -49,7 +49,8 @@ def test_the_tritium_curve(tmp_path):
     start = "equation.alpha=0.48", "parameters.v=2", "equation.kappa=0.034"
     assert command("fit", ROOT / "demos/tritium.toml", "--out", tmp_path, "--set", *start) == 0
     found = json.loads((tmp_path / "fit.json").read_text())
-    assert (found["status"], found["points"], found["warnings"]) == ("converged", 36, [])
+    assert (found["status"], found["points"]) == ("converged", 36)
+    assert [text[:28] for text in found["warnings"]] == ["the residuals are correlated"]
     assert_near(found["parameters"], alpha=(0.9530, 0.0034), kappa=(0.01699, 0.0018))
     assert found["sum_of_squares"] == pytest.approx(0.006284, rel=0.01)
 

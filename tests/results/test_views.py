@@ -52,6 +52,11 @@ def test_values_at_points_and_times(dim, cell_type, error, tmp_path, caplog):
     assert not caplog.records
 
 
+def test_the_points_may_come_from_meshgrid():
+    x, y = grid = np.meshgrid([0.2, 0.9], [0.1, 0.4, 0.7])
+    np.testing.assert_allclose(fracfp.solve(**mode()).at(grid), exact(x, 1.0) + 0 * y, atol=1e-4)
+
+
 def test_times_and_points_that_cannot_be_answered(caplog):
     result = fracfp.solve(**mode(times=[0.5]))
     result.at([0.1, 0.1], 0.7)

@@ -77,10 +77,10 @@ def test_allen_cahn_in_a_periodic_square(alpha):
 
     walls = {"xmin": fracfp.Periodic("xmax"), "ymin": fracfp.Periodic("ymax")}
     problem, probes = caputo(domain, alpha, source=source, boundary=walls), {"top": [pi / 2, 0]}
-    grids = (fracfp.Graded(1, n, grading=1) for n in (16, 32, 64))
+    grids = (fracfp.Graded(1, n, grading=1) for n in (32, 64, 128))
     tops = [columns(problem, grid, CUBIC, probes=probes)["probe_top"][-1] for grid in grids]
     assert_second_order(tops)
-    assert tops[-1] == pytest.approx(0.2, rel=3e-4)
+    assert tops[-1] == pytest.approx(0.2, rel=1e-4)
 
 
 @pytest.mark.long

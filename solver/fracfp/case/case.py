@@ -1,6 +1,7 @@
 """A case file, turned into the objects of the Python interface."""
 
 import json
+import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +14,16 @@ from fracfp.base.parallel import Comm, on_root
 from fracfp.base.settings import flag, using
 from fracfp.case.files import Files
 from fracfp.case.meshes import domain_of
-from fracfp.case.schema import Tables, assigned, full_key, keyword, normalise, override, split_key
+from fracfp.case.schema import (
+    Tables,
+    assigned,
+    full_key,
+    idle_parameter,
+    keyword,
+    normalise,
+    override,
+    split_key,
+)
 from fracfp.case.text import read_tables, write_toml
 from fracfp.domain.domain import Domain
 from fracfp.formulas.evaluation import Formulas
@@ -54,7 +64,7 @@ def open_case(
     """
     tables: Tables = {}
     try:
-        tables = normalise(on_root(comm, lambda: read_tables(path)))
+        tables = written = normalise(on_root(comm, lambda: read_tables(path)))
         for setting in settings:
             if not isinstance(settings, Mapping):
                 tables = override(tables, setting)
@@ -62,6 +72,7 @@ def open_case(
                 tables = assigned(tables, names, settings[setting])
             else:
                 raise InputError("set", f"{setting!r} is not section.key, as in time.steps")
+        _warn_of_idle_parameter(comm, written, tables)
         with using("case"):
             yield Case(comm, path, tables)
     except InputError as error:
@@ -71,6 +82,11 @@ def open_case(
         raise InputError(
             str(path), str(InputError(key + _shown(tables, key), error.reason))
         ) from None
+
+
+def _warn_of_idle_parameter(comm: Comm, before: Tables, after: Tables) -> None:
+    if (error := idle_parameter(before, after)) and comm.rank == 0:
+        logging.getLogger("fracfp").warning(str(error))
 
 
 class Case:
@@ -98,6 +114,7 @@ class Case:
         tables = self.tables
         for setting in settings:
             tables = override(tables, setting)
+        _warn_of_idle_parameter(self.comm, self.tables, tables)
         return Case(self.comm, self.path, tables, self.files)
 
     @cached_property

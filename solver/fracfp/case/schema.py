@@ -177,6 +177,22 @@ def assigned(tables: Tables, names: list[str], value: Any) -> Tables:
     return tables | {section: _after(next(iter(change)), table) if section == "mesh" else table}
 
 
+def idle_parameter(before: Tables, after: Tables) -> InputError | None:
+    """Return an error if settings have added a parameter that nothing names, as a typo does."""
+
+    def words(value: Any) -> set[str]:
+        if isinstance(value, dict | list):
+            return set().union(*map(words, value.values() if isinstance(value, dict) else value))
+        return set(re.findall(r"[^\W\d]\w*", value)) if isinstance(value, str) else set()
+
+    declared = before.get("parameters", {})
+    for name in sorted(after.get("parameters", {}).keys() - declared.keys()):
+        if name not in words(after):
+            reason = f"is not in the case, and no formula names it {suggest(name, declared)}"
+            return InputError(f"parameters.{name}", reason)
+    return None
+
+
 def split_key(path: str) -> list[str]:
     """Return the names in a dotted key, some of which may be in quotes."""
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\s]+)', plain(path))]

@@ -102,8 +102,10 @@ def polygon(
     """
     import shapely  # slow to import
 
-    if isinstance(holes, str) or not isinstance(holes, Sequence | np.ndarray):
-        raise InputError("holes", "must be a list that has the vertices of each hole")
+    is_list = isinstance(holes, Sequence | np.ndarray) and not isinstance(holes, str)
+    if not is_list or any(np.array(hole, dtype=object).shape == (2,) for hole in holes):
+        example = "[[[1, 1], [2, 1], [2, 2]]]"
+        raise InputError("holes", f"must be a list with the vertices of each hole, as in {example}")
     outer = _ring("vertices", vertices)
     inner = [_ring(f"holes.{i}", hole) for i, hole in enumerate(holes, 1)]
     shape = shapely.Polygon(outer, inner)

@@ -13,7 +13,16 @@ import numpy as np
 from fracfp.base.errors import InputError, suggest
 from fracfp.base.parallel import Comm
 from fracfp.case.case import Case
-from fracfp.case.schema import KEYS, MEASUREMENTS, SHAPES, Tables, assigned, keyword, split_key
+from fracfp.case.schema import (
+    KEYS,
+    MEASUREMENTS,
+    SHAPES,
+    Tables,
+    assigned,
+    idle_parameter,
+    keyword,
+    split_key,
+)
 from fracfp.domain.domain import Domain
 from fracfp.fitting.experiments import Experiment
 from fracfp.fitting.measurements import Curve, Film, Measurement, Model, Profile
@@ -92,6 +101,8 @@ class _Trials:
                 tables = assigned(tables, split_key(path), value)
             except InputError as error:
                 raise InputError(f"{key}.set", str(error)) from None
+        if idle := idle_parameter(self._case.tables, tables):
+            raise InputError(f"{key}.set", str(idle))
         case = Case(self.comm, self._case.path, _with_end(tables, end), self._case.files)
         known = case.tables.get("parameters", {}).keys() | {"alpha"}
         sizes = {n: case.formulas.number(n, n) for n in sorted(_used(case, ["mesh"]) & known)}

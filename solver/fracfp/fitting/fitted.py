@@ -7,6 +7,7 @@ import numpy as np
 
 from fracfp.base.environment import optional
 from fracfp.base.text import html_table
+from fracfp.fitting.warnings import CORRELATED
 from fracfp.results.display import Display
 
 KINDS = ("curves", "profiles", "images")
@@ -124,15 +125,17 @@ def measurements(fitted: Fitted) -> dict[str, Arrays]:
 def picture_of(fitted: Fitted) -> Any:
     from fracfp.plots.fits import fit_picture  # Matplotlib is slow to import
 
-    title = ", ".join(stated(fitted).values())
+    is_robust = any(text.startswith(CORRELATED) for text in fitted.warnings)
+    title = ", ".join(stated(fitted, "robust_error" if is_robust else "error").values())
+    title += " (robust errors)" * is_robust
     return fit_picture(measurements(fitted), fitted._lines, fitted._titles, title, fitted._display)
 
 
-def stated(fitted: Fitted) -> dict[str, str]:
-    """Format each parameter with its error, as in "alpha = 0.9530 ± 0.0034"."""
+def stated(fitted: Fitted, kind: str = "error") -> dict[str, str]:
+    """Format each parameter with this kind of error, as in "alpha = 0.9530 ± 0.0034"."""
     texts = {}
     for name, entry in fitted.parameters.items():
-        value, error = entry["value"], entry["error"]
+        value, error = entry["value"], entry[kind]
         texts[name] = f"{name} = {value:.4g}"
         if error:
             digits = int(np.floor(np.log10(abs(value) or error)) - np.floor(np.log10(error))) + 2

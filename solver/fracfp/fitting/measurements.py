@@ -139,8 +139,8 @@ class Film:
         if len(frames) != len(times):
             raise InputError("times", f"has {len(times)} times for {len(frames)} frames")
         blur = require_numbers("blur", self.blur)
-        if len(blur) not in (1, dim) or min(blur) < 0:
-            raise InputError("blur", "must be a length from 0 on, or one for each axis")
+        if len(blur) not in (1, dim) or (any(blur) and min(blur) <= 0):
+            raise InputError("blur", "must be 0, a length, or a length above 0 for each axis")
         lower, upper = checked_box("", self.lower, self.upper, dim)
         if (blur > upper - lower).any() and frames.shape[1] > 1:
             raise InputError("blur", "is wider than the image; give it in the units of upper")

@@ -12,7 +12,7 @@ from fracfp.accuracy.solutions import Solution
 from fracfp.base.errors import InputError, describe_point
 from fracfp.fitting.autoregression import Lattice, in_series
 from fracfp.fitting.measurements import Curve, Film, Measurement, Profile
-from fracfp.fitting.optics import Camera
+from fracfp.fitting.optics import Camera, grid_shape, pixel_centres
 from fracfp.formulas.evaluation import Formulas
 from fracfp.model.problem import Problem
 from fracfp.space.evaluation import PointValues
@@ -22,6 +22,7 @@ type Fields = Callable[[np.ndarray], tuple[fem.FunctionSpace, Columns]]
 """Maps times to the space of u, and to each species' nodal values with a row for each time."""
 
 _DRAWN = 400  # the number of points at which the model of a curve or a profile is drawn
+_MOST_NODES = 2e7  # of the grid on which a film is blurred
 
 
 class Observation(ABC):
@@ -97,9 +98,6 @@ class _OfField(Observation):
 
     def _on(self, mesh: Any) -> PointValues:
         if self._located is None or self._located.mesh is not mesh:
-            if (dim := self._points.shape[1]) != mesh.geometry.dim:
-                reason = f"has {dim} coordinates, and the mesh needs {mesh.geometry.dim}"
-                raise InputError(self.key, reason)
             self._located = PointValues(mesh, self._points)
         return self._located
 
@@ -119,10 +117,17 @@ class _OfProfile(_OfField):
         self.places |= dict(zip("xyz", given.points.T, strict=False))
         self._along = given.points[:, np.ptp(given.points, axis=0).argmax()]
         self.lattice = in_series(self._along)
-        if problem and not (inside := self._on(problem.domain.mesh).inside).all():
-            place = describe_point(given.points[inside.argmin()])
+        if problem:
+            self._check_points(problem.domain.mesh)
+
+    def _check_points(self, mesh: Any) -> None:
+        if (dim := self._points.shape[1]) != mesh.geometry.dim:
+            reason = f"has {dim} coordinates, and the mesh needs {mesh.geometry.dim}"
+            raise InputError(self.key, reason)
+        if not (inside := self._on(mesh).inside).all():
+            place = describe_point(self._points[inside.argmin()])
             reason = f"its point {place} is outside the mesh; leave it out, or check the units"
-            raise InputError(key, reason)
+            raise InputError(self.key, reason)
 
     def read(self, solution: Solution, fields: Fields) -> Columns:
         found = self._sampled(fields)
@@ -147,22 +152,34 @@ class _OfFilm(_OfField):
         if problem.symmetry and given.blur.any():
             reason = "cannot act on a mesh with a symmetry; leave it out, or use the whole shape"
             raise InputError(f"{key}.blur", reason)
-        self._camera = camera = Camera(given.frames.shape[1:], given.lower, given.upper, given.blur)
-        self._points, self.times = camera.samples, given.times
-        inside = self._on(problem.domain.mesh).inside[camera.centres]
+        if (dim := problem.domain.mesh.geometry.dim) != len(given.upper):
+            raise InputError(f"{key}.upper", f"needs {dim} coordinates, as the mesh has")
+        self._lines = pixel_centres(given.frames.shape[1:], given.lower, given.upper)
+        if given.blur.any() and grid_shape(self._lines, given.blur).prod() > _MOST_NODES:
+            raise InputError(f"{key}.blur", "is too narrow to compute on so large an image; give 0")
+        self._camera: Camera | None = None
+        centres = np.meshgrid(*self._lines[::-1], indexing="ij")[::-1]
+        self._points, self.times = np.stack(centres, axis=-1).reshape(-1, dim), given.times
+        inside = self._on(problem.domain.mesh).inside.reshape(given.frames.shape[1:])
         self._kept = kept = np.flatnonzero(inside & ~np.isnan(given.frames))
         if not len(kept):
             raise InputError(key, "has no pixel within the mesh; check lower and upper")
         errors = None if given.errors is None else given.errors.ravel()[kept]
         super().__init__(given, key, given.frames.ravel()[kept], errors)
         frames, pixels = np.divmod(kept, inside.size)
-        coordinates = camera.samples[camera.centres.ravel()[pixels]].T
+        coordinates = self._points[pixels].T
         self.places = {"t": given.times[frames]} | dict(zip("xyz", coordinates, strict=False))
         self.lattice = Lattice(given.frames.shape, kept)
 
     def read(self, solution: Solution, fields: Fields) -> Columns:
-        found = self._sampled(fields).items()
-        return {name: self._camera.images(u).ravel()[self._kept] for name, u in found}
+        images = self._blurred(fields) if self.given.blur.any() else self._sampled(fields)
+        return {name: u.ravel()[self._kept] for name, u in images.items()}
+
+    def _blurred(self, fields: Fields) -> Columns:
+        V, species = fields(self.times)
+        if self._camera is None or not self._camera.suits(V):
+            self._camera = Camera(V, self._lines, self.given.blur)
+        return {name: self._camera.images(values) for name, values in species.items()}
 
     def table(self, residuals: np.ndarray) -> Columns:
         """The images have the shape of the frames, with NaN at the pixels that are left out."""

@@ -6,6 +6,8 @@ from fracfp.base.settings import either, setting
 from fracfp.fitting.autoregression import Serial
 from fracfp.fitting.statistics import Uncertainty
 
+CORRELATED = "the residuals are correlated"
+
 _QUIET = 0.2  # the solver's error is harmless below this fraction of the noise
 _MISFIT = 1e-3  # if χ² is less probable than this, the model or the given errors are wrong
 _UNEVEN = 3  # if two curves' noises differ by this factor, equal weights waste much of the data
@@ -67,7 +69,7 @@ def warnings_of(
     wider = max((entry["robust_error"] / entry["error"] for entry in both), default=0)
     if serial.correlation * serial.pairs**0.5 > _SIGNIFICANT and wider > _WIDER:
         texts.append(
-            f"the residuals are correlated ({serial.correlation:.2f} between neighbours), so the "
+            f"{CORRELATED} ({serial.correlation:.2f} between neighbours), so the "
             f"errors are up to {wider:.2g} times too small, and aic favours more parameters; quote "
             "robust_error, and look at the residuals for what the model misses"
         )

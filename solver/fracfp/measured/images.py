@@ -99,7 +99,9 @@ def checked_box(key: str, lower: object, upper: object, axes: int) -> tuple[np.n
     )
     if not len(low) == len(high) == axes:
         reason = f"has {axes} axes; give lower and upper a number for each"
-        raise InputError(key, reason) if key else InputError("upper", f"the image {reason}")
+        if key:
+            raise InputError(key, reason)
+        raise InputError("upper", f"has {len(high)} coordinates, and lower has {len(low)}")
     if not (low < high).all():
         raise InputError(names[1], "must exceed lower on each axis")
     return low, high

@@ -89,7 +89,8 @@ def draw_curves(axes: Axes, t: np.ndarray, curves: Curves, start: float, display
 
 def words(curves: Curves, display: Display) -> tuple[str, str, list[str]]:
     """Return the title, the unit that all the series share, and the label of each."""
-    title, labels = display.labels.get(curves.name.split("_")[0], curves.title), []
+    usual = " ".join(display.labels.get(w, w) if w == "u" else w for w in curves.title.split())
+    title, labels = display.labels.get(curves.name.split("_")[0], usual), []
     units = {
         display.unit(column) or display.unit(curves.name) for column in curves.columns.values()
     }

@@ -36,7 +36,7 @@ class Picture:
     shown: Sequence[Panel]
     named: Sequence[Panel]
     title: str = ""
-    zoom: float = 1.0
+    zoom: tuple[float, float] = (1, 1)
 
 
 def drawn(picture: Picture, name: str | None = None, ax: Axes | None = None) -> Figure:
@@ -57,11 +57,13 @@ def drawn(picture: Picture, name: str | None = None, ax: Axes | None = None) -> 
 def _place(figure: Figure, panel: Panel, place: SubplotSpec, timed: list[Axes]) -> None:
     if panel.below:
         below, share = panel.below
-        parts = place.subgridspec(2, 1, height_ratios=[1 - share, share], hspace=0.12)
+        parts = place.subgridspec(2, 1, height_ratios=[1 - share, share], hspace=0.13)
         upper, lower = figure.add_subplot(parts[0]), figure.add_subplot(parts[1])
         panel.draw(upper)
         below.draw(lower)
-        lower.set(title="")
+        lower.set(title="", anchor="N")
+        upper.set(anchor="S")
+        lower.tick_params(labeltop=False)
         if upper.get_xlabel():
             upper.sharex(lower)
             upper.set(xlabel="")

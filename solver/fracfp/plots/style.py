@@ -67,13 +67,16 @@ def _styled() -> Iterator[None]:
 
 @contextmanager
 def panels(
-    count: int, title: str = "", zoom: float = 1
+    count: int, title: str = "", zoom: tuple[float, float] = (1, 1)
 ) -> Iterator[tuple[Figure, list[SubplotSpec]]]:
-    """Yield a figure and the places of its panels, which are to be drawn within the block."""
+    """Yield a figure and the places of its panels, which are to be drawn within the block.
+
+    `zoom` has the factors for their width and their height.
+    """
     columns = {4: 2, 7: 4, 8: 4}.get(count, min(count, 3))
     rows = ceil(count / columns)
     head = 0.2 * (len(title.splitlines()) + bool(title))
-    width, height = zoom * _WIDTH * columns + 0.2, zoom * _HEIGHT * rows + head
+    width, height = zoom[0] * _WIDTH * columns + 0.2, zoom[1] * _HEIGHT * rows + head
     with _styled():
         figure = Sheet(figsize=(width, height), dpi=_DOTS)
         figure.set_layout_engine("none")  # whatever the user's settings say
@@ -106,10 +109,10 @@ def logarithmic(axes: Axes, which: str) -> None:
 def label_powers(axis: Axis) -> None:
     def label(value: float, _: object = None) -> str:
         digit, power = f"{value:.0e}".split("e")
-        if digit == "1":
-            return "10" + str(int(power)).translate(_RAISED)
         low, high = axis.get_view_interval()
-        return f"{value:g}" if high < 12 * low and (digit in "25" or high < 3 * low) else ""
+        if high < 12 * low:
+            return f"{value:g}" if digit in "125" or high < 3 * low else ""
+        return "10" + str(int(power)).translate(_RAISED) if digit == "1" else ""
 
     axis.set_major_formatter(FuncFormatter(label))
     low, high = axis.get_view_interval()

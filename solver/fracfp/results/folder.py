@@ -106,11 +106,11 @@ class Folder:
             return True
         if found and not self._overwrite and not (self._resume and self._never_saved()):
             remedy = (
-                "it has no checkpoint to resume"
+                "it has no checkpoint to resume, so"
                 if self._resume
-                else f"resume them ({flag('resume', 'True')})"
+                else f"resume them ({flag('resume', 'True')}),"
             )
-            reason = f"{self.path} holds earlier results; {remedy}: choose another folder"
+            reason = f"{self.path} holds earlier results; {remedy} choose another folder"
             raise InputError("out", f"{reason}, or replace them ({flag('overwrite', 'True')})")
         return False
 

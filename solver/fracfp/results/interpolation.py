@@ -93,10 +93,8 @@ def between_frames(
     if (outside := (t < times[0] - slack) | (t > times[-1] + slack)).any():
         span = f"{times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"{times[0]:g} alone"
         reason = f"{t[outside][0]:g} is outside the frames, which hold {span}"
-        raise InputError(
-            "t",
-            f"{reason}; ask the run for it, by {setting('output.times', [float(t[outside][0])])}",
-        )
+        remedy = f"a run keeps any time from 0 to its end that is in {setting('output.times')}"
+        raise InputError("t", f"{reason}; {remedy}")
     nearest = abs(times - t[:, None]).argmin(axis=1)
     values, errors = np.array(frames[nearest]), np.zeros(len(t))
     for i in np.flatnonzero(abs(times[nearest] - t) > slack).tolist():

@@ -27,12 +27,19 @@ class Viewable(ABC):
         """Return u at the points, or NaN outside the mesh. With species, return a mapping.
 
         Args:
-            points: Coordinates along the last axis, in units of length: one point, a list of them,
-                or a grid. In 1D, plain numbers will do. The result has their other axes.
+            points: Coordinates along the last axis, in units of length: one point, or an array of
+                them, whose other axes the result has. The tuple that `numpy.meshgrid` returns will
+                do too, and so will plain numbers in 1D.
             t: A time, or a list of times, which then make the first axis. The default is the last
                 frame. Between frames u is interpolated, with a warning if they are too far apart.
         """
         dim = self._dimension()
+        if (
+            isinstance(points, tuple)
+            and [np.ndim(own) for own in points] == [dim] * dim
+            and dim > 1
+        ):
+            points = np.stack(points, axis=-1)
         x, times = _numbers("points", points), None if t is None else _numbers("t", t)
         x = x[..., None] if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1) else x
         if x.shape[-1:] != (dim,):

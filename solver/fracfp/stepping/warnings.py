@@ -49,7 +49,7 @@ def review(warnings: WarningLog, system: System) -> None:
         warnings.warn(
             "pieces",
             f"the mesh has {pieces} separate pieces, and no mass passes between them; "
-            "if they should touch, merge their coincident nodes",
+            "if they should touch, join them in the mask, or merge their nodes in the mesh file",
         )
     for key, line in system.timelines.items():
         if not all(trace.complete for trace in line.traces):
