@@ -96,6 +96,22 @@ def test_a_failed_solve_stops_every_rank_and_leaves_readable_results(case):
     assert len(stored.times) == 1
 
 
+@pytest.mark.parametrize("verb", ["run", "steady"])
+def test_the_numbers_come_before_the_report_which_may_be_left_out(case, capsys, verb):
+    words = verb, case, "--out", "out", "--overwrite", "--set", "equation.force=[0, 0]"
+    assert command(*words) == 0
+    log = capsys.readouterr().out
+    assert (
+        log.index("  mass ") < log.index("drawing the report") and Path("out/report.png").exists()
+    )
+    assert verb == "steady" or log.index("100%") < log.index("estimating errors") < log.index(
+        "  mass "
+    )
+    assert command(*words, "output.report=false") == 0
+    assert "report" not in capsys.readouterr().out and not Path("out/report.png").exists()
+    assert fracfp.load("out").summary["status"] == "done"
+
+
 def test_a_log_gets_plain_lines_and_a_terminal_a_bar(case):
     log = launch("run", case).stdout
     assert "100%" in log

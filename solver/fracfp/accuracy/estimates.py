@@ -8,6 +8,7 @@ user gave, and a column is an observable. An error of NaN is one that is not kno
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fracfp.accuracy.richardson import Errors
 from fracfp.accuracy.solutions import (
     DiscreteProblem,
     Poll,
+    Progress,
     Solution,
     replay,
     solve_on_nodes,
@@ -57,7 +59,11 @@ class Estimate:
 
 
 def estimate(
-    run: Solution, unresolved: list[Unresolved], space: Errors | None, poll: Poll
+    run: Solution,
+    unresolved: list[Unresolved],
+    space: Errors | None,
+    poll: Poll,
+    progress: Progress,
 ) -> Estimate:
     """Estimate the errors of a run whose mesh leaves these data `unresolved`.
 
@@ -70,7 +76,7 @@ def estimate(
     reason = f"that would cost more than the run; set {setting('solver.estimate', 'always')}"
     if always:
         reason = "a finer mesh would not fit in memory"
-    checks, time, departure = _Checks(run, unresolved, poll), None, None
+    checks, time, departure = _Checks(run, unresolved, poll, progress), None, None
     for plan in plans(run, always):
         checks.rounds = plan.rounds
         try:
@@ -174,7 +180,10 @@ class _Checks:
         unresolved: The data that remain unresolved after those rounds.
     """
 
-    def __init__(self, run: Solution, unresolved: list[Unresolved], poll: Poll) -> None:
+    def __init__(
+        self, run: Solution, unresolved: list[Unresolved], poll: Poll, progress: Progress
+    ) -> None:
+        self._progress = progress
         self._run, self._poll, self.unresolved, self.rounds = run, poll, unresolved, 0
         self._missed_by_run = {datum.key: datum.fraction for datum in unresolved}
         self._results: dict[object, object] = {0: run.discrete}
@@ -207,14 +216,28 @@ class _Checks:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
             if check == RUN:
-                return replay(discrete, run, self._poll)
+                return replay(discrete, run, self._following(discrete, run.steps))
             if check.ratio == 1 or check.halvings > 0:
                 # A check in space repeats the steps of the solution on the run's mesh.
-                return replay(discrete, self._solution(replace(check, halvings=0)), self._poll)
+                like = self._solution(replace(check, halvings=0))
+                return replay(discrete, like, self._following(discrete, like.steps))
             nodes = resampled(run.t, run.breakpoints, check.ratio)
-            return solve_on_nodes(discrete, run, nodes, self._poll)
+            return solve_on_nodes(discrete, run, nodes, self._following(discrete, len(nodes) - 1))
 
         return self._cached(check, solve)
+
+    def _following(self, discrete: DiscreteProblem, steps: int) -> Poll:
+        """Return a poll that also shows the progress of a solution with this many steps."""
+        phase = f"estimating errors with {steps:,} steps and {discrete.system.unknowns:,} unknowns"
+        taken = count(1)
+        self._progress(phase, 0, "step 0")
+
+        def poll() -> None:
+            n = next(taken)
+            self._progress(phase, min(n / steps, 1), f"step {n}")
+            self._poll()
+
+        return poll
 
     def _discretise(self, halvings: int) -> DiscreteProblem:
         if halvings > 0:

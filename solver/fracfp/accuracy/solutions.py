@@ -28,6 +28,15 @@ from fracfp.time.nodes import interpolated
 
 type Poll = Callable[[], None]
 """A function that is called after each step, and raises `Interrupted` if it is time to stop."""
+type Progress = Callable[[str, float, str], None]
+"""Takes a run's phase, the share of it that is done, and its place in words.
+
+The phase of the run's own steps has no name.
+"""
+
+
+def silent(phase: str, share: float, place: str) -> None:
+    """The `Progress` that shows nothing."""
 
 
 @dataclass(frozen=True)

@@ -196,6 +196,7 @@ class Case:
             "masses": lambda _, names: names,
             "units": lambda _, texts: texts,
             "labels": lambda _, texts: texts,
+            "report": _truth,
             "scale": lambda _, word: keyword(word, _WORDS),
             "averages": lambda key, table: _named(key, table, self._coefficient),
         }

@@ -63,6 +63,7 @@ KEYS = {
         "probes",
         "integrals",
         "exact",
+        "report",
         "checkpoint_seconds",
         "fluxes",
         "averages",

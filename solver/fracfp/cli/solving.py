@@ -1,6 +1,8 @@
 """`fracfp run` and `fracfp steady`."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from fracfp.base.console import speaker
@@ -8,6 +10,7 @@ from fracfp.base.parallel import Comm
 from fracfp.case.case import open_case
 from fracfp.model.species import suffixed
 from fracfp.results.folder import REPORT, Folder
+from fracfp.results.output import Output
 from fracfp.runs.progress import showing_progress
 from fracfp.runs.steady import SteadyRun
 from fracfp.runs.stopping import Stop
@@ -30,13 +33,12 @@ def run(comm: Comm, args: Namespace) -> None:
         say(f"{args.case}: {unknowns:,} unknowns on {ranks}{', resuming' * folder.resumable}")
         with showing_progress(comm, args.quiet) as progress:
             run.to_folder(case.record(out), progress)
-    stats = run.stats()
-    say(
-        f"done: {stats['steps']:,} steps in {stats['seconds']['total']:.1f} s. At t = {grid.end:g}:"
-    )
-    assert run.report
-    say("\n".join(run.report.lines()))
-    say(f"see {out / REPORT}")
+        stats = run.stats()
+        seconds = stats["seconds"]["total"]
+        say(f"done: {stats['steps']:,} steps in {seconds:.1f} s. At t = {grid.end:g}:")
+        assert run.report
+        say("\n".join(run.report.lines()))
+        _conclude(run.conclude, say, out, case.output)
 
 
 def steady(comm: Comm, args: Namespace) -> None:
@@ -47,11 +49,17 @@ def steady(comm: Comm, args: Namespace) -> None:
     ):
         run = SteadyRun(case.problem, case.method, case.output)
         run.to_folder(folder, case.record(out))
-    row = run.observables()
-    ranges = []
-    for name in run.solution.discrete.system.names:
-        low, high = (row[suffixed(name, kind)][0] for kind in ("min", "max"))
-        ranges.append(f"{name or 'u'} from {low:.4g} to {high:.4g}")
-    say(f"steady state, with {', '.join(ranges)}:")
-    say("\n".join(run.report.lines()))
-    say(f"see {out / REPORT}")
+        row, ranges = run.observables(), []
+        for name in run.solution.discrete.system.names:
+            low, high = (row[suffixed(name, kind)][0] for kind in ("min", "max"))
+            ranges.append(f"{name or 'u'} from {low:.4g} to {high:.4g}")
+        say(f"steady state, with {', '.join(ranges)}:")
+        say("\n".join(run.report.lines()))
+        _conclude(partial(run.conclude, folder), say, out, case.output)
+
+
+def _conclude(conclude: Callable[[], None], say: Callable, out: Path, output: Output) -> None:
+    if output.report:
+        say("drawing the report")
+    conclude()
+    say(f"see {out / REPORT if output.report else out}")

@@ -42,6 +42,7 @@ class Output:
             {"x": "µm", "t": "s"}. They change no number.
         labels: For pictures, the words for those same names, and for the "title".
         scale: "linear" or "log", for the colours that all frames share; or "auto".
+        report: Whether a run with a folder draws report.png there.
     """
 
     frames: int = 20
@@ -57,6 +58,7 @@ class Output:
     units: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
     scale: str = "auto"
+    report: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frames", require_whole("frames", self.frames, 0, MOST_FRAMES))
@@ -72,6 +74,8 @@ class Output:
             object.__setattr__(self, key, tuple(map(str, names)))
         if not isinstance(self.averages, Mapping):
             raise InputError("averages", f"must map names to weights, got {self.averages!r}")
+        if not isinstance(self.report, bool | np.bool_):
+            raise InputError("report", f"must be True or False, got {self.report!r}")
         require_choice("scale", self.scale, SCALES)
         for key, example in (("units", "s"), ("labels", "Time")):
             texts = getattr(self, key)

@@ -88,6 +88,7 @@ def solve_recorded(
             with Folder(comm, out, resume, overwrite) as folder, Stop(wall_time) as stop:
                 run = TransientRun(problem, grid, method, output, folder, stop, keep=True)
                 run.to_folder(record(folder.path), show)
+                run.conclude()
     assert run.report
     earlier = dict(zip(run.kept.times, run.kept.values, strict=True))
     return Result(
@@ -146,6 +147,7 @@ def steady(
         run = SteadyRun(problem, method, output)
         if folder:
             run.to_folder(folder, CaseRecord())
+            run.conclude(folder)
     return Result(run.solution.function(), run.observables(), run.stats())
 
 

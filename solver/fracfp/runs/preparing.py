@@ -10,7 +10,7 @@ from fracfp.accuracy.estimates import estimate
 from fracfp.accuracy.report import ErrorReport, warn_of_unresolved
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
 from fracfp.accuracy.richardson import on_nodes_of
-from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution
+from fracfp.accuracy.solutions import DiscreteProblem, Poll, Progress, Solution, silent
 from fracfp.base.parallel import collect_garbage, require_communicators
 from fracfp.domain.given import require_valid_groups
 from fracfp.formulas.strings import without_strings
@@ -32,11 +32,13 @@ class Prepared:
     adapted: Adapted
     unresolved: list[Unresolved]
 
-    def measure_errors(self, run: Solution, poll: Poll = lambda: None) -> ErrorReport:
+    def measure_errors(
+        self, run: Solution, poll: Poll = lambda: None, progress: Progress = silent
+    ) -> ErrorReport:
         """Estimate the errors of the finished run, and warn of those that are large."""
         loose, errors = self.adapted.solution, self.adapted.error
         in_space = on_nodes_of(run, errors, loose) if loose and errors else None
-        return ErrorReport(run, estimate(run, self.unresolved, in_space, poll))
+        return ErrorReport(run, estimate(run, self.unresolved, in_space, poll, progress))
 
 
 def prepare(

@@ -5,17 +5,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from fracfp.accuracy.solutions import Progress, silent
 from fracfp.base.console import write
 from fracfp.base.environment import is_launched
 from fracfp.base.parallel import Comm
-from fracfp.runs.transient import Progress
-from fracfp.stepping.simulation import Simulation
+
+# The most seconds between two lines of a log; and the least, within a phase after the stepping.
+_LONGEST_PAUSE, _SHORTEST_PAUSE = 60, 2
 
 
 @contextmanager
-def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
+def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress]:
     if quiet or comm.rank:
-        yield None
+        yield silent
     elif "ipykernel" in type(sys.stdout).__module__:
         try:
             yield _Bar()
@@ -26,10 +28,14 @@ def showing_progress(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
 
         columns = rich.BarColumn(), rich.TaskProgressColumn(), rich.TimeElapsedColumn()
         with rich.Progress(*columns, "{task.description}", refresh_per_second=4) as bar:
-            task = bar.add_task("", total=1)
-            yield lambda run: bar.update(
-                task, completed=run.stepper.progress, description=_words(run)
-            )
+            tasks: dict[str, rich.TaskID] = {}
+
+            def show(phase: str, share: float, place: str) -> None:
+                if phase not in tasks:
+                    tasks[phase] = bar.add_task("", total=1)
+                bar.update(tasks[phase], completed=share, description=_words(phase, place))
+
+            yield show
     else:
         yield _Lines()
 
@@ -42,27 +48,27 @@ class _Bar:
     def __init__(self) -> None:
         self._last = -float("inf")
 
-    def __call__(self, run: Simulation) -> None:
-        share, now = run.stepper.progress, time.monotonic()
-        if now - self._last > 0.25 or run.finished:
-            self._last, bar = now, "█" * int(self._WIDTH * share)
-            print(f"\r{bar:░<{self._WIDTH}} {share:4.0%}  {_words(run):40}", end="", flush=True)
+    def __call__(self, phase: str, share: float, place: str) -> None:
+        if (now := time.monotonic()) - self._last > 0.25 or share == 1:
+            self._last, bar, words = now, "█" * int(self._WIDTH * share), _words(phase, place)
+            print(f"\r{bar:░<{self._WIDTH}} {share:4.0%}  {words:60}", end="", flush=True)
 
 
 class _Lines:
-    """Prints a line at each tenth of the run, and at least once a minute."""
+    """Prints a line as each later phase begins, and at the tenths of a phase."""
 
     def __init__(self) -> None:
         self._start = self._last = time.monotonic()
-        self._tenth = 0
+        self._phase, self._tenth = "", 0
 
-    def __call__(self, run: Simulation) -> None:
-        share, now = run.stepper.progress, time.monotonic()
-        if int(10 * share) > self._tenth or now - self._last > 60:
-            self._tenth, self._last = int(10 * share), now
-            write(sys.stdout, f"{int(100 * share):3d}%  {now - self._start:6.1f} s  {_words(run)}")
+    def __call__(self, phase: str, share: float, place: str) -> None:
+        pause = time.monotonic() - self._last
+        is_due = int(10 * share) > self._tenth and (not phase or pause > _SHORTEST_PAUSE)
+        if is_due or phase != self._phase or pause > _LONGEST_PAUSE:
+            self._phase, self._tenth, self._last = phase, int(10 * share), self._last + pause
+            seconds = self._last - self._start
+            write(sys.stdout, f"{int(100 * share):3d}%  {seconds:6.1f} s  {_words(phase, place)}")
 
 
-def _words(run: Simulation) -> str:
-    steps = run.stepper.steps
-    return f"step {run.scheme.n}{f'/{steps}' if steps else ''}  t = {run.scheme.t:.4g}"
+def _words(phase: str, place: str) -> str:
+    return f"{phase}: {place}" if phase else place

@@ -18,7 +18,7 @@ from fracfp.results.output import Output, display_of
 from fracfp.results.recorder import CaseRecord
 from fracfp.results.table import Table
 from fracfp.runs.preparing import prepare
-from fracfp.runs.transient import write_report
+from fracfp.runs.reporting import draw_report, write_errors
 from fracfp.stepping.warnings import inspect_sign, warn_of_cuts
 from fracfp.time.grids import Graded
 
@@ -66,6 +66,7 @@ class SteadyRun:
         return self._stats
 
     def to_folder(self, folder: Folder, case: CaseRecord) -> None:
+        """Write the row, the frame and the errors. `conclude` must follow."""
         system = self.solution.discrete.system
         space = system.prolongation.target
         folder.clear()
@@ -82,5 +83,9 @@ class SteadyRun:
             )
             frames.open()
             frames.append(map(system.prolongation.values, system.split(self.solution.U)))
-        write_report(folder, self.report, self._stats)
+        write_errors(folder, self.report, self._stats)
+
+    def conclude(self, folder: Folder) -> None:
+        """Draw the report, if it is wanted, and mark the folder as done."""
+        draw_report(folder, self._output)
         folder.write_summary("done", self._stats)

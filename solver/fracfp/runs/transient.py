@@ -3,31 +3,28 @@
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fracfp.accuracy.estimates import Estimate
 from fracfp.accuracy.report import ErrorReport
-from fracfp.accuracy.solutions import Solution
+from fracfp.accuracy.solutions import Progress, Solution, silent
 from fracfp.base.errors import FracfpError, Interrupted, OutputError
 from fracfp.base.parallel import anywhere, anywhere_each, collect_garbage, largest
 from fracfp.model.problem import Method, Problem
-from fracfp.results.disk import writing
-from fracfp.results.folder import ERRORS, REPORT, Folder
+from fracfp.results.folder import Folder
 from fracfp.results.kept import KeptFrames
-from fracfp.results.loading import load
 from fracfp.results.output import Output, display_of
 from fracfp.results.recorder import CaseRecord, Recorder, saved_run
 from fracfp.runs.preparing import prepare
+from fracfp.runs.reporting import draw_report, write_errors
 from fracfp.runs.stopping import Stop
 from fracfp.stepping.buffer import ObservableBuffer
 from fracfp.stepping.observed import positions
 from fracfp.stepping.simulation import Simulation
 from fracfp.time.grids import Grid, known_steps
-
-type Progress = Callable[[Simulation], None]
 
 _LATEST = 2.0  # the seconds that a row may wait before it is written
 
@@ -71,38 +68,41 @@ class TransientRun:
         self._final: dict[str, Any] = {}
         self.report: ErrorReport | None = None
 
-    def in_memory(self, progress: Progress | None = None) -> None:
+    def in_memory(self, progress: Progress = silent) -> None:
         """Run to the end and estimate the errors, without writing anything."""
         self._buffer.add(self.simulation.scheme)
         self._keep_frames()
         while not self.simulation.finished:
             self._step()
             self._keep_frames()
-            if progress:
-                progress(self.simulation)
+            self._show(progress)
             if self._buffer.tables:
                 self._take_rows()
         self._take_rows()
-        self._measure_errors()
+        self._measure_errors(progress)
 
-    def to_folder(self, case: CaseRecord, progress: Progress | None = None) -> None:
-        """Run to the end, writing rows, frames and checkpoints, and then the errors and
-        the report.
-        """
+    def to_folder(self, case: CaseRecord, progress: Progress = silent) -> None:
+        """Run to the end, writing rows, frames, checkpoints and errors. `conclude` must follow."""
         folder = self._folder
         assert folder
         try:
-            self._record(folder, case, progress or (lambda _: None))
+            self._record(folder, case, progress)
             if not self.simulation.finished:
                 raise Interrupted
-            report = self._measure_errors()
+            report = self._measure_errors(progress)
         except Interrupted:
             t, cause = self.observables()["t"][-1], self._stop.cause(folder.comm)
             folder.write_summary("interrupted", self.stats() | {"stopped_by": cause})
             reason = f"stopped by {cause} at t = {t:.6g}; resume {folder.path} to go on"
             raise Interrupted(reason) from None
+        write_errors(folder, report, self.stats())
+
+    def conclude(self) -> None:
+        """Draw the report, if it is wanted, and mark the folder as done."""
+        folder = self._folder
+        assert folder
         with self._timed("report"):
-            write_report(folder, report, self.stats())
+            draw_report(folder, self._output)
         folder.write_summary("done", self.stats())
 
     def observables(self) -> dict[str, np.ndarray]:
@@ -124,7 +124,7 @@ class TransientRun:
         for t in self.kept.due(scheme.t):
             self.kept.add(map(prolongation.values, scheme.pieces(scheme.nodal(t))))
 
-    def _measure_errors(self) -> ErrorReport:
+    def _measure_errors(self, progress: Progress) -> ErrorReport:
         with self._timed("estimates"):
             scheme, self._final = self.simulation.scheme, self.simulation.stats()
             self.solution = Solution(
@@ -134,7 +134,7 @@ class TransientRun:
             del scheme, self.simulation, self._buffer  # frees memory for the estimates
             collect_garbage(self.discrete.setup.comm)
             try:
-                self.report = self._prepared.measure_errors(self.solution, self._poll)
+                self.report = self._prepared.measure_errors(self.solution, self._poll, progress)
             except Interrupted:
                 if anywhere(self.discrete.setup.comm, self._stop.signals):
                     raise
@@ -189,7 +189,7 @@ class TransientRun:
         with self._timed("output"):
             recorder.open(self.stats())
         while True:
-            progress(simulation)
+            self._show(progress)
             now = time.monotonic()
             flags = now - written > _LATEST, now - saved >= self._output.checkpoint_seconds
             # The wall time leaves each job one step, so that a chain of jobs must come to an end.
@@ -208,6 +208,14 @@ class TransientRun:
             if stop:
                 return
             self._step()
+
+    def _show(self, progress: Progress) -> None:
+        if progress is not silent:
+            scheme, stepper = self.simulation.scheme, self.simulation.stepper
+            place = (
+                f"step {scheme.n}{f'/{stepper.steps}' if stepper.steps else ''}  t = {scheme.t:.4g}"
+            )
+            progress("", stepper.progress, place)
 
     def _step(self) -> None:
         start = time.perf_counter()
@@ -236,13 +244,3 @@ class TransientRun:
         start = time.perf_counter()
         yield
         self._seconds[phase] += time.perf_counter() - start
-
-
-def write_report(folder: Folder, report: ErrorReport, stats: dict[str, Any]) -> None:
-    """Write errors.csv and report.png. The picture is drawn from the files on disk. Collective."""
-    if errors := report.table():
-        folder.write_table(ERRORS, errors)
-    folder.write_summary("running", stats)
-    with writing(folder.comm, folder.path / REPORT):
-        if folder.comm.rank == 0:
-            load(folder.path).plot().savefig(folder.path / REPORT)

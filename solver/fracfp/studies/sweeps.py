@@ -109,6 +109,7 @@ class Sweep:
             with Folder(group, out, resume, overwrite) as folder:
                 run = TransientRun(*parts, folder, stop)
                 run.to_folder(case.record(out))
+                run.conclude()
         stats = run.stats()
         if group.rank == 0:
             log.info(f"{stats['steps']:,} steps in {stats['seconds']['total']:.1f} s")
