@@ -333,7 +333,7 @@ def test_a_film_has_the_dimension_of_its_mesh():
 
 
 def test_a_setting_of_a_parameter_that_nothing_names_is_warned_of(film, capsys):
-    assert command("check", film, "--set", "parameters.c=2", "equation.kappa=c/9") == 0
+    assert command("check", film, "--set", "parameters.c=2", "equation.initial=c*x") == 0
     assert "warning" not in capsys.readouterr().err
     assert command("check", film, "--set", "parameters.gian=2") == 0
     assert "parameters.gian: is not in the case" in capsys.readouterr().err

@@ -312,7 +312,7 @@ def test_a_membrane_on_a_periodic_wall_is_refused(dim):
     assert result.observables["mass"][-1] == pytest.approx(1)
 
 
-def test_the_little_that_crosses_a_tight_membrane_meets_the_tolerances():
+def test_the_little_that_crosses_a_tight_membrane_is_warned_of_and_refined_for():
     """At first the far side takes all that crosses, and the near side hardly feels the loss."""
     walls = ZERO_FLUX | {"skin": Membrane(1e-3, between=["left", "default"])}
     problem = fracfp.Problem(LINE, 1, kappa=0.02, initial="x < 0.25", regions=LEFT, boundary=walls)
@@ -322,7 +322,7 @@ def test_the_little_that_crosses_a_tight_membrane_meets_the_tolerances():
     coarse = fracfp.solve(problem, fracfp.Graded(0.2, 64), output=output)
     assert any("crossed_skin" in text for text in coarse.stats["warnings"])
     method = fracfp.Method(mesh_tolerance=3e-3)
-    fine = fracfp.solve(problem, fracfp.Adaptive(0.2, 1e-3), method, output=output)
+    fine = fracfp.solve(problem, fracfp.Graded(0.2, 400), method, output=output)
     assert fine.observables["crossed_skin"][-1] == pytest.approx(exact, rel=5e-3)
 
 

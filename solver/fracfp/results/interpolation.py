@@ -92,9 +92,10 @@ def between_frames(
     slack = BESIDE * times[-1]
     if (outside := (t < times[0] - slack) | (t > times[-1] + slack)).any():
         span = f"{times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"{times[0]:g} alone"
-        reason = f"{t[outside][0]:g} is outside the frames, which hold {span}"
-        remedy = f"a run keeps any time from 0 to its end that is in {setting('output.times')}"
-        raise InputError("t", f"{reason}; {remedy}")
+        first = float(t[outside][0])
+        remedy = f"; ask a run that lasts so long for it, by {setting('output.times', [first])}"
+        reason = f"{first:g} is outside the frames, which hold {span}"
+        raise InputError("t", reason + remedy * (first >= 0))
     nearest = abs(times - t[:, None]).argmin(axis=1)
     values, errors = np.array(frames[nearest]), np.zeros(len(t))
     for i in np.flatnonzero(abs(times[nearest] - t) > slack).tolist():
