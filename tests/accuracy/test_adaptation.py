@@ -36,6 +36,7 @@ def test_the_true_error_meets_the_tolerance(dim, cell_type, degree, tolerance):
     assert result.stats["warnings"] == []
 
 
+@pytest.mark.long
 def test_a_window_takes_far_fewer_unknowns_than_even_refinement():
     def escape(refine, tolerance):
         window = fracfp.Absorbing(where=lambda x: (x[0] > 0.999) & (abs(x[1]) < 0.05001))
@@ -107,6 +108,7 @@ def test_a_column_that_cannot_converge_is_named():
     assert "mesh_tolerance is not met: the error of integral_h" in stats["warnings"][0]
 
 
+@pytest.mark.long
 def test_refinement_keeps_curved_cells(tmp_path):
     """Four curved triangles make a disc, whose area no refinement may change."""
     import meshio

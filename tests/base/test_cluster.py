@@ -109,6 +109,7 @@ def test_wall_times_are_read_as_slurm_writes_them(text, seconds):
     assert parse(["run", "a.toml", "--wall-time", text]).wall_time == seconds
 
 
+@pytest.mark.long
 def test_a_run_stops_itself_in_time_and_the_job_script_queues_it_again(case, tmp_path):
     script = (ROOT / "scripts/slurm.sh").read_text().replace("03:55:00", "0.01s")
     (tmp_path / "scontrol").write_text('#!/bin/sh\necho "$@" > asked\n')

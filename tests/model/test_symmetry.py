@@ -34,6 +34,7 @@ def test_release_from_a_ball_and_a_cylinder(symmetry, volume, share, roots, drif
     assert found[-1] == pytest.approx(exact, rel=2e-4)
 
 
+@pytest.mark.long
 def test_a_short_cylinder_meets_its_tolerances():
     radial, along = jn_zeros(0, 60)[:, None] ** 2, (np.pi * (2 * COUNT[:60] - 1)) ** 2
     exact = np.pi * survival((32 / (radial * along)).ravel(), (radial + along).ravel(), 0.1)
@@ -46,6 +47,7 @@ def test_a_short_cylinder_meets_its_tolerances():
     assert 0.5 < sum(estimate.values()) / abs(error) < 2
 
 
+@pytest.mark.long
 def test_both_agree_with_a_full_run_in_3d():
     """A cloud in a trap that stiffens; an octant of it, and far from the walls."""
 

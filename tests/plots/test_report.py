@@ -44,6 +44,7 @@ def test_a_tail_is_on_logarithmic_axes(case):
 
 
 @pytest.mark.parametrize(("cell_type", "count"), [("tetrahedron", 104), ("hexahedron", 52)])
+@pytest.mark.long
 def test_a_solid_shows_its_body(case, cell_type, count):
     box = "mesh.shape=box", "mesh.lower=[0, 0, 0]", "mesh.upper=[1, 1, 1]", "mesh.cells=[2, 3, 4]"
     data = "equation.force=[0, 0, 1]", "output.probes={}", "solver.estimate=never"

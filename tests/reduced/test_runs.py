@@ -93,6 +93,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
 def test_most_steps_leave_the_mesh_alone(name):
     counts = compared(square(**PROBLEMS[name]), Graded(1, 300))
     assert 0 < counts["iterated_solves"] <= counts["mesh_solves"] < counts["solves"] / 2
@@ -144,6 +145,7 @@ def test_a_tail_keeps_its_digits(alpha, end):
     np.testing.assert_allclose(fast["mass"], exact["mass"], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_front_goes_back_to_the_mesh_and_returns_once_it_rests(monkeypatch):
     states, prepare = [], BasisManager.prepare_solve
 
@@ -178,6 +180,7 @@ def test_the_predictor_saves_iterations_on_the_mesh(grid):
     assert abs(usual.u.x.array - plain.u.x.array).max() < 1e-8 * plain.u.x.array.max()
 
 
+@pytest.mark.long
 def test_many_periods_need_no_more_vectors_than_a_few():
     problem = square(force=lambda x, t: [4 * sin(40 * np.pi * t) - x[0], -x[1]])
     few = compared(problem, Graded(1, 600, 1.3))
@@ -194,6 +197,7 @@ def wave(x, t):
     [wave, lambda x, t: [3 * np.sin(4 * np.array(x[0], float) - 30 * t), -x[1]], trap],
     ids=["wave", "numpy", "trap"],
 )
+@pytest.mark.long
 def test_a_force_that_does_not_separate_is_seldom_assembled(force, monkeypatch):
     times = []
     for name in ("into", "mean"):

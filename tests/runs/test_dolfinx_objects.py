@@ -271,6 +271,7 @@ for i, tolerance in enumerate([None, 2e-3]):
     [("2, lambda x: x[0] < 0.501", 0.5), ("1, lambda x: x[1] < 1e-9", 1)],
     ids=["half", "edge"],
 )
+@pytest.mark.long
 def test_a_submesh_works_with_estimates_and_output(part, share, ranks, tmp_path):
     command = [*mpirun(ranks), sys.executable, "-m", "mpi4py", "-c", SUBMESH, part]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)

@@ -83,6 +83,7 @@ def test_logistic_growth_is_of_second_order(alpha):
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.6, 0.9])
+@pytest.mark.long
 def test_kappa_and_force_of_u_are_of_second_order(alpha):
     """u = (1 + t^α + t²)(2 + cos x) / 4, whose Du is known."""
     domain = fracfp.interval(0, pi, 24)

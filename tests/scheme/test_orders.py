@@ -31,6 +31,7 @@ def wavy(x):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 1.0])
+@pytest.mark.long
 def test_second_order_in_time_with_a_singular_source(dim, alpha):
     """The shape lies in the finite element space, so all the error is the time error."""
     case = Manufactured(unit_domain(dim, 4), alpha, linear, [0, alpha, 2], kappa, force)
@@ -93,6 +94,7 @@ def test_tensor_potential_and_every_wall_are_second_order_in_time():
 
 
 @pytest.mark.parametrize("drift", ["galerkin", "fitted"])
+@pytest.mark.long
 def test_tensor_and_every_wall_are_second_order_in_space(drift):
     def shape(x):
         return ufl.exp(x[0] / 2 - x[1])

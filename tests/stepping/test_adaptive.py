@@ -34,6 +34,7 @@ def error_against_finer(problem, grid):
 
 @pytest.mark.parametrize("alpha", [0.1, 0.3, 0.6, 0.9, 1.0])
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-7])
+@pytest.mark.long
 def test_error_is_near_the_tolerance(alpha, tolerance):
     """The nodal cosine is an eigenvector of the discrete problem, with a known eigenvalue."""
     t, U = history(cosine(alpha), Adaptive(1, tolerance), Method(projection="interpolate"))
