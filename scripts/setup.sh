@@ -68,3 +68,5 @@ if ! recipe | cmp -s - "$folder/.recipe"; then
 fi
 echo "Installing fracfp${extras:+[$extras]} into $folder"
 "$folder/bin/python" -I -m pip install --quiet --root-user-action=ignore -c "$folder/constraints.txt" -e ".${extras:+[$extras]}"
+# pip compiles no bytecode for an editable install, and a job may not be allowed to write any.
+"$folder/bin/python" -I -m compileall -q solver

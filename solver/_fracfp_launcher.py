@@ -3,6 +3,7 @@
 It does what must come before the package is imported.
 """
 
+import atexit
 import gc
 import os
 import sys
@@ -18,6 +19,7 @@ def main() -> int:
     # Ranks, not threads, use the cores. BLAS reads this as it loads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # the imports alone would set off many idle collections
+    atexit.register(gc.freeze)  # or Python would spend 0.3 s on collections as it exits
     try:
         from fracfp.cli.main import main as run
     except ImportError as error:

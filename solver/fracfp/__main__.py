@@ -1,5 +1,5 @@
 """`python -m fracfp`."""
 
-from fracfp.cli.main import main
+from _fracfp_launcher import main
 
 raise SystemExit(main())

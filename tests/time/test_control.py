@@ -55,7 +55,7 @@ def test_the_constant_steps_damp_every_mode_of_a_point_mass(grading):
 def test_the_predictor_is_exact_for_a_polynomial_on_uneven_steps():
     t = np.append(0, np.sort(np.random.default_rng(0).uniform(0, 1, 9)))
     s = t**0.2
-    U, predictor = np.outer(1 + s - 2 * s**3, [1, 2]), Predictor(0.6, np.linalg.norm)
+    U, predictor = np.outer(1 + s - 2 * s**3, [1, 2]), Predictor(0.6, np.asarray)
     assert predictor.predict(t[0], t[1]) is None
     for n in range(1, len(t) - 1):
         predictor.accept(t[n - 1], t[n], U[n] - U[n - 1])
@@ -64,7 +64,7 @@ def test_the_predictor_is_exact_for_a_polynomial_on_uneven_steps():
 
 
 def test_the_predictor_does_not_extrapolate_noise():
-    predictor = Predictor(1.0, np.linalg.norm)
+    predictor = Predictor(1.0, np.asarray)
     for n, W in enumerate(np.random.default_rng(0).normal(size=(12, 500)), 100):
         predictor.accept(n, n + 1, W)
     assert predictor.predict(112, 113) is None

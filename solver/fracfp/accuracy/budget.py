@@ -9,13 +9,14 @@ reports the same errors on any machine and any number of ranks. One unit takes a
 
 from dataclasses import dataclass
 from itertools import product
+from math import hypot
 from typing import NamedTuple
 
 from fracfp.accuracy.solutions import Solution
 from fracfp.base import ram
 from fracfp.linear.krylov import is_small
 
-_LEAST_BUDGET = 1.7e6  # the work that the checks may add to even the smallest run
+_LEAST_BUDGET = 1.9e6  # the work that the checks may add to even the smallest run
 _MORE_WORK, _MORE_RAM = 0.5, 0.5  # what they may add to a larger run, as fractions of its own
 
 _STEP = 300  # the work of a step's Python calls, whatever the mesh
@@ -85,13 +86,18 @@ def plans(run: Solution, always: bool) -> list[Plan]:
         spaces = [check for check in spaces if check.halvings < 0]
 
     pairs: list[tuple[Check | None, Check | None]] = [(t, s) for s, t in product(spaces, times)]
+    # A coarser mesh may as well take the fewer steps of a check in time, and be compared with that.
+    pairs = [
+        (t, Check(-1, t.ratio) if t and s == Check(-1, 1) and not t.halvings and t.ratio < 1 else s)
+        for t, s in pairs
+    ]
     pairs += [(time, None) for time in times] + [(None, space) for space in spaces]
     if always:
         return [Plan(time, space, _MOST_ROUNDS) for time, space in pairs]
 
     adaptive = hasattr(setup.grid, "tolerance")  # then each step also has estimates of its own
     own = _set_up_work(run, 0) + _stepping_work(run, Check(0, 3 if adaptive else 1))
-    budget, affordable = _LEAST_BUDGET + _MORE_WORK * own, []
+    budget, affordable = hypot(_LEAST_BUDGET, _MORE_WORK * own), []
     for time, space in pairs:
         if (left := budget - _plan_work(run, time, space)) >= 0:
             rounds = int(left / _set_up_work(run, 0))
@@ -103,8 +109,11 @@ def _plan_work(run: Solution, time: Check | None, space: Check | None) -> float:
     """Add up the work of the checks, of the solutions to compare them with, and of new meshes."""
     checks = {time, Check(time.halvings, 1)} if time else set()
     checks |= {space, Check(0, space.ratio)} if space else set()
-    # The check in time on the run's own mesh may inherit the run's reduced basis.
-    heir = time if run.discrete.setup.reusable and time and not time.halvings else None
+    # The check in time on the run's own mesh may inherit the run's reduced basis. That saves little
+    # if matrices have to be assembled and projected again.
+    setup = run.discrete.setup
+    inherits = setup.reusable and not setup.system.species[0].reassembles
+    heir = time if inherits and time and not time.halvings else None
     checks = checks - {RUN} if is_repeatable(run) else checks | {RUN}
     work = sum(_stepping_work(run, check, check == heir) for check in checks)
     return work + sum(_set_up_work(run, h) for h in {check.halvings for check in checks} - {0})

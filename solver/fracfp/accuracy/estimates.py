@@ -41,6 +41,7 @@ _MISLEADING = 0.1  # a coarser mesh that misses this much, unlike the run's, is 
 _SLIGHT = 1e-3  # below this, the mesh of a check needs no local refinement
 _RESOLVED = 0.03  # that refinement ends when it has reduced the fraction by this factor
 _MORE_CELLS = 1.2, 400  # and it may multiply the number of cells by the first, and add the second
+_TIGHTER = 0.2  # the tolerance of the solves in a check in time, over that in the run
 _LOOSER_PATH = 3  # the tolerance of a second path to a steady state, over that of the first
 
 
@@ -200,7 +201,12 @@ class _Checks:
 
     def in_time(self, check: Check) -> Errors:
         base = self._solution(Check(check.halvings, ratio=1))
-        return richardson.in_time(self._run, base, self._solution(check))
+        setup = self.discrete(check.halvings).setup
+        usual, setup.inexactness = setup.inexactness, _TIGHTER * check.ratio**2 * setup.inexactness
+        try:
+            return richardson.in_time(self._run, base, self._solution(check))
+        finally:
+            setup.inexactness = usual
 
     def in_space(self, check: Check) -> Errors:
         base, other = self._solution(replace(check, halvings=0)), self._solution(check)
@@ -210,14 +216,20 @@ class _Checks:
             coarsest = self._solution(Check(halvings=-2, ratio=check.ratio))
         except (_NoSuchMesh, InputError, SolverError):
             coarsest = None
-        return richardson.from_coarser(base, other, coarsest)
+        return richardson.on_nodes_of(
+            self._run, richardson.from_coarser(base, other, coarsest), base
+        )
 
     def _solution(self, check: Check) -> Solution:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
             if check == RUN:
                 return replay(discrete, run, self._following(discrete, run.steps))
-            if check.ratio == 1 or check.halvings > 0:
+            if (
+                check.ratio == 1
+                or check.halvings > 0
+                or (check.halvings and replace(check, halvings=0) in self._results)
+            ):
                 # A check in space repeats the steps of the solution on the run's mesh.
                 like = self._solution(replace(check, halvings=0))
                 return replay(discrete, like, self._following(discrete, like.steps))

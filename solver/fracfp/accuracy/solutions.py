@@ -182,17 +182,16 @@ def take_steps(
     setup, observables, constant = discrete.setup, discrete.observables, set(constant_steps)
     scheme = setup.scheme(0 in constant, t, observables, solve_tolerance, auxiliary=True)
     setup.system.precompute(t)
-    lookahead, halving, steps = (
-        LookAhead(scheme, setup.system),
-        Halving(scheme),
-        enumerate(t[1:].tolist()),
-    )
+    inexact = setup.inexact_solves(scheme, observables, auxiliary=True)
+    lookahead, halving = LookAhead(scheme, setup.system, inexact), Halving(scheme)
+    steps = enumerate(t[1:].tolist())
 
     def advance() -> None:
         lookahead.on_nodes(t)
         n, node = next(steps)
         try:
-            scheme.accept(scheme.solve_step(node, n in constant))
+            inexact.adjust(scheme, step := scheme.solve_step(node, n in constant))
+            scheme.accept(step)
         except Unsolved:
             if not scheme.may_fail:
                 raise

@@ -13,6 +13,7 @@ random numbers come from the pieces' coordinates, so any number of ranks chooses
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -26,6 +27,7 @@ from fracfp.domain.lattice import children, inner_order, lagrange
 # A level keeps enough pieces for a sampling error of this fraction of the integral, within limits.
 _SAMPLING_ERROR, _PIECES = 1e-3, (1000, 20_000)
 _SAMPLES = 200_000  # the samples over all pieces that stand in for the bounds of a NumPy function
+_CHUNK = 4096  # the pieces that are examined at a time, which then fit in the cache
 _MOST_LEVELS = 40  # which reach 1e-12 of a cell
 _CERTAIN = 2e-5  # the search ends when the uncertainty is below this fraction of the integral
 _INSIDE = 1e-9  # pieces shrink by this fraction, so that a jump on the edge of one lies outside it
@@ -54,6 +56,12 @@ class Pieces:
     nodes: np.ndarray
     cells: np.ndarray
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The measure of each piece, up to a common factor."""
+        some = (self.x[nodes] for nodes in chunks(self.nodes, _CHUNK))
+        return np.concatenate([[], *(_measures(self.shape, corners) for corners in some)])
+
 
 def missed_integral(
     comm: Comm, density: Density, pieces: Pieces, degree: int
@@ -64,12 +72,11 @@ def missed_integral(
     uncertainty of each of this rank's pieces before any bisection. Collective.
     """
     count = len(pieces.nodes)
-    sizes, means, uncertainty = np.zeros((3, count))
+    sizes, (means, uncertainty) = pieces.sizes, np.zeros((2, count))
     each = _samples_each(comm, count)
     with shared_errors(comm):
-        for some in chunks(np.arange(count)):
+        for some in chunks(np.arange(count), _CHUNK):
             corners, cells = pieces.x[pieces.nodes[some]], pieces.cells[some]
-            sizes[some] = _measures(pieces.shape, corners)
             means[some], uncertainty[some], _ = _examine(density, corners, some, cells, each)
     uncertainty *= sizes
 

@@ -1,6 +1,7 @@
 """Estimating the memory that a run needs, and refusing a run that cannot fit."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -39,6 +40,7 @@ def installed() -> int:
     return min(limits)
 
 
+@cache
 def _limit_files() -> list[Path]:
     """List the files that may limit this process's cgroup, or any cgroup above it as Slurm does."""
     lines = _MEMBERSHIP.read_text().splitlines() if os.access(_MEMBERSHIP, os.R_OK) else []

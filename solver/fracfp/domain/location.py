@@ -19,6 +19,8 @@ _CURVED_PADDING = 0.2  # or by this fraction of the largest cell, to allow for c
 _FEW_STEPS, _MANY_STEPS = 4, 24
 # How far off the cells a point may lie, in cell sizes: cells only approximate a curved shape.
 _OFF_SURFACE, _OFF_CURVED, _OFF_STRAIGHT = 0.1, 0.01, 1e-8
+_ROUNDOFF = 1e-11  # a point that is no further outside a cell needs no better one
+_DIRECTION = np.sqrt([2.0, 3.0, 5.0])  # along this, the nodes of a mesh seldom coincide
 _CHUNK = 20_000  # points at a time
 
 
@@ -47,12 +49,17 @@ def locate(mesh: Mesh, points: np.ndarray, wide: bool = False) -> tuple[np.ndarr
     cells, misses = np.full(len(points), -1, dtype=np.int32), np.full(len(points), np.inf)
     if not len(mine := owned_cells(mesh)):
         return cells, misses
+    points = np.asarray(points)
+    known, guesses = _at_nodes(mesh, points)
+    found = _pulled_back(mesh, guesses, points[known], _FEW_STEPS)[1]
+    cells[known], misses[known] = guesses, np.where(found < _ROUNDOFF, found, np.inf)
+    if not len(left := np.flatnonzero(np.isinf(misses))):
+        return cells, misses
+    cells[left] = -1
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding(mesh, wide), entities=mine)
-    for start in range(0, len(points), _CHUNK):
-        candidates = geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
-        which = start + np.repeat(
-            np.arange(len(candidates.offsets) - 1), np.diff(candidates.offsets)
-        )
+    for some in np.split(left, range(_CHUNK, len(left), _CHUNK)):
+        candidates = geometry.compute_collisions_points(tree, points[some])
+        which = np.repeat(some, np.diff(candidates.offsets))
         _, miss = _pulled_back(mesh, candidates.array, points[which], _FEW_STEPS)
         np.minimum.at(misses, which, miss)
         best = miss == misses[which]
@@ -63,6 +70,24 @@ def locate(mesh: Mesh, points: np.ndarray, wide: bool = False) -> tuple[np.ndarr
 def reference_coordinates(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the coordinates of each point in the reference cell of the cell that holds it."""
     return _pulled_back(mesh, cells, points, _MANY_STEPS)[0]
+
+
+def _at_nodes(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that seem to be nodes of the mesh, and an owned cell of each such node.
+
+    Between nested meshes many points are, and for those the tree would list the most candidates.
+    """
+    nodes = mesh.geometry.dofmaps[0][: len(owned_cells(mesh))]
+    cells = np.full(len(mesh.geometry.x), -1, dtype=np.int32)
+    cells[nodes] = np.arange(len(nodes))[:, None]
+    keys, wanted = (
+        (x @ _DIRECTION / (_PADDING * abs(mesh.geometry.x).max())).round()
+        for x in (mesh.geometry.x, points)
+    )
+    order = keys.argsort()
+    nearest = order[keys[order].searchsorted(wanted).clip(max=len(keys) - 1)]
+    known = np.flatnonzero((keys[nearest] == wanted) & (cells[nearest] >= 0))
+    return known, cells[nearest[known]]
 
 
 def _pulled_back(

@@ -1,12 +1,16 @@
 """Lengths, areas and volumes of a domain and of its groups. Every function is collective."""
 
+import math
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from fracfp.base.parallel import total
+from fracfp.base.parallel import anywhere, extremes, total
 from fracfp.domain.domain import Domain, owned_cells
 from fracfp.domain.lattice import facet_vertices, lagrange
+
+_ON_PLANE = 1e-10  # a point lies on a lattice if it does to this fraction of the mesh's extent
 
 
 def volume(domain: Domain) -> float:
@@ -68,3 +72,25 @@ def _integrate(mesh: Mesh, cells: np.ndarray, shape: str, corners: np.ndarray) -
         J = np.einsum("sqn,cng->cqsg", gradients, nodes - nodes[:, :1], optimize=True)
         measures.append(np.sqrt(np.abs(np.linalg.det(J @ J.swapaxes(2, 3)))) @ weights)
     return np.concatenate(measures)
+
+
+def lattice_axes(mesh: Mesh) -> list[np.ndarray] | None:
+    """Return the coordinates along each axis, if the mesh's points form an evenly spaced lattice.
+
+    Collective.
+    """
+    axes, count = [], mesh.geometry.index_map().size_global
+    if mesh.geometry.dim > mesh.topology.dim or mesh.geometry.cmaps[0].degree > 1:
+        return None
+    for x in mesh.geometry.x.T[: mesh.topology.dim]:
+        low, high = extremes(mesh.comm, x)
+        slack = _ON_PLANE * (high - low)
+        spacing = extremes(mesh.comm, x[x > low + slack])[0] - low
+        cells = round((high - low) / spacing)
+        places = (x - low) / (high - low) * cells
+        if cells >= count or anywhere(
+            mesh.comm, (abs(places - places.round()) > _ON_PLANE * cells).any()
+        ):
+            return None
+        axes.append(np.linspace(low, high, cells + 1))
+    return axes if math.prod(map(len, axes)) == count else None

@@ -158,6 +158,7 @@ class Experiment:
         domain = self._on_held_cells(run.problem.domain)
         problem = replace(run.problem, domain=finer(domain) if halved == "space" else domain)
         setup = Setup(problem, run.grid, run.method)
+        setup.inexactness = 0
         setup.system.jumps.update(setup.choices.jumps)
         if not setup.system.earliest:  # a rule that changed between trials would make a jump
             setup.system.averaged = held.averaged
@@ -217,6 +218,8 @@ def _from_zero(errors: np.ndarray) -> np.ndarray:
 
 
 def _whole(run: Run, estimate: str) -> TransientRun:
-    whole = TransientRun(run.problem, run.grid, replace(run.method, estimate=estimate), run.output)
+    whole = TransientRun(
+        run.problem, run.grid, replace(run.method, estimate=estimate), run.output, tight=True
+    )
     whole.in_memory()
     return whole

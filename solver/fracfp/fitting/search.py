@@ -38,6 +38,7 @@ _LEAST_CHANGE, _LONGEST_DIFFERENCE = 1e-6, 1e-3
 # A search ends when a step lowers the sum of squares by less than this many residual variances. The
 # first value is for the first round.
 _ROUGH, _FINE = 1e-2, 3e-4
+_CLOSE = 1e-2  # a Jacobian may serve for parameters that differ by up to this fraction
 _MOST_TRIALS, _MOST_ROUNDS = 100, 12  # the most evaluations in one round, and the most rounds
 # A move needs no further round if it is below this many standard errors, or below this fraction of
 # the value.
@@ -323,8 +324,12 @@ class Search:
         return self._jacobian(x)
 
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
-        if self._linearised and np.array_equal(x, self._linearised[0]):
-            return self._linearised[1]
+        """Take finite differences, unless that has been done at a point that is hardly worse."""
+        if self._linearised:
+            step, jacobian = x - self._linearised[0], self._linearised[1]
+            change = np.linalg.norm(jacobian @ step) ** 2
+            if (abs(step) <= _CLOSE * abs(x)).all() and change <= self._threshold():
+                return jacobian
         here, (low, high) = self._residuals_at(x), self._bounds
         model = np.linalg.norm(self._measured / self._sigma - here)
         longest = _LONGEST_DIFFERENCE * np.maximum(abs(x), self._scale)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,11 @@ from fracfp.measured.functions import Measured, Polyline
 
 _ALL = OPERATORS | FUNCTIONS
 _VARIABLES = ("x", "y", "z", "t", "u")
+_POWERS = range(10)  # these exponents are compiled in, so that UFL sees a polynomial
 _TRIED_TIMES = 17  # the times at which a measured function of x and t is checked to have values
+
+type Place = tuple[str | Node | int, ...]
+"""A formula's key and tree, or "" and a shared part of it; then the path to one of its nodes."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class Formulas:
         self._values: dict[str, float] = {"pi": math.pi}
         self._pending: list[str] = []
         self._mesh: ufl.Mesh | None = None
-        self._symbols: dict[Node, fem.Constant] = {}
+        self._symbols: dict[Place, fem.Constant] = {}
         self.digests: dict[str, list[str]] = {}
         for name in self._given:
             self._parameter(name)
@@ -181,9 +186,11 @@ class Formulas:
     def _ufl(self, key: str, tree: Node, x: Any, t: Any, u: Any) -> Any:
         calls: dict[Node, Any] = {}
 
-        def visit(node: Node) -> Any:
+        def visit(node: Node, place: Place = (key, tree)) -> Any:
             if (number := self._constant(key, node)) is not None:
-                return self._symbol(extract_unique_domain(x), node, number)
+                return self._symbol(extract_unique_domain(x), place, number)
+            if place[0] and _is_shared(node):
+                place = "", node
             if node.head in self._species:
                 return u[node.head]
             if node.head in ("t", "u"):
@@ -192,25 +199,27 @@ class Formulas:
                 return x["xyz".index(str(node.head))]
             if node.head in self._data:
                 if node not in calls:
-                    calls[node] = self._measured(key, node, t, visit)
+                    calls[node] = self._measured(key, node, t, partial(visit, place=("", node, 0)))
                 return calls[node]
             function = _ALL[str(node.head)].ufl
             assert function
-            if node.head == "^" and isinstance(power := node.args[1].head, float):
-                return visit(node.args[0]) ** (int(power) if power in range(10) else power)
-            return ufl.as_ufl(function(*map(visit, node.args)))
+            if node.head == "^" and node.args[1].head in _POWERS:
+                return visit(node.args[0], (*place, 0)) ** int(node.args[1].head)
+            return ufl.as_ufl(function(*(visit(a, (*place, i)) for i, a in enumerate(node.args))))
 
         return visit(tree)
 
-    def _symbol(self, mesh: ufl.Mesh, node: Node, number: float) -> fem.Constant:
-        """Return one Constant for each constant subexpression, so that equal factors of t compare
-        equal.
+    def _symbol(self, mesh: ufl.Mesh, place: Place, number: float) -> fem.Constant:
+        """Return the Constant for one place in a formula.
+
+        Two numbers that happen to be equal get two Constants, or a change of one would change
+        the form.
         """
         if mesh is not self._mesh:  # those of an earlier mesh would keep it alive
             self._mesh, self._symbols = mesh, {}
-        if node not in self._symbols:
-            self._symbols[node] = fem.Constant(mesh, number)
-        return self._symbols[node]
+        if place not in self._symbols:
+            self._symbols[place] = fem.Constant(mesh, number)
+        return self._symbols[place]
 
     def _recorded(self, key: str, value: object, variables: tuple[str, ...]) -> Node:
         """Parse a formula, and add it to `digests`."""
@@ -293,6 +302,15 @@ def _own(key: str, u: Any) -> Any:
     if u.own is None:
         raise InputError(key, f"u stands for no one species here; name one of {', '.join(u)}")
     return u.own
+
+
+def _is_shared(node: Node) -> bool:
+    """Tell whether all copies of a part of a formula should become the same UFL.
+
+    A function's call is then evaluated once, and equal factors of t share one matrix.
+    """
+    of_time = _words(node).intersection(_VARIABLES) == {"t"}
+    return node.head in FUNCTIONS or (of_time and node.head in ("+", "-", "^"))
 
 
 def _words(node: Node) -> set[str]:

@@ -7,12 +7,14 @@ interpolation, so the preconditioner is also built afresh when the solves have b
 """
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from fracfp.base.algebra import Matrix, Operator
 from fracfp.base.parallel import collect_garbage, largest, total
+from fracfp.linear.multigrid import Lattice
 from fracfp.linear.options import Options, configured, factorisation, preconditioner
 
 # By dimension, the most unknowns for which LU is cheap at every step, and is possible at all.
@@ -48,7 +50,9 @@ class Krylov:
         pointwise: The part of the stiffness that couples no two nodes, as that of reactions does.
             ILU takes such terms exactly, so they are no reason for multigrid. But from 1 on,
             they change too quickly for the preconditioner to lag.
-        laplacian: If set, this returns the matrix from which multigrid builds its interpolation.
+        lattice: If set, this returns where the unknowns lie, and multigrid is geometric.
+        laplacian: If set, this returns the matrix from which algebraic multigrid builds its
+            interpolation.
         column_weights: If set, this returns the weight of each column of G in the latest S. S is
             then divided by these, since multigrid expects constants to be nearly in the null space.
             They are kept for as long as the preconditioner is.
@@ -79,6 +83,7 @@ class Krylov:
         self._summed: list[tuple[float, Matrix, int]] = []
         self._stiffness, self.iterations, self.setups, self.reason = 0.0, 0, 0, ""
         self._first_rate, self.pointwise = 0.0, 0.0  # the first is in iterations per digit
+        self.lattice: Callable[[], Lattice] | None = None
         self.laplacian: Callable[[], Matrix] | None = None
         self.column_weights: Callable[[], np.ndarray] | None = None
         self._scale: np.ndarray | None = None
@@ -180,18 +185,27 @@ class Krylov:
         large = self._S.size[0] > _LARGE
         if "ksp_type" not in self.options:
             options["ksp_type"] = "preonly" if self.direct and not self._pivot else "fgmres"
-            options |= {"ksp_gmres_restart": 9} if large else {}
+            options |= {"ksp_gmres_restart": 9 if large else 15}
         if "pc_type" in self.options:
             return options
         if self._factorise:
             return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
-        return options | preconditioner(self._dim, self._stiffness - self.pointwise, large)
+        geometric = bool(self.lattice) and not self.options
+        return options | preconditioner(
+            self._dim, self._stiffness - self.pointwise, large, geometric
+        )
+
+    @cached_property
+    def _interpolations(self) -> list[PETSc.Mat]:
+        assert self.lattice
+        return list(self.lattice().interpolations(self._S.comm))
 
     def _set_up(self) -> PETSc.KSP:
         if not self.direct:
             self._S.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._kind = self._defaults()
-        with configured(self._S.comm, self._kind, self.options) as (ksp, unused):
+        levels = self._interpolations if self._kind.get("pc_type") == "mg" else []
+        with configured(self._S.comm, self._kind, self.options, levels) as (ksp, unused):
             ksp.setOperators(self._S, self._lagged)
             if self.laplacian and not self.direct and ksp.getPC().getType() == "gamg":
                 self.laplacian().mat.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

@@ -1,19 +1,19 @@
 """The PETSc options of the default solver, and how the user's options are laid over them."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
 from fracfp.base.errors import InputError, require_positive
+from fracfp.linear.multigrid import COARSEST
 
 type Options = dict[str, Any]
 
 # By dimension, the stiffness (see `krylov.py`) from which multigrid is quicker than ILU.
-_STIFF = {1: 0, 2: 30, 3: 300}
-_COARSEST = 500  # the unknowns on the coarsest multigrid level, which is solved by LU
+_STIFF = {1: 0, 2: 60, 3: 200}
 _REDUNDANT = 5000  # up to this many unknowns, a whole LU on every rank is quicker than MUMPS
 _numbers = itertools.count()
 
@@ -31,19 +31,26 @@ def user_options(given: Mapping[str, object]) -> Options:
     return options
 
 
-def preconditioner(dim: int, stiffness: float, large: bool) -> Options:
-    """Choose block ILU while the mass matrix dominates, and smoothed-aggregation multigrid after
-    that.
+def preconditioner(dim: int, stiffness: float, large: bool, geometric: bool) -> Options:
+    """Choose block ILU while the mass matrix dominates, and multigrid after that.
+
+    Multigrid is `geometric`, or else by smoothed aggregation. It smooths by one sweep of block ILU,
+    on the way from the coarsest level to the finest.
     """
     if stiffness <= _STIFF[dim]:
         return {"pc_type": "bjacobi"}
-    return {
-        "pc_type": "gamg",
-        "pc_gamg_coarse_eq_limit": _COARSEST,
-        "pc_gamg_aggressive_square_graph": not (large and dim == 3),  # saves memory
+    cycle = {
+        "pc_mg_type": "kaskade",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_type": "bjacobi",
+    }
+    if geometric:
+        return cycle | {"pc_type": "mg", "pc_mg_galerkin": "pmat"}
+    return cycle | {
+        "pc_type": "gamg",
+        "pc_gamg_coarse_eq_limit": COARSEST,
+        "pc_gamg_aggressive_square_graph": not (large and dim == 3),  # saves memory
     }
 
 
@@ -58,11 +65,12 @@ def factorisation(dim: int, unknowns: int, ranks: int, pivot: bool) -> Options:
 
 @contextmanager
 def configured(
-    comm: PETSc.Comm, defaults: Options, given: Options
+    comm: PETSc.Comm, defaults: Options, given: Options, interpolations: Sequence[PETSc.Mat] = ()
 ) -> Iterator[tuple[PETSc.KSP, list[str]]]:
     """Yield a KSP to set up, and a list that afterwards holds the `given` options that went unread.
 
     The options stay in PETSc's global database only for the block, under a prefix of their own.
+    Geometric multigrid needs the `interpolations` of its levels, the finest first.
     """
     prefix, database = f"fracfp{next(_numbers)}_", PETSc.Options()
     ksp = PETSc.KSP().create(comm)
@@ -72,6 +80,11 @@ def configured(
     try:
         ksp.setOptionsPrefix(prefix)
         ksp.setTolerances(atol=0.0)
+        if interpolations:
+            ksp.pc.setType("mg")
+            ksp.pc.setMGLevels(len(interpolations) + 1)
+            for level, P in enumerate(reversed(interpolations), 1):
+                ksp.pc.setMGInterpolation(level, P)
         ksp.setFromOptions()
         yield ksp, unused
         unused += [name for name in given if not database.used(prefix + name)]

@@ -28,18 +28,21 @@ class Norms:
     Attributes:
         weights: The diagonal of M.
         fixed: This rank's Dirichlet rows, on which W is given.
+        tolerance: The relative error of one solve.
+        inexact: A looser one, which the time stepping may set (see `stepping/inexact.py`).
     """
 
     def __init__(self, mass: Matrix, fixed: np.ndarray, tolerance: float) -> None:
         self.comm, self.weights = mass.mat.comm.tompi4py(), mass.diagonal()
-        self.fixed, self.tolerance = fixed, tolerance
+        self.fixed, self.tolerance, self.inexact = fixed, tolerance, 0.0
         self._inverse, self._largest = 1 / self.weights, 0.0
 
     def allowed(self, size: float, residual_norm: float) -> float:
         """Return the residual norm that the tolerance allows, where `size` is ‖U + W‖."""
         if residual_norm <= size < np.inf:  # the size of a poor iterate must not raise the floor
             self._largest = max(self._largest, size)
-        return self.tolerance * max(size, size_floor(self._largest, self.tolerance))
+        tight = self.tolerance * max(size, size_floor(self._largest, self.tolerance))
+        return max(tight, self.inexact * size)
 
     def residual(self, load: Load) -> np.ndarray:
         """Evaluate a load with nodal products, and set its Dirichlet rows to zero."""

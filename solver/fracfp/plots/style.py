@@ -14,7 +14,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _SETTINGS: Any = {
@@ -39,6 +39,7 @@ _SETTINGS: Any = {
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _GAP = 0.25  # between two panels, as a fraction of the distance from one to the next
+_WITH_MINOR_TICKS = 1e4  # a logarithmic axis that spans more than this has no minor ticks
 _DOTS = 140  # to an inch
 _WIDTH, _HEIGHT = 4.6, 3.7  # the size of a panel, in inches
 # For a legend: the most labels, the characters in a line and in a handle, and a row's height in
@@ -116,6 +117,8 @@ def label_powers(axis: Axis) -> None:
 
     axis.set_major_formatter(FuncFormatter(label))
     low, high = axis.get_view_interval()
+    if high > _WITH_MINOR_TICKS * low:
+        axis.set_minor_locator(NullLocator())
     axis.set_minor_formatter(FuncFormatter(label) if high < 12 * low else NullFormatter())
 
 

@@ -126,7 +126,10 @@ class ReducedCoordinates:
 
         Return the matrix Q that maps old coordinates to new ones, or None if that is impossible.
         """
-        snapshots, tolerance = self.galerkin.snapshots, self._solver.tolerance
+        snapshots, tolerance = (
+            self.galerkin.snapshots,
+            max(self._solver.tolerance, self._solver.inexact),
+        )
         old = np.array(snapshots)
         Q = restart_directions(self.basis, self._pinned, state, old, tolerance, room)
         if len(Q := self._comm.bcast(Q)) > room:

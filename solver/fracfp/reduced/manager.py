@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from fracfp.base.algebra import Operator
+from fracfp.base.parallel import broadcast
 from fracfp.linear.balance import MassBalance
 from fracfp.linear.coordinates import Coordinates, NodalCoordinates
 from fracfp.linear.solver import LinearSolver
@@ -30,6 +31,7 @@ _AFTER_RESTART = 0.75  # the fraction of the capacity that a restart keeps
 # A step misses if its reduced solution is not accurate enough, so that it needs a full-order solve.
 _BREAK_EVEN = 0.4  # the fraction of misses at which the basis costs as much as the mesh
 _MOST_EXCESS = 50  # the basis is left after this many more misses than that
+_EXPECTED = 0.75  # the fraction of those that a failed look-ahead stands for
 _SPARE_ROWS = 24  # with these, a history is not copied as soon as it grows on the mesh
 _RETRY = 10  # the basis is tried again when this many times more solves have been made
 
@@ -106,6 +108,12 @@ class BasisManager:
             reduced.galerkin.projection_error if isinstance(reduced, ReducedCoordinates) else np.inf
         )
 
+    def norm(self, x: np.ndarray) -> float:
+        """Return the solver's norm of a vector in the present coordinates."""
+        if not self.is_reduced:
+            return self.solver.norm(x)
+        return float(broadcast(self.solver.comm, np.array(np.linalg.norm(x))))
+
     def prepare_solve(self, G: Operator) -> Coordinates:
         """Return the coordinates for a step whose diffusion and drift operator is G.
 
@@ -127,6 +135,10 @@ class BasisManager:
             self._next_try = _RETRY * self._solves
         self._mesh_solves += not self.is_reduced
         return self.coordinates
+
+    def expect_misses(self) -> None:
+        """Leave the basis sooner if steps miss, as there is evidence that they will go on to."""
+        self._excess = max(self._excess, _EXPECTED * _MOST_EXCESS)
 
     def count_solve(self) -> None:
         """Count a step that is solved on the mesh, without a call of `prepare_solve`."""

@@ -8,6 +8,8 @@ from fracfp.results.folder import ERRORS, REPORT, Folder
 from fracfp.results.loading import load
 from fracfp.results.output import Output
 
+_QUICK = {"compress_level": 2}  # in half the time, for a file that is a fifth larger
+
 
 def write_errors(folder: Folder, report: ErrorReport, stats: dict[str, Any]) -> None:
     if errors := report.table():
@@ -22,4 +24,4 @@ def draw_report(folder: Folder, output: Output) -> None:
         return
     with writing(folder.comm, folder.path / REPORT):
         if folder.comm.rank == 0:
-            load(folder.path).plot().savefig(folder.path / REPORT)
+            load(folder.path).plot().savefig(folder.path / REPORT, pil_kwargs=_QUICK)

@@ -49,7 +49,9 @@ class TransientRun:
         folder: Folder | None = None,
         stop: Stop | None = None,
         keep: bool = False,
+        tight: bool = False,
     ) -> None:
+        """A `tight` run does not loosen its linear solves."""
         self._seconds: dict[str, float] = defaultdict(float)
         self._output, self._folder, self._stop, self._keep = output, folder, stop or Stop(), keep
         with self._timed("setup"):
@@ -60,6 +62,7 @@ class TransientRun:
                 problem, grid, method, output, saved=self._saved, poll=self._poll
             )
             self.discrete = self._prepared.discrete
+            self.discrete.setup.inexactness = 0 if tight else 1
             self.refinements = self._prepared.adapted.refinements
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
         self._buffer = ObservableBuffer(self.simulation.scheme, self.discrete.observables)

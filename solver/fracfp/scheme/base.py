@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fracfp.base.parallel import total
 from fracfp.reduced.manager import BasisManager
 from fracfp.scheme.conservation import ConservationCheck
 from fracfp.time.predictor import Predictor
@@ -64,14 +66,12 @@ class BaseScheme(ABC):
         flows: int,
         exponent: float,
         with_rates: bool,
-        norm: Callable[[np.ndarray], float] | None = None,
     ) -> None:
-        """`norm` measures a vector, if the solver's own norm cannot."""
         self.manager, self.with_rates = manager, with_rates
         self.n, self.t, self.tau = 0, 0.0, 0.0
         self.U, self.W, self.flows = U0, np.zeros(len(U0)), np.zeros((2, flows))
         self.constant_steps: list[int] = []
-        self._predictor = Predictor(exponent, norm or manager.solver.norm)
+        self._predictor = Predictor(exponent, partial(total, manager.solver.comm))
 
     @abstractmethod
     def solve_step(self, t: float, constant: bool) -> Step:
@@ -86,6 +86,8 @@ class BaseScheme(ABC):
         step.commit()
         if self._needs_guess:
             self._predictor.accept(self.t, step.t, step.W)
+        else:
+            self._predictor.forget()
         if step.constant:
             self.constant_steps.append(self.n)
         self.n, self.t, self.tau = self.n + 1, step.t, step.t - self.t

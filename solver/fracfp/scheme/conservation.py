@@ -52,7 +52,7 @@ class ConservationCheck:
         norms, mass = self._norms, max(self._mass, increment.mass)
         if not mass:
             return Defect(0.0, 0.0, 0.0)
-        allowed, leak = norms.tolerance * mass, 0.0
+        allowed, leak = max(norms.tolerance, norms.inexact) * mass, 0.0
         if increment.defect > allowed:
             residual = residual.expanded(nodal)
             row_sum, volume = total(

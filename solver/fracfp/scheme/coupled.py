@@ -47,7 +47,7 @@ class CoupledScheme(BaseScheme):
     ) -> None:
         species = system.species
         flows = sum(len(part.flows) for part in species)
-        super().__init__(manager, U0, flows, system.exponent, with_rates, newton.norm)
+        super().__init__(manager, U0, flows, system.exponent, with_rates)
         self.system, self.newton = system, newton
         self.steps: list[SpeciesStep] = [
             CaputoStep(part, i) if part.data.caputo else FokkerPlanckStep(part, i, U)

@@ -8,6 +8,8 @@ If no walker enters or leaves, ∫m is the integral of that source, and m itself
 methods are collective.
 """
 
+from functools import partial
+
 import numpy as np
 
 from fracfp.base.algebra import Functionals, Load, Matrix, Operator
@@ -30,7 +32,7 @@ class Displacement(ExtraTerm):
         if not system.data.conserves:
             self._start(np.zeros(system.space.size), like.like())
             self._solver = _solver_for_m(system)
-            self._predictor = Predictor(system.exponent, self._solver.norm)
+            self._predictor = Predictor(system.exponent, partial(total, system.comm))
 
     def solve(
         self, data: StepData, interval: Interval, DU_integral: np.ndarray, coordinates: Coordinates

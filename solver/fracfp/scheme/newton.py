@@ -56,11 +56,6 @@ class Newton:
                     pass
             return self._iterate(steps, U, np.zeros(U.shape))
 
-    def norm(self, x: np.ndarray) -> float:
-        """Measure a vector that holds one species after another."""
-        rows = x.reshape(self._weights.shape)
-        return float(total(self._comm, np.vdot(rows * self._weights, rows))) ** 0.5
-
     def _iterate(
         self, steps: Sequence[SpeciesStep], U: np.ndarray, W: np.ndarray
     ) -> list[Residual]:

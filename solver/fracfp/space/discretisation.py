@@ -229,7 +229,7 @@ class Discretisation:
         if not window or t1 <= window[0] or t0 >= window[1] or start == end:
             return Mean.of_ends(start, end)
         edges, points, most = edges_of(start if t0 else 0.0, end, self._knots), POINTS, _PANELS
-        if self.scharfetter_gummel or any(term.until < np.inf for term in self._terms):
+        if self.scharfetter_gummel or self.reassembles:
             points, most = ASSEMBLED_POINTS, _ASSEMBLED_PANELS
         edges = np.append(edges[: -1 : 1 + len(edges) // most], end)
         alpha = self.samples.first_exponent
@@ -246,6 +246,14 @@ class Discretisation:
         """
         for term in self._terms:
             term.precompute(nodes)
+        for load in self.loads:
+            if line := self.samples.timelines.get(load.field.key):
+                load.precompute(nodes, line.knots)
+
+    @property
+    def reassembles(self) -> bool:
+        """Whether some matrix has to be assembled again as time goes on."""
+        return any(term.until < np.inf for term in self._terms)
 
     def preassembled_until(self, t: float) -> float:
         """Return the time up to which steps from t meet no jump of the data, and need

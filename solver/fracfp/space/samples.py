@@ -30,6 +30,7 @@ _SMOOTHED_CELLS = 2  # rough data count as smoothed once they have spread over t
 _DIGEST_TIMES = 32  # the times at which a field that varies enters its digest
 _ROUNDOFF = 1e-12  # a negative value below this fraction of a field's size counts as zero
 _VANISHING = 1e-15  # κ counts as zero below this fraction of its largest value, as sin(π) must
+_CONTRAST = 100  # κ counts as uniform in strength if it varies by less than this factor
 _SKEW = 1e-10  # a matrix κ counts as symmetric up to this relative asymmetry
 
 
@@ -120,6 +121,12 @@ class DataSamples:
         ranges = [self.ranges[field.key] for field in (data.initial, *data.supplies) if field]
         ranges += map(self._range_at_zero, data.births)
         return not data.weak_source and all(low >= -_ROUNDOFF * abs(high) for low, high in ranges)
+
+    @cached_property
+    def diffuses_evenly(self) -> bool:
+        """Whether diffusion is of similar strength everywhere, and in all directions."""
+        least = extremes(self._comm, self.kappa)[0]
+        return self.ranges["kappa"][1] < _CONTRAST * least and not self.degenerate
 
     @cached_property
     def peclet(self) -> float:

@@ -4,7 +4,7 @@ A problem without species has one, whose name is empty. A vector of the system h
 of the first species, then those of the second, and so on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,9 @@ from fracfp.base.algebra import Operator
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.coefficients.timeline import Timeline
 from fracfp.domain.domain import cell_count
+from fracfp.domain.measures import lattice_axes
 from fracfp.linear.coordinates import Coordinates
+from fracfp.linear.multigrid import Lattice
 from fracfp.model.species import qualified
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.elements import diffusion
@@ -107,6 +109,17 @@ class System:
         for name, function in zip(self.names, functions, strict=True):
             function.name = name or function.name
         return dict(zip(self.names, functions, strict=True)) if self.names[0] else functions[0]
+
+    @property
+    def lattice(self) -> Callable[[], Lattice] | None:
+        """A function that tells where the unknowns lie, if geometric multigrid suits the system."""
+        data, space, count = self.species[0].data, self.space, len(self.species)
+        even = all(part.samples.diffuses_evenly for part in self.species if part.data.diffuses)
+        if data.period or not even or not (axes := lattice_axes(space.mesh)):
+            return None
+        return lambda: Lattice(
+            axes, space.V.tabulate_dof_coordinates()[: space.size], space.degree, count
+        )
 
     def laplacian(self) -> Operator:
         """Assemble ⟨∇u, ∇v⟩, with as much of the mass matrix as makes it regular."""

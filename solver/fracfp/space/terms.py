@@ -23,7 +23,7 @@ from fracfp.coefficients.separation import ONE
 from fracfp.space.elements import Elements
 from fracfp.space.reassembly import Interpolated, Reassembled
 from fracfp.space.ties import Ties
-from fracfp.time.quadrature import Mean, edges_of, step_rule
+from fracfp.time.quadrature import Mean, edges_of, gauss_rule, is_one_panel, step_rule
 
 type Linear = Callable[[Expr], ufl.Form]
 
@@ -90,6 +90,7 @@ class VectorTerm:
     ) -> None:
         self._space, self.field, self._origin = space, field, origin
         self._ties: Ties | None = None
+        self._precomputed: dict[tuple[float, float], list[list[float]]] = {}
         terms, rest = field.separated(expr)
         self._vectors = {
             g: Vector(require_finite_values(field, self._vector(form(f)), 0), origin)
@@ -115,6 +116,20 @@ class VectorTerm:
     def mean(self, rule: Mean) -> np.ndarray:
         return self._sums(np.array(rule.times), np.array([rule.weights]))[0].nodal(self._space.size)
 
+    def precompute(self, nodes: np.ndarray, knots: np.ndarray) -> None:
+        """Integrate the factors gₖ over all the steps that need only one panel, in one call."""
+        if self._rest is not None or not self.field.varies:
+            return
+        plain = is_one_panel(nodes[:-1], nodes[1:], knots)
+        t0, t1 = nodes[:-1][plain, None], nodes[1:][plain, None]
+        t, weights = gauss_rule(t0, t1, POINTS)
+        rules = np.array([weights, weights * ((t - t0) / (t1 - t0) - 0.5)])
+        values = [self.field.formula(g).values(None, t) + 0 * t for g in self._vectors]
+        sums = np.einsum("msp,ksp->smk", rules, values)
+        finite = np.isfinite(sums).all(axis=(1, 2))
+        steps = zip(t0[finite, 0].tolist(), t1[finite, 0].tolist(), strict=True)
+        self._precomputed = dict(zip(steps, sums[finite].tolist(), strict=True))
+
     def integrals(
         self, exponent: float, t0: float, t1: float, knots: np.ndarray, with_moment: bool
     ) -> list[Load]:
@@ -128,6 +143,8 @@ class VectorTerm:
             return [Load([(t1 - t0, vector) for vector in self.vectors], [])]
         points = POINTS if self._rest is None else ASSEMBLED_POINTS
         count = 2 if with_moment and t1 - t0 > _MOMENTARY * t1 else 1
+        if known := self._precomputed.get((t0, t1)):
+            return [Load([*zip(row, self.vectors, strict=True)], []) for row in known[:count]]
         edges, loads = edges_of(t0, t1, knots), [Load([], [])] * count
         for start in range(0, len(edges) - 1, _PIECES):
             t, weights = step_rule(exponent, edges[start : start + _PIECES + 1], points)

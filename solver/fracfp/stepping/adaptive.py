@@ -77,7 +77,8 @@ class AdaptiveStepper:
         solve_tolerance = auxiliary_tolerance or _SOLVE_TOLERANCE * grid.tolerance
         self.scheme = setup.scheme(self.constant, np.zeros(1), observed, solve_tolerance, auxiliary)
         self._coarse = self.scheme.twin()
-        self._lookahead = LookAhead(self.scheme, system)
+        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary)
+        self._lookahead = LookAhead(self.scheme, system, self._inexact)
         self.companions = [self._coarse]
         self._halving, self._coarse_halving = Halving(self.scheme), Halving(self._coarse)
         self._slope, exponent = setup.choices.slope, setup.choices.exponent(system.kernel, grid.end)
@@ -87,7 +88,9 @@ class AdaptiveStepper:
             self._control = SmoothController(exponent, _FIRST_STEP * grid.end, change=change)
         oscillating = any(t.oscillates for line in system.timelines.values() for t in line.traces)
         pilot = self.scheme.twin()  # takes a few long steps, to find the columns' sizes
-        self._norm = ErrorNorm(system, pilot, observed, grid.end, grid.tolerance, oscillating)
+        self._norm = ErrorNorm(
+            system, pilot, self._inexact, observed, grid.end, grid.tolerance, oscillating
+        )
         self._coarse_lag, self._rejected = 0, 0  # counts of steps
         self._global_error, self._missed = 0.0, False
         self._unresolved: float | None = None  # when even the shortest step was first too long
@@ -113,6 +116,7 @@ class AdaptiveStepper:
                 control.tau = min(control.tau, self._short_step(stop))
             step = self._controlled_step(stop)
             control.previous = step.t - t
+        self._inexact.adjust(scheme, step)
         scheme.accept(step)
 
         self._coarse_lag += 1

@@ -15,6 +15,7 @@ from fracfp.base.roundoff import size_floor
 from fracfp.scheme.base import BaseScheme
 from fracfp.space.discretisation import Discretisation
 from fracfp.space.system import System
+from fracfp.stepping.inexact import InexactSolves
 from fracfp.stepping.observed import (
     Extent,
     Observed,
@@ -89,6 +90,7 @@ class ErrorNorm:
         self,
         system: System,
         pilot: BaseScheme,
+        inexact: InexactSolves,
         observed: Observed,
         end: float,
         tolerance: float,
@@ -108,7 +110,8 @@ class ErrorNorm:
         rows: list[Any] = []
         for t in self._times.tolist():
             try:
-                pilot.accept(pilot.attempt(t, constant=True))
+                inexact.adjust(pilot, step := pilot.attempt(t, constant=True), stride=1)
+                pilot.accept(step)
             except Unsolved:
                 if not pilot.may_fail:
                     raise
@@ -117,6 +120,7 @@ class ErrorNorm:
             (values,), scales = self._evaluate(t, pilot.U[None], pilot.flows[None])
             rows.append([abs(values), scales])
         pilot.release()
+        pilot.manager.solver.inexact = 0.0
         ends = asked_rows(self._times, observed.asked)
         values, scales = largest_ahead(np.nan_to_num(rows, posinf=0), ends).swapaxes(0, 1)
         self._later_values, self._later_scales = _PILOT_TRUST * values, _PILOT_TRUST * scales

@@ -43,7 +43,8 @@ class FixedStepper:
         self._system, exponent = setup.system, setup.system.first_exponent
         self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
         self.scheme = setup.scheme(constant, nodes, observed, auxiliary=auxiliary)
-        self._lookahead = LookAhead(self.scheme, setup.system)
+        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary)
+        self._lookahead = LookAhead(self.scheme, setup.system, self._inexact)
         self.companions: list[BaseScheme] = []
         self._halving = Halving(self.scheme)
         self._passed = 0  # the number of the grid's last node that has been reached
@@ -77,7 +78,8 @@ class FixedStepper:
         self._lookahead.on_nodes(self._nodes)
         if self._system.boundary_jumps(t0, t):
             self._constant_until = n + constant_steps(self._system.first_exponent, self._nodes[n:])
-        scheme.accept(self._halving.attempt(t, n < self._constant_until))
+        self._inexact.adjust(scheme, step := self._halving.attempt(t, n < self._constant_until))
+        scheme.accept(step)
         self._passed += scheme.t == node
         self._longest = 2 * scheme.tau * (scheme.t < node)
 

@@ -16,6 +16,7 @@ from fracfp.base.errors import InputError, Unsolved
 from fracfp.scheme.base import BaseScheme
 from fracfp.scheme.step import Scheme
 from fracfp.space.system import System
+from fracfp.stepping.inexact import InexactSolves
 from fracfp.time.grids import MOST_STEPS
 
 _STEPS = 48  # the most trial steps in one look-ahead
@@ -37,7 +38,8 @@ class LookAhead:
     All methods are collective.
     """
 
-    def __init__(self, scheme: BaseScheme, system: System) -> None:
+    def __init__(self, scheme: BaseScheme, system: System, inexact: InexactSolves) -> None:
+        self._inexact = inexact
         self._scheme, self._manager, self._system = scheme, scheme.manager, system
         # An inherited basis already spans the whole run.
         self._due_at, self._restarts = np.inf if scheme.manager.inherited else 0.0, 0
@@ -88,22 +90,24 @@ class LookAhead:
             if all(self._system.deviation(*ends) <= _MOST_DEVIATION for ends in intervals):
                 if times:
                     self._due_at = times[-1]
-                    self._take_steps(times)
+                    self._take_steps(times, np.diff(ahead, prepend=0))
                 break
             stride *= 0.7
         self._restarts = self._manager.restarts
 
-    def _take_steps(self, times: list[float]) -> None:
+    def _take_steps(self, times: list[float], strides: np.ndarray) -> None:
         manager, krylov = self._manager, self._manager.solver.krylov
-        krylov.optional = True
+        krylov.optional, inexact = True, manager.solver.inexact
         assert isinstance(self._scheme, Scheme)  # no other has a reduced basis
         # The run's own steps may well succeed where long ones fail. If not, it reports the fault.
         with self._scheme.trial_copy() as trial, suppress(InputError, Unsolved):
             errors = 0.0
-            for t in times:
-                trial.accept(trial.attempt(t))
+            for t, stride in zip(times, strides.tolist(), strict=False):
+                self._inexact.adjust(trial, step := trial.attempt(t), stride)
+                trial.accept(step)
                 errors += manager.projection_error
                 if errors > _MOST_PROJECTION_ERROR:
+                    manager.expect_misses()
                     break
-        krylov.optional = False
+        krylov.optional, manager.solver.inexact = False, inexact
         krylov.reset()  # the run's shorter steps need another preconditioner

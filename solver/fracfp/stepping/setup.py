@@ -6,7 +6,6 @@ import numpy as np
 
 from fracfp.base import ram
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import extremes
 from fracfp.linear.krylov import is_small
 from fracfp.linear.options import user_options
 from fracfp.linear.solver import TOLERANCE, LinearSolver
@@ -28,13 +27,12 @@ from fracfp.space.spaces import data_of, require_one_value
 from fracfp.space.system import System
 from fracfp.space.typical import set_typical_values
 from fracfp.stepping.choices import Choices, choose, extended
+from fracfp.stepping.inexact import InexactSolves
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.warnings import WarningLog
 from fracfp.time.compressed import CompressedHistory
 from fracfp.time.grids import Grid, known_steps
 from fracfp.time.history import FullHistory, History
-
-_CONTRAST = 100  # κ counts as uniform in strength if it varies by less than this factor
 
 
 class Setup:
@@ -44,6 +42,9 @@ class Setup:
         initial: The initial data of each species.
         rough: Whether the run must start with constant steps.
         reusable: The manager of a finished run, whose reduced basis the next scheme will inherit.
+        inexactness: A factor on the tolerances of `inexact.py`, for the next scheme. With 0,
+            results are smooth enough in the parameters for finite differences.
+        loosest: If set, this replaces the usual limit on those tolerances.
     """
 
     def __init__(
@@ -82,6 +83,8 @@ class Setup:
         self.initial = [InitialData(part, method.projection) for part in self.system.species]
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
+        self.loosest: float | None = None
+        self.inexactness: float = like.inexactness if like else 1.0
 
     @property
     def user_rtol(self) -> float | None:
@@ -112,12 +115,14 @@ class Setup:
         options = {} if auxiliary else user_options(self.method.petsc)
         if self.system.kinetics:
             newton = Newton(self.system, options, tolerance)
+            newton.solver.krylov.lattice = self.system.lattice
             on_mesh = BasisManager(newton.solver, system.balance, None)
             return StiffScheme(self.system, on_mesh, newton, U0, with_rates)
         full = self.method.history == "full" and not auxiliary
         manager, self.reusable = self.reusable, None
         if not manager:
             solver = LinearSolver(system.mass, system.fixed, system.space.dim, options, tolerance)
+            solver.krylov.lattice = self.system.lattice
             manager = BasisManager(solver, system.balance, None if full else _basis_options(system))
         histories: list[History] = [
             FullHistory(kernel, len(U0)) if full else CompressedHistory(kernel, len(U0), nodes)
@@ -125,6 +130,25 @@ class Setup:
         ]
         kind = PositiveScheme if with_sign and system.samples.nonnegative else Scheme
         return kind(system, manager, histories, U0, with_rates)
+
+    def inexact_solves(
+        self, scheme: BaseScheme, observed: Observed, auxiliary: bool
+    ) -> InexactSolves:
+        """Return what adjusts the tolerance of a scheme's solves, where that is safe and pays.
+
+        It does not pay in Newton's method. A flux is a difference quotient, and would magnify the
+        errors; and fitted drift needs tight solves to keep the sign of u.
+        """
+        system, krylov = self.system, scheme.manager.solver.krylov
+        tight = system.kinetics or scheme.with_rates or system.species[0].scharfetter_gummel
+        chosen = krylov.options or (self.method.history == "full" and not auxiliary)
+        scheme.manager.solver.inexact = 0.0
+        return InexactSolves(
+            system,
+            observed,
+            0 if tight or chosen or krylov.direct else self.inexactness,
+            self.loosest,
+        )
 
     def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
         method, space = self.method, species[0].data.space
@@ -168,9 +192,7 @@ def _for_each[T](species: list[DataSamples], function: Callable[[DataSamples], T
 def _basis_options(system: Discretisation) -> BasisOptions:
     if system.scharfetter_gummel:  # a basis would not keep the sign of u
         return BasisOptions()
-    samples = system.samples
-    even = samples.ranges["kappa"][1] < _CONTRAST * extremes(system.comm, samples.kappa)[0]
-    return BasisOptions(True, even and not samples.degenerate, system.kernels.shares)
+    return BasisOptions(True, system.samples.diffuses_evenly, system.kernels.shares)
 
 
 def _has_jump_to_resolve(samples: DataSamples) -> bool:

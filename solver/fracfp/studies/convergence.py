@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from fracfp.base.parallel import total
+from fracfp.base.parallel import single_threaded, total
 from fracfp.case.case import Case
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.transfer import Transfer
 from fracfp.results.output import Output
-from fracfp.runs.api import solve
+from fracfp.runs.transient import TransientRun
 from fracfp.space.elements import Elements
 from fracfp.space.system import Solved
 from fracfp.time.grids import Adaptive, Graded, Grid, Nodes
@@ -43,13 +43,16 @@ def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
     grid, before = case.grid, None
     method = replace(case.method, estimate="never", mesh_tolerance=None)
     for level in range(count):
-        result = solve(case.problem, grid, method, output=Output(exact=case.output.exact))
-        known = [v[1:] for name, v in result.observables.items() if name.startswith("error_l2")]
+        run = TransientRun(case.problem, grid, method, Output(exact=case.output.exact), tight=True)
+        with single_threaded(case.problem.domain.comm):
+            run.in_memory()
+        u, stats = run.solution.function(), run.stats()
+        known = [v[1:] for name, v in run.observables().items() if name.startswith("error_l2")]
         errors = np.linalg.norm(known or [np.full(1, np.nan)], axis=0)
-        change = np.nan if before is None else _distance(before, result.u, case)
-        steps, before = result.stats["steps"], result.u
+        change = np.nan if before is None else _distance(before, u, case)
+        steps, before = stats["steps"], u
         resolution = steps if in_time else 2**level
-        yield Level(steps, result.stats["unknowns"], resolution, errors[-1], errors.max(), change)
+        yield Level(steps, stats["unknowns"], resolution, errors[-1], errors.max(), change)
         if level + 1 < count and in_time:
             grid = _finer(grid)
         elif level + 1 < count:

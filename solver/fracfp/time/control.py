@@ -76,7 +76,7 @@ class Controller:
             return W * ((1 - a) * a ** (a / (1 - a)))  # the interpolation error of t^a
         # While steps grow, U″ falls like t^(exponent − 2), and the second difference lags behind.
         lag = min(1.0, ratio) ** (1 - self.exponent)
-        return (W - W_before / ratio) * (lag / (4 * (1 + ratio)))
+        return lag * interpolation_error(W, W_before, ratio)
 
     def judge(self, tau: float, error: float) -> bool:
         """Tell whether to accept a step whose error is this many tolerances, and set the next
@@ -147,6 +147,11 @@ class SmoothController(Controller):
         """
         risen = self.ceiling * (1 + self.change / 4 + tau / (t - tau - self.origin))
         self.ceiling = min(risen, tau * (_FLUX_SAFETY * self.caution / max(error, 1e-30)) ** 0.5)
+
+
+def interpolation_error(W: np.ndarray, W_before: np.ndarray, ratio: float) -> np.ndarray:
+    """Estimate τ²U″/8 from two increments, the earlier over a step of `ratio` × τ."""
+    return (W - W_before / ratio) / (4 * (1 + ratio))
 
 
 def shortest_step(t: float) -> float:

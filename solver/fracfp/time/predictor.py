@@ -13,15 +13,16 @@ from collections.abc import Callable
 import numpy as np
 
 _MOST_ORDER = 8  # higher differences show only the noise of the linear solves
+_NONE = np.zeros(0)
 
 
 class Predictor:
-    """Extrapolates the increments of one solution. `norm` measures a vector, and is collective."""
+    """Extrapolates the increments of one solution. `total` sums an array over the ranks."""
 
-    def __init__(self, exponent: float, norm: Callable[[np.ndarray], float]) -> None:
-        self._power, self._norm = exponent / 3, norm
-        self._s: list[float] = []  # the latest nodes, newest first
-        self._differences: list[np.ndarray] = []  # of orders 1, 2, and so on, at the newest node
+    def __init__(self, exponent: float, total: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._power, self._total = exponent / 3, total
+        self._s = _NONE  # the latest nodes, newest first
+        self._differences = _NONE  # of orders 1, 2, and so on, at the newest node
         self._t = 0.0
 
     def predict(self, t0: float, t1: float) -> np.ndarray | None:
@@ -29,28 +30,36 @@ class Predictor:
 
         Like any asymptotic series, Newton's is cut off before its smallest term.
         """
-        terms = self._terms(t0, t1)
-        norms = np.nan_to_num([self._norm(term) for term in terms], nan=np.inf)
-        order = int(norms.argmin()) if terms else 0
-        return sum(terms[1:order], terms[0]) if order else None
+        if not len(factors := self._factors(t0, t1)):
+            return None
+        with np.errstate(all="ignore"):
+            squares = factors**2 * self._total(np.vecdot(self._differences, self._differences))
+        order = int(np.where(np.isnan(squares), np.inf, squares).argmin())
+        return factors[:order] @ self._differences[:order] if order else None
 
     def accept(self, t0: float, t1: float, W: np.ndarray) -> None:
         """Record that U gained W from t0 to t1."""
-        differences = [W]
-        for term in self._terms(t0, t1)[: _MOST_ORDER - 1]:
-            differences.append(differences[-1] - term)
-        earlier = self._s[: len(differences)] if len(differences) > 1 else [t0**self._power]
-        self._t, self._s, self._differences = t1, [t1**self._power, *earlier], differences
+        factors = self._factors(t0, t1)[: _MOST_ORDER - 1]
+        differences = np.empty((1 + len(factors), len(W)))
+        differences[0] = W
+        for k, factor in enumerate(factors.tolist()):
+            np.multiply(self._differences[k], -factor, out=differences[k + 1])
+            differences[k + 1] += differences[k]
+        earlier = self._s[: len(differences)] if len(factors) else t0**self._power
+        self._t, self._s, self._differences = t1, np.append(t1**self._power, earlier), differences
 
-    def _terms(self, t0: float, t1: float) -> list[np.ndarray]:
-        """Return the terms of Newton's series at t1; or none, if the last step did not
-        end at t0.
+    def forget(self) -> None:
+        """Free the memory of the differences."""
+        self._s, self._differences = _NONE, _NONE
+
+    def _factors(self, t0: float, t1: float) -> np.ndarray:
+        """Return the factor of each difference in Newton's series at t1.
+
+        There are none if the last step did not end at t0, or was so short that its ends have the
+        same s.
         """
-        if t0 != self._t or not self._s:
-            return []
-        s = np.array(self._s)
+        if t0 != self._t or not len(s := self._s):
+            return _NONE
         with np.errstate(all="ignore"):
             factors = np.cumprod((t1**self._power - s[:-1]) / (s[0] - s[1:]))
-        if not np.isfinite(factors).all():  # steps so short that their ends have the same s
-            return []
-        return [c * d for c, d in zip(factors, self._differences, strict=True)]
+        return factors if np.isfinite(factors).all() else _NONE

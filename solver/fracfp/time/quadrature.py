@@ -57,11 +57,22 @@ def step_rule(exponent: float, edges: np.ndarray, points: int) -> tuple[np.ndarr
     """
     t0, t1 = edges[:-1], edges[1:]
     short = t1 - t0 < _SHORT * t0  # these may be millions, and each needs only one panel
-    (x, w), half = _gauss(points), (t1 - t0)[short, None] / 2
-    rules = [((t1[short, None] - half * (1 + x)).ravel(), (half * w).ravel())]
+    rules = [tuple(x.ravel() for x in gauss_rule(t0[short, None], t1[short, None], points))]
     rules += [_log_rule(exponent, *piece) for piece in zip(t0[~short], t1[~short], strict=True)]
     t, weights = np.hstack(rules)
     return t, weights
+
+
+def is_one_panel(t0: np.ndarray, t1: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Tell for which steps `step_rule` is just `gauss_rule`."""
+    smooth = knots.searchsorted(t0 * (1 + BESIDE)) == knots.searchsorted(t1 * (1 - BESIDE))
+    return smooth & (t1 - t0 < _SHORT * t0)
+
+
+def gauss_rule(t0: np.ndarray, t1: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row of times and of weights for each interval. The ends are column vectors."""
+    (x, w), half = _gauss(points), (t1 - t0) / 2
+    return t1 - half * (1 + x), half * w
 
 
 def _log_rule(exponent: float, t0: float, t1: float) -> tuple[np.ndarray, np.ndarray]:
