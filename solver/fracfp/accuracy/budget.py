@@ -109,11 +109,8 @@ def _plan_work(run: Solution, time: Check | None, space: Check | None) -> float:
     """Add up the work of the checks, of the solutions to compare them with, and of new meshes."""
     checks = {time, Check(time.halvings, 1)} if time else set()
     checks |= {space, Check(0, space.ratio)} if space else set()
-    # The check in time on the run's own mesh may inherit the run's reduced basis. That saves little
-    # if matrices have to be assembled and projected again.
-    setup = run.discrete.setup
-    inherits = setup.reusable and not setup.system.species[0].reassembles
-    heir = time if inherits and time and not time.halvings else None
+    # The check in time on the run's own mesh may inherit the run's reduced basis.
+    heir = time if run.discrete.setup.reusable and time and not time.halvings else None
     checks = checks - {RUN} if is_repeatable(run) else checks | {RUN}
     work = sum(_stepping_work(run, check, check == heir) for check in checks)
     return work + sum(_set_up_work(run, h) for h in {check.halvings for check in checks} - {0})

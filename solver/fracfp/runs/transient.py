@@ -133,7 +133,8 @@ class TransientRun:
             self.solution = Solution(
                 self.discrete, np.vstack(self._rows), scheme.nodal(), scheme.constant_steps
             )
-            self.discrete.setup.reusable = scheme.manager.for_reuse()
+            if not self.discrete.system.species[0].reassembles:  # or all would be projected again
+                self.discrete.setup.reusable = scheme.manager.for_reuse()
             del scheme, self.simulation, self._buffer  # frees memory for the estimates
             collect_garbage(self.discrete.setup.comm)
             try:

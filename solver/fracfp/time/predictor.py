@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MOST_ORDER = 8  # higher differences show only the noise of the linear solves
-_NONE = np.zeros(0)
+_NONE: np.ndarray = np.zeros(0)
 
 
 class Predictor:
