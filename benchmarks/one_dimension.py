@@ -67,18 +67,23 @@ def ours(degree, cells, steps, checked):
     return error([s.t for s in states], np.sort(x), [s.u.x.array[x.argsort()] for s in states])
 
 
-def theirs(space, n, steps, checked):
-    start = time.perf_counter()
-    x, A = space(n)
-    control = make_graded_controller(0.0, 1.0, nsteps=steps, r=GRADING)
+def integrated(A, initial, steps, grading=GRADING):
+    """Return pycaputo's steps for ∂t^α y = A y."""
+    control = make_graded_controller(0.0, 1.0, nsteps=steps, r=grading)
     method = caputo.Trapezoidal(  # its L1 and Euler methods need several times the steps
-        ds=(CaputoDerivative(ALPHA),) * len(x),
+        ds=(CaputoDerivative(ALPHA),) * len(A),
         control=control,
         source=lambda t, y: A @ y,
         source_jac=lambda t, y: A,
-        y0=(x * (1 - x),),
+        y0=(initial,),
     )
-    done = [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
+    return [e for e in evolve(method, dtinit=control.dtinit) if isinstance(e, StepCompleted)]
+
+
+def theirs(space, n, steps, checked):
+    start = time.perf_counter()
+    x, A = space(n)
+    done = integrated(A, x * (1 - x), steps)
     if not checked:
         return time.perf_counter() - start
     return error([e.t for e in done], x, [e.y for e in done])

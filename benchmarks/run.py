@@ -2,9 +2,10 @@
 
 python benchmarks/run.py [PART ...]
 
-The parts are: release estimates heat pycaputo ranks million literal allen_cahn species media film
+The parts are: release small meshes fits estimates heat pycaputo precision ranks million literal
+allen_cahn species media film
 
-Every process has one thread, and a warm form cache. Run nothing else meanwhile.
+Every process has one thread, a warm form cache and compiled bytecode. Run nothing else meanwhile.
 """
 
 import json
@@ -28,6 +29,7 @@ import fracfp
 
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 WORK = tempfile.TemporaryDirectory()
 RELEASE = "89f80d7"  # the latest release, which no case should fall behind
 # `fracfp`, which also prints its peak memory in kB: one line for each rank.
@@ -56,6 +58,8 @@ def timed(*command, **environment):
 
 
 def case(name):
+    if name == "starter":
+        return HERE.parent / "solver/fracfp/case/starter.toml"
     return HERE / "cases" / f"{name}.toml"
 
 
@@ -100,10 +104,10 @@ def then(name, *settings):
     return noted(timing, "release:", name, *settings)
 
 
-def in_turn(*jobs):
-    """Of three rounds, the one with the median ratio of the last two jobs' times."""
-    rounds = [[job() for job in jobs] for _ in range(3)]
-    return sorted(rounds, key=lambda timings: timings[-2].seconds / timings[-1].seconds)[1]
+def in_turn(*jobs, rounds=3):
+    """Of some rounds, the one with the median ratio of the last two jobs' times."""
+    every = [[job() for job in jobs] for _ in range(rounds)]
+    return sorted(every, key=lambda timings: timings[-2].seconds / timings[-1].seconds)[rounds // 2]
 
 
 def report(measure, a, b, unit="s"):
@@ -123,8 +127,7 @@ def release():
     runs += [("front", "equation.alpha=0.95", "time.end=4")]
     for words in runs:
         (old, new), title = in_turn(partial(then, *words), partial(ours, *words)), " ".join(words)
-        report(f"{title}: release / now", old.seconds, new.seconds)
-        report(f"{title}: the same, memory", old.gigabytes, new.gigabytes, "GB")
+        compared(title, old, new)
         last = {name: values[-1] for name, values in old.stored.observables.items()}
         report(f"{title}: relative difference", difference(new, last), 1, "")
     steps = []
@@ -132,6 +135,46 @@ def release():
         long, short = code("line"), code("line", "time.steps=1000")
         steps.append(1e6 * (long.seconds - short.seconds) / 39_000)
     report("line, a step: release / now", *steps, "µs")
+
+
+def compared(title, old, new):
+    report(f"{title}: release / now", old.seconds, new.seconds)
+    report(f"{title}: the same, memory", old.gigabytes, new.gigabytes, "GB")
+
+
+def small():
+    old = partial(run, "starter", [], PYTHONPATH=released())
+    for title, settings in (("starter", []), ("starter, no report", ["output.report=false"])):
+        compared(title, *in_turn(old, partial(run, "starter", settings), rounds=7))
+
+
+def meshes():
+    for name in ("window", "blob"):
+        jobs = partial(run, name, [], PYTHONPATH=released()), partial(run, name, [])
+        for job in jobs:
+            job.func(name, ["mesh.tolerance=0.1"], **job.keywords)  # compiles
+        old, new = in_turn(*jobs, rounds=1)
+        print("  #", old.stored.summary["unknowns"], new.stored.summary["unknowns"], "unknowns")
+        compared(f"{name}, with a tolerance in space", old, new)
+
+
+def fits():
+    """The third curve is in the folder that FRACFP_MEASUREMENTS names, if that is set."""
+    folder = Path(tempfile.mkdtemp(dir=WORK.name))
+    for name in ("tritium", "sand"):
+        shutil.copy(HERE.parent / f"demos/{name}.csv", folder)
+        lines = (HERE.parent / f"demos/{name}.toml").read_text().splitlines(keepends=True)
+        known = (line for line in lines if not line.startswith(("labels", "units")))
+        (folder / f"{name}.toml").write_text("".join(known))
+    if measurements := os.environ.get("FRACFP_MEASUREMENTS"):
+        lines = Path(measurements, "fraptoolbox_Venus_FRAP_datasets.txt").read_text().splitlines()
+        signal, t = (np.array(lines[i].split("\t")[2:77], dtype=float) for i in (4, 5))
+        np.savetxt(folder / "venus.csv", np.column_stack([t, signal[20:]]))
+        shutil.copy(case("venus"), folder)
+    for path in sorted(folder.glob("*.toml")):
+        words = "fit", path, "--quiet", "--overwrite", "--out", folder / "fit"
+        fit = partial(timed, sys.executable, "-c", COMMAND, *words)
+        compared(f"the fit of {path.stem}", *in_turn(partial(fit, PYTHONPATH=released()), fit))
 
 
 def estimates():
@@ -155,6 +198,12 @@ def pycaputo():
     for rival in found["pycaputo"]:
         title = f"1D: pycaputo ({rival['space']}) / fracfp"
         report(title, rival["seconds"], found["fracfp"][0]["seconds"])
+
+
+def precision():
+    print(
+        timed(sys.executable, HERE / "precision.py", HERE.parent / "docs/images/precision.png").text
+    )
 
 
 def twice_at_once(job):
@@ -252,9 +301,13 @@ def film():
 
 PARTS = (
     release,
+    small,
+    meshes,
+    fits,
     estimates,
     heat,
     pycaputo,
+    precision,
     ranks,
     million,
     literal,

@@ -25,4 +25,5 @@ def main() -> int:
     except ImportError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
+    gc.freeze()  # so that no collection has to look through the libraries
     return run(started=started)

@@ -7,6 +7,8 @@ import time
 
 import pytest
 
+import fracfp
+from fracfp.coefficients import compiling
 from support import BIN
 
 CASE = """
@@ -60,3 +62,29 @@ def test_a_cache_that_cannot_be_written_is_replaced_by_a_temporary_one(tmp_path)
     (tmp_path / "tmp").mkdir()
     assert job(tmp_path, tmp_path / "file/cache", TMPDIR=str(tmp_path / "tmp")).wait(100) == 0
     assert not list((tmp_path / "tmp").glob(".fracfp*"))
+
+
+def test_a_new_number_compiles_nothing_and_a_new_formula_only_its_own_forms(monkeypatch):
+    def modules(force, initial):
+        """The names of the compiled modules that a run uses."""
+        names.clear()
+        problem = fracfp.Problem(
+            fracfp.rectangle([0, 0], [1, 1], [4, 4]),
+            0.6,
+            kappa="1 + x",
+            force=[force, "-2*y"],
+            initial=initial,
+            boundary={"default": fracfp.Absorbing()},
+        )
+        fracfp.solve(problem, fracfp.Graded(1, 4))
+        return set(names)
+
+    names, is_whole = [], compiling._is_whole
+    monkeypatch.setattr(compiling, "_is_whole", lambda p: names.append(p.name) or is_whole(p))
+    force, initial = "sin(2*t) - 2*(x + 0.4)^1.5", "exp(-(x - 0.4)^2 - (y - 0.4)^2)"
+    first = modules(force, initial)
+    assert modules("sin(3*t) - 5*(x + 0.1)^2.5", "exp(-(x - 0.3)^2 - (y - 1)^2)") == first
+    other_force, other_initial = modules("sin(2*t) - x^3", initial), modules(force, "x*y")
+    assert 0 < len(other_force - first) <= 3 < len(first) / 3
+    assert 0 < len(other_initial - first) <= 3
+    assert modules("sin(2*t) - x^3", "x*y") <= other_force | other_initial

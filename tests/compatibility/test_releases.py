@@ -7,14 +7,19 @@ import numpy as np
 import pytest
 
 import fracfp
-from compatibility import program_1_0_0, program_1_1_0
+from compatibility import program_1_0_0, program_1_1_0, program_1_2_0
 from support import ROOT, command, launch
 
 DATA = ROOT / "tests/data"
-PROGRAMS = {"1.0.0": program_1_0_0.PARTS, "1.1.0": program_1_1_0.PARTS}
+PROGRAMS = {
+    "1.0.0": program_1_0_0.PARTS,
+    "1.1.0": program_1_1_0.PARTS,
+    "1.2.0": program_1_2_0.PARTS,
+}
 CHECKPOINTS = [
     *(f"release-1.0.0/{name}" for name in ("fixed", "full", "adaptive")),
     *(f"release-1.1.0/{name}" for name in ("basis", "mixture", "periodic", "refined", "partition")),
+    *(f"release-1.2.0/{name}" for name in ("species", "media")),
 ]
 
 
@@ -38,6 +43,10 @@ def test_a_program_for_a_release_finds_what_it_found_then(release, part, tmp_pat
             np.testing.assert_allclose(now[name], value, tolerance, tolerance / 10, err_msg=name)
 
 
+def first_field(stored):
+    return stored.fields["S"] if "species" in stored.summary else stored.fields
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", CHECKPOINTS)
 @pytest.mark.long
@@ -45,7 +54,7 @@ def test_a_checkpoint_from_mid_run_resumes_as_the_release_would(tmp_path, name, 
     """unbroken.csv is the table of the same run, never stopped."""
     folder = shutil.copytree(DATA / name, tmp_path / "run")
     before = fracfp.load(folder)
-    rows, frames = len(before.observables["t"]), before.fields.copy()
+    rows, frames = len(before.observables["t"]), first_field(before).copy()
     assert before.summary["status"] == "interrupted"
     words = "run", folder / "case.toml", "--out", folder, "--resume"
     assert (command(*words) if ranks == 1 else launch(*words, ranks=2).returncode) == 0
@@ -54,12 +63,12 @@ def test_a_checkpoint_from_mid_run_resumes_as_the_release_would(tmp_path, name, 
     table = np.column_stack(list(after.observables.values()))
     assert 17 < rows < len(unbroken) - 17
     assert after.summary["unknowns"] == before.summary["unknowns"]
-    assert after.summary["errors"]["mass"]["space"] > 0
-    np.testing.assert_array_equal(after.fields[: len(frames)], frames)
+    assert after.summary["errors"]["mass_S" if "species" in name else "mass"]["space"] > 0
+    np.testing.assert_array_equal(first_field(after)[: len(frames)], frames)
     np.testing.assert_array_equal(table[:rows], np.column_stack([*before.observables.values()]))
     if "adaptive" in before.summary:  # its steps may differ from here on
         np.testing.assert_allclose(table[-1], unbroken[-1], rtol=2e-3, atol=2e-4)
-    elif name.endswith("basis"):  # each of its steps is solved to 3e-9, and not directly
+    elif name.endswith(("basis", "species")):  # each step is solved to 3e-9, and not directly
         np.testing.assert_allclose(table, unbroken, rtol=1e-7, atol=1e-8)
     else:
         np.testing.assert_allclose(table, unbroken, rtol=1e-9, atol=1e-10)

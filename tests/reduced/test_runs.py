@@ -11,7 +11,7 @@ from ufl import cos, exp, sin
 import fracfp
 from fracfp import Absorbing, Adaptive, Graded, Method, Nodes, Periodic, Reactive, Value
 from fracfp.base.sketch import Sketch
-from fracfp.reduced import basis, manager
+from fracfp.reduced import basis
 from fracfp.reduced.manager import BasisManager
 from fracfp.space.reassembly import Reassembled
 from support import (
@@ -163,7 +163,6 @@ def test_a_front_goes_back_to_the_mesh_and_returns_once_it_rests(monkeypatch):
         boundary={"default": Absorbing()},
     )
     nodes = np.append(np.linspace(0, 6, 181), np.linspace(6, 7, 601)[1:])
-    monkeypatch.setattr(manager, "_RETRY", 3)  # so that this short run sees the next try
     compared(problem, Nodes(nodes), tolerance=1e-6)
     # The last stretch on the mesh is that of the exact run.
     assert [reduced for reduced, _ in groupby(states)] == [True, False, True, False]

@@ -42,7 +42,6 @@ _TIME_TOLERANCE = 2e-2  # of the solutions in each round; the error in space har
 # The tolerance of their linear solves over the mesh's tolerance. The second is for a point mass,
 # whose L2 norm is far larger than its mass.
 _SOLVE_TOLERANCE, _POINT_SOLVE_TOLERANCE = 1e-3, 1e-5
-_LOOSEST = 30  # they may be this many times looser where no column is small (`stepping/inexact.py`)
 # An observable may exceed the tolerance for this long, but not at its extremes or the asked times.
 _FRACTION_OF_RUN = 0.1
 _AIM = 0.85  # a round aims at this fraction of the tolerance, so that it seldom falls just short
@@ -163,7 +162,6 @@ def _solve_twice(
     setup = discrete.setup
     point_mass = any(part.data.initial is None for part in setup.system.species)
     for_solves = tolerance * (_POINT_SOLVE_TOLERANCE if point_mass else _SOLVE_TOLERANCE)
-    setup.loosest = _LOOSEST * for_solves
     if steady:
         base = solve_steady(discrete)
     else:
@@ -176,7 +174,6 @@ def _solve_twice(
         base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
         del stepper
     halved = discrete.on(finer(setup.problem.domain))
-    halved.setup.loosest, setup.loosest = setup.loosest, None
     return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=for_solves)
 
 

@@ -1,7 +1,6 @@
 """Estimating the memory that a run needs, and refusing a run that cannot fit."""
 
 import os
-from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -40,7 +39,6 @@ def installed() -> int:
     return min(limits)
 
 
-@cache
 def _limit_files() -> list[Path]:
     """List the files that may limit this process's cgroup, or any cgroup above it as Slurm does."""
     lines = _MEMBERSHIP.read_text().splitlines() if os.access(_MEMBERSHIP, os.R_OK) else []

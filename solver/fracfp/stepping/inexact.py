@@ -1,4 +1,4 @@
-"""Inexact solves: each step is solved only as accurately as the run's own errors deserve.
+"""Inexact solves: a large run solves each step only as accurately as its own errors deserve.
 
 The tolerance of a linear solve is a small share of the local error in time, τ²‖U″‖/8, which the
 last two increments show. It is limited by the order of the error in space, and is reduced
@@ -24,19 +24,18 @@ _OF_TIME = 0.03  # the share of the local error in time, for a step in the reduc
 _ON_MESH = 0.2
 _OF_SPACE = 0.05  # the share of (cells across the domain)^(−2 degree)
 _LOOSEST = 1e-6
+_LARGE = 10_000  # with fewer unknowns than this, tight solves cost little more
 _EVERY = 8  # the steps between two adjustments
 
 
 class InexactSolves:
     """Adjusts the tolerance of a solver. A `share` of 0 leaves it as it is. Collective."""
 
-    def __init__(
-        self, system: System, observed: Observed, share: float, loosest: float | None
-    ) -> None:
-        """A run that needs only a rough result gives its own `loosest` tolerance."""
-        self._observed, self._share, space = observed, share, system.space
+    def __init__(self, system: System, observed: Observed, share: float) -> None:
+        self._observed, space = observed, system.space
+        self._share = share * (space.unknowns >= _LARGE)
         cells = space.cells_across / space.degree
-        self._loosest = loosest or min(_LOOSEST, _OF_SPACE * cells ** (-2 * space.degree))
+        self._loosest = min(_LOOSEST, _OF_SPACE * cells ** (-2 * space.degree))
         self._flows = np.zeros((1, 2, sum(len(part.flows) for part in system.species)))
 
     def adjust(self, scheme: BaseScheme, step: Step, stride: float = 0.0) -> None:

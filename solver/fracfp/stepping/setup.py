@@ -44,7 +44,6 @@ class Setup:
         reusable: The manager of a finished run, whose reduced basis the next scheme will inherit.
         inexactness: A factor on the tolerances of `inexact.py`, for the next scheme. With 0,
             results are smooth enough in the parameters for finite differences.
-        loosest: If set, this replaces the usual limit on those tolerances.
     """
 
     def __init__(
@@ -83,7 +82,6 @@ class Setup:
         self.initial = [InitialData(part, method.projection) for part in self.system.species]
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
-        self.loosest: float | None = None
         self.inexactness: float = like.inexactness if like else 1.0
 
     @property
@@ -143,12 +141,8 @@ class Setup:
         tight = system.kinetics or scheme.with_rates or system.species[0].scharfetter_gummel
         chosen = krylov.options or (self.method.history == "full" and not auxiliary)
         scheme.manager.solver.inexact = 0.0
-        return InexactSolves(
-            system,
-            observed,
-            0 if tight or chosen or krylov.direct else self.inexactness,
-            self.loosest,
-        )
+        loose = not (tight or chosen or krylov.direct)
+        return InexactSolves(system, observed, loose * self.inexactness)
 
     def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
         method, space = self.method, species[0].data.space
