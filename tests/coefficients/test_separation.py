@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
+import fracfp
 from fracfp.coefficients.fields import Field
 from fracfp.coefficients.sampling import InCells
+from fracfp.coefficients.separation import is_polynomial
 from support import unit_domain
 
 
@@ -35,3 +38,12 @@ def test_a_factor_survives_an_overflow_on_the_way():
     field = Field("source", lambda x, t: 1 / (1 + ufl.exp(2000 * t)), unit_domain(1, 3), 1)
     [g] = field.separated()[0]
     assert (field.factor(g, 0), field.factor(g, 1)) == (0.5, 0)
+
+
+def test_only_a_polynomial_of_low_degree_is_taken_for_one():
+    mesh = fracfp.rectangle([0, 0], [1, 1], [2, 2]).mesh
+    (x, y), c = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 2.0)
+    assert all(is_polynomial(f, 2) for f in (x * (1 - y) / c, ufl.exp(c) * x**2, -x))
+    bump = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    others = x**3, 1 / (1 + x), x**-1, x**0.5, x**c, abs(x), ufl.conditional(x < y, 1, 0), bump
+    assert not any(is_polynomial(f, 2) for f in others)

@@ -41,7 +41,9 @@ _MISLEADING = 0.1  # a coarser mesh that misses this much, unlike the run's, is 
 _SLIGHT = 1e-3  # below this, the mesh of a check needs no local refinement
 _RESOLVED = 0.03  # that refinement ends when it has reduced the fraction by this factor
 _MORE_CELLS = 1.2, 400  # and it may multiply the number of cells by the first, and add the second
-_TIGHTER = 0.2  # the tolerance of the solves in a check in time, over that in the run
+# The tolerance of the solves in a check over that in the run (see `stepping/inexact.py`). The check
+# in time must show the error of the run's solves, and that in space only a far larger one.
+_TIGHTER, _LOOSER = 0.2, 10
 _LOOSER_PATH = 3  # the tolerance of a second path to a steady state, over that of the first
 
 
@@ -201,28 +203,25 @@ class _Checks:
 
     def in_time(self, check: Check) -> Errors:
         base = self._solution(Check(check.halvings, ratio=1))
-        setup = self.discrete(check.halvings).setup
-        usual, setup.inexactness = setup.inexactness, _TIGHTER * check.ratio**2 * setup.inexactness
-        try:
-            return richardson.in_time(self._run, base, self._solution(check))
-        finally:
-            setup.inexactness = usual
+        other = self._solution(check, _TIGHTER * check.ratio**2)
+        return richardson.in_time(self._run, base, other)
 
     def in_space(self, check: Check) -> Errors:
-        base, other = self._solution(replace(check, halvings=0)), self._solution(check)
+        base, other = self._solution(replace(check, halvings=0)), self._solution(check, _LOOSER)
         if check.halvings > 0:
             return richardson.on_nodes_of(self._run, richardson.from_finer(base, other), base)
         try:
-            coarsest = self._solution(Check(halvings=-2, ratio=check.ratio))
+            coarsest = self._solution(Check(halvings=-2, ratio=check.ratio), _LOOSER)
         except (_NoSuchMesh, InputError, SolverError):
             coarsest = None
         return richardson.on_nodes_of(
             self._run, richardson.from_coarser(base, other, coarsest), base
         )
 
-    def _solution(self, check: Check) -> Solution:
+    def _solution(self, check: Check, inexactness: float = 1.0) -> Solution:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
+            discrete.setup.inexactness = inexactness
             if check == RUN:
                 return replay(discrete, run, self._following(discrete, run.steps))
             if (

@@ -30,6 +30,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.interpolants import has_numpy_function
 from fracfp.coefficients.jumps_in_space import is_rough
 from fracfp.coefficients.numpy_expression import NumpyExpression
+from fracfp.coefficients.separation import is_polynomial
 from fracfp.coefficients.sequences import GOLDEN
 from fracfp.domain.domain import exterior_facets, owned_cells
 from fracfp.domain.lattice import facet_vertices
@@ -102,7 +103,7 @@ def _unresolved(system: Discretisation, integrands: dict[str, Field]) -> list[Un
 
     def measure_all(field: Field, expr: Expr, pieces: Pieces, degree: int) -> None:
         for part, t in _scalars(field, expr, samples):
-            if formula := _spatial(part, field):
+            if not is_polynomial(part, degree) and (formula := _spatial(part, field)):
                 measure(field, ExpressionDensity(formula, t), pieces, degree)
 
     def require_sign(field: Field, expr: Expr, pieces: Pieces) -> None:

@@ -6,20 +6,22 @@ from itertools import product
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 from ufl.classes import (
     Conditional,
     ConstantValue,
     Division,
     Expr,
+    Indexed,
     IntValue,
     MultiIndex,
     Power,
     Product,
+    SpatialCoordinate,
     Sum,
     Zero,
 )
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from fracfp.coefficients.time_symbol import Tabulated
 
@@ -112,3 +114,18 @@ def _collect(pairs: list[tuple[Expr, Expr]]) -> Terms:
     if len(terms) > _MOST_TERMS:
         raise _Inseparable
     return terms
+
+
+def is_polynomial(expr: Expr, degree: int) -> bool:
+    """Tell whether an expression is a polynomial in x, of at most this degree."""
+
+    def keeps_polynomials(node: Expr) -> bool:
+        if isinstance(node, Power):
+            return isinstance(power := node.ufl_operands[1], IntValue) and int(power) >= 0
+        if isinstance(node, Division):
+            return is_uniform(node.ufl_operands[1])
+        return isinstance(node, Sum | Product | Indexed | MultiIndex | SpatialCoordinate)
+
+    nodes = unique_pre_traversal(expr)
+    plain = all(keeps_polynomials(node) or is_uniform(node) for node in nodes)
+    return plain and estimate_total_polynomial_degree(expr) <= degree

@@ -82,7 +82,7 @@ class Setup:
         self.initial = [InitialData(part, method.projection) for part in self.system.species]
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
-        self.inexactness: float = like.inexactness if like else 1.0
+        self.inexactness = 1.0
 
     @property
     def user_rtol(self) -> float | None:
