@@ -130,11 +130,7 @@ def release():
         compared(title, old, new)
         last = {name: values[-1] for name, values in old.stored.observables.items()}
         report(f"{title}: relative difference", difference(new, last), 1, "")
-    steps = []
-    for code in (then, ours):
-        long, short = code("line"), code("line", "time.steps=1000")
-        steps.append(1e6 * (long.seconds - short.seconds) / 39_000)
-    report("line, a step: release / now", *steps, "µs")
+    compared("line", *in_turn(partial(then, "line"), partial(ours, "line"), rounds=7))
 
 
 def compared(title, old, new):

@@ -79,3 +79,13 @@ def test_three_ranks_build_levels_that_are_as_good(case):
     three = fracfp.load("three")
     assert_same_results(one, three, 1e-7)
     assert three.summary["solver"]["iterations"] < 1.8 * one.summary["solver"]["iterations"]
+
+
+def test_conjugate_gradients_get_a_symmetric_cycle():
+    problem = diffusing(fracfp.rectangle([0, 0], [1, 1], [60, 60]))
+    usual, cg = (
+        fracfp.solve(problem, LONG_STEPS, replace(FULL, petsc=petsc))
+        for petsc in ({}, {"ksp_type": "cg"})
+    )
+    assert cg.stats["solver"]["iterations"] < 4 * 25
+    np.testing.assert_allclose(cg.u.x.array, usual.u.x.array, 1e-7)

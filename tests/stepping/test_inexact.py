@@ -30,6 +30,10 @@ RUNS = {
     "tolerance": ({"alpha": 0.3}, Adaptive(1, 1e-4)),
     "tail": ({"alpha": 0.85, "boundary": {"default": Absorbing()}}, Graded(1e-3, 200)),
     "point": ({"initial": fracfp.PointMass([0.3, 0.6])}, Graded(1, 200)),
+    "layers": (
+        {"alpha": {"core": 0.4, "default": 0.8}, "regions": {"core": "x < 0.5"}},
+        Graded(1, 300),
+    ),
     "front": (FRONT, Graded(4, 300, 1)),
 }
 

@@ -224,13 +224,10 @@ class _Checks:
             discrete.setup.inexactness = inexactness
             if check == RUN:
                 return replay(discrete, run, self._following(discrete, run.steps))
-            if (
-                check.ratio == 1
-                or check.halvings > 0
-                or (check.halvings and replace(check, halvings=0) in self._results)
-            ):
+            base = replace(check, halvings=0)
+            if check.ratio == 1 or check.halvings > 0 or (check != base and base in self._results):
                 # A check in space repeats the steps of the solution on the run's mesh.
-                like = self._solution(replace(check, halvings=0))
+                like = self._solution(base)
                 return replay(discrete, like, self._following(discrete, like.steps))
             nodes = resampled(run.t, run.breakpoints, check.ratio)
             return solve_on_nodes(discrete, run, nodes, self._following(discrete, len(nodes) - 1))

@@ -14,6 +14,16 @@ def inner_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return result
 
 
+def combinations(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return `matrix` times the rows, in chunks for the same reason."""
+    if matrix.ndim == 1 or len(matrix) == 1:
+        return matrix @ rows
+    result = np.empty((len(matrix), rows.shape[1]))
+    for start in range(0, rows.shape[1], _CHUNK):
+        result[:, start : start + _CHUNK] = matrix @ rows[:, start : start + _CHUNK]
+    return result
+
+
 def recombine(rows: np.ndarray, matrix: np.ndarray) -> None:
     """Overwrite the first rows with `matrix` times the first rows.
 

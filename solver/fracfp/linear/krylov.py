@@ -190,10 +190,8 @@ class Krylov:
             return options
         if self._factorise:
             return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
-        geometric = bool(self.lattice) and not self.options
-        return options | preconditioner(
-            self._dim, self._stiffness - self.pointwise, large, geometric
-        )
+        stiffness, on_lattice = self._stiffness - self.pointwise, bool(self.lattice)
+        return options | preconditioner(self._dim, stiffness, large, on_lattice, self.options)
 
     @cached_property
     def _interpolations(self) -> list[PETSc.Mat]:

@@ -31,21 +31,23 @@ def user_options(given: Mapping[str, object]) -> Options:
     return options
 
 
-def preconditioner(dim: int, stiffness: float, large: bool, geometric: bool) -> Options:
+def preconditioner(
+    dim: int, stiffness: float, large: bool, on_lattice: bool, given: Options
+) -> Options:
     """Choose block ILU while the mass matrix dominates, and multigrid after that.
 
-    Multigrid is `geometric`, or else by smoothed aggregation. It smooths by one sweep of block ILU,
-    on the way from the coarsest level to the finest.
+    Multigrid is geometric on a lattice, and else by smoothed aggregation. It smooths by one sweep
+    of block ILU, on the way from the coarsest level to the finest. If the user has `given` options,
+    it is an algebraic V-cycle with SOR, which is symmetric and so suits any KSP.
     """
     if stiffness <= _STIFF[dim]:
         return {"pc_type": "bjacobi"}
-    cycle = {
-        "pc_mg_type": "kaskade",
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "bjacobi",
-    }
-    if geometric:
+    cycle: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+    if given:
+        cycle |= {"mg_levels_pc_type": "sor"}
+    else:
+        cycle |= {"mg_levels_pc_type": "bjacobi", "pc_mg_type": "kaskade"}
+    if on_lattice and not given:
         return cycle | {"pc_type": "mg", "pc_mg_galerkin": "pmat"}
     return cycle | {
         "pc_type": "gamg",

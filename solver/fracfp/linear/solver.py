@@ -122,13 +122,15 @@ class LinearSolver(Norms):
         the preconditioner is rebuilt, and after that replaced by LU with pivoting.
         """
 
-        def norm_and_bound(x: np.ndarray, r: np.ndarray) -> tuple[float, float]:
+        def norm_and_bound(
+            x: np.ndarray | float, r: np.ndarray, roundoff: bool = True
+        ) -> tuple[float, float]:
             error = self.dual_norm(r)
-            bound = min(relaxation * self.bound(self.norm(U + W + x), load_norm, error), at_most)
-            return error, bound + (self.roundoff(S * (W + x)) if error > bound else 0)
+            bound = min(relaxation * self.bound(self.norm(start + x), load_norm, error), at_most)
+            return error, bound + (self.roundoff(S * (W + x)) if roundoff and error > bound else 0)
 
-        x, krylov = np.zeros(len(W)), self.krylov
-        error, bound = norm_and_bound(x, r)
+        x, start, krylov = np.zeros(len(W)), U + W, self.krylov
+        error, bound = norm_and_bound(0.0, r, roundoff=self.inexact <= self.tolerance)
         if error <= bound and not krylov.direct:
             return x
         self.iterated += 1
@@ -139,10 +141,10 @@ class LinearSolver(Norms):
             change[self.fixed] = 0
             with np.errstate(all="ignore"):
                 new_r = r - krylov.apply(change)
-                new_error, new_bound = norm_and_bound(x + change, new_r)
+                new_error, new_bound = norm_and_bound(new_x := x + change, new_r)
             improved = new_error <= max(error / 2, new_bound) < np.inf
             if krylov.reason.startswith("CONVERGED") and improved:
-                x, r, error, bound = x + change, new_r, new_error, new_bound
+                x, r, error, bound = new_x, new_r, new_error, new_bound
                 if error <= bound:
                     return x
             elif fallbacks:

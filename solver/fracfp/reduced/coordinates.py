@@ -19,6 +19,7 @@ from fracfp.reduced.pod import restart_directions, restricted
 
 _SAME_SHAPE = 0.995  # two vectors whose cosine is above this differ in shape by less than 10%
 _LEAST_NET_MASS = 1e-4  # a U with less net mass than this, relative to ∫|u|, cannot correct mass
+_SAMPLED = 97  # the search for the extremes begins with every so many nodes
 _CHUNK = 2048  # nodes that are expanded at a time, so that their values stay in the cache
 
 
@@ -66,7 +67,10 @@ class ReducedCoordinates:
         return broadcast(self._comm, (images * X).sum(axis=1))
 
     def extremes(self, X: np.ndarray) -> np.ndarray:
-        """Successive solutions span few directions Q, so it is quicker to expand (X Qᵀ)(Q V)."""
+        """Successive solutions span few directions Q, so it is quicker to expand (X Qᵀ)(Q V).
+
+        Only those nodes are expanded whose bounds over all the rows reach the extremes so far.
+        """
         X, lifts = X[:, : self.basis.size], self.basis.lifts
         free = X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), np.finfo(float).tiny)
         free[:, lifts] = 0  # they are kept apart, so that Dirichlet values come out exactly
@@ -75,10 +79,19 @@ class ReducedCoordinates:
         Q[:, lifts] = 0
         Q = np.vstack([Q, np.eye(X.shape[1])[lifts[X[:, lifts].any(axis=0)]]])
         ends, coefficients = np.full((2, len(X)), -np.inf), X @ Q.T
+        middle, radius = (
+            (coefficients.max(0) + coefficients.min(0)) / 2,
+            np.ptp(coefficients, axis=0) / 2,
+        )
         for numbers, V in self.basis.V.blocks():
-            for start in range(0, V.shape[1], _CHUNK):
-                values = coefficients @ (Q[:, numbers] @ V[:, start : start + _CHUNK])
-                np.maximum(ends, [-values.min(axis=1), values.max(axis=1)], out=ends)
+            chunks = (V[:, start : start + _CHUNK] for start in range(0, V.shape[1], _CHUNK))
+            for some in (V[:, ::_SAMPLED].copy(), *chunks):
+                modes = Q[:, numbers] @ some
+                centre, reach = middle @ modes, radius @ abs(modes)
+                candidates = (reach - centre >= ends[0].min()) | (reach + centre >= ends[1].min())
+                if candidates.any():
+                    values = coefficients @ modes[:, candidates]
+                    np.maximum(ends, [-values.min(axis=1), values.max(axis=1)], out=ends)
         return largest(self._comm, ends).T * [-1, 1]
 
     def approximate(self, seminorms: Seminorms, t: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -126,10 +139,8 @@ class ReducedCoordinates:
 
         Return the matrix Q that maps old coordinates to new ones, or None if that is impossible.
         """
-        snapshots, tolerance = (
-            self.galerkin.snapshots,
-            max(self._solver.tolerance, self._solver.inexact),
-        )
+        snapshots, solver = self.galerkin.snapshots, self._solver
+        tolerance = max(solver.tolerance, solver.inexact)
         old = np.array(snapshots)
         Q = restart_directions(self.basis, self._pinned, state, old, tolerance, room)
         if len(Q := self._comm.bcast(Q)) > room:

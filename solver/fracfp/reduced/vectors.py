@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fracfp.base.rows import inner_products, recombine
+from fracfp.base.rows import combinations, inner_products, recombine
 
 _SPARSE = 0.1  # vectors that are 0 on all but this fraction of a piece are multiplied only there
 
@@ -71,8 +71,8 @@ class Vectors:
     def combine(self, Y: np.ndarray) -> np.ndarray:
         """Return Y V, for one row of coefficients or several."""
         if len(self.nodes) == 1:
-            return Y[..., : len(self.pieces)] @ self.block(0)[1]
-        parts = [Y[..., numbers] @ V for numbers, V in self.blocks()]
+            return combinations(Y[..., : len(self.pieces)], self.block(0)[1])
+        parts = [combinations(Y[..., numbers], V) for numbers, V in self.blocks()]
         return np.concatenate(parts, axis=-1).take(self._places, axis=-1)
 
     def combine_in_place(self, Y: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Inexact solves: a large run solves each step only as accurately as its own errors deserve.
 
-The tolerance of a linear solve is a small share of the local error in time, τ²‖U″‖/8, which the
+The tolerance of a linear solve is a share of the local error in time, τ²‖U″‖/8, which the
 last two increments show. It is limited by the order of the error in space, and is reduced
 if some observable is far smaller than u as a whole, as a probe in a tail is. It is never
 below the solver's own tolerance.
@@ -18,7 +18,7 @@ from fracfp.space.system import System
 from fracfp.stepping.observed import Observed
 from fracfp.time.control import interpolation_error
 
-_OF_TIME = 0.03  # the share of the local error in time, for a step in the reduced basis
+_OF_TIME = 0.3  # the share of the local error in time, for a step in the reduced basis
 # On the mesh the errors add up. So there this share is spread over all the steps in which u changes
 # by its own size.
 _ON_MESH = 0.2

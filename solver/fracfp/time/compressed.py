@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfp.base.rows import recombine
-from fracfp.time.exponentials import StoredRates
-from fracfp.time.kernel import Kernel, mean_decay
+from fracfp.time.exponentials import DEAD, StoredRates
+from fracfp.time.kernel import Kernel, PowerLaw, mean_decay
 
 _triangle = cache(np.tril_indices)
 
@@ -118,7 +118,9 @@ class CompressedHistory:
         *folded, kept = self._spans
         a, b = np.array(folded).T
         time = float(b[-1])
-        stored = StoredRates.covering(self._kernel, time, lag=kept[1] - time)
+        # At α = 1 the fast modes have no weight, as if they were never read.
+        lag = DEAD * time if self._kernel == PowerLaw(1) else kept[1] - time
+        stored = StoredRates.covering(self._kernel, time, lag)
         s = stored.rates[:, None]
 
         update = np.zeros((len(s) + 1, self._held))
