@@ -98,3 +98,17 @@ def test_solves_that_were_too_loose_would_show_in_the_error(monkeypatch):
         error, whole = at_end(run, tight, column)
         assert error > 1e-4 * abs(run.observables[column][-1])
         assert whole > error / 3
+
+
+@pytest.mark.long
+def test_noise_in_an_outflow_that_has_not_begun_does_not_shorten_the_steps():
+    walls = {"xmax": Absorbing(), **ZERO_FLUX}
+    problem = square(alpha=0.7, kappa=0.2, initial=fracfp.PointMass([0.1, 0.5]), boundary=walls)
+    grid = Adaptive(5, 1e-3, stops=[0.01])
+    run, tight = (fracfp.solve(problem, grid, method) for method in (NEVER, TIGHT))
+    assert run.stats["steps"] == pytest.approx(tight.stats["steps"], rel=0.05)
+    early = [
+        np.interp(0.01, r.observables["t"], r.observables["outflow_xmax"]) for r in (run, tight)
+    ]
+    assert 0 < early[1] < 1e-6
+    assert early[0] == pytest.approx(early[1], abs=1e-8)  # 1% of the column's floor

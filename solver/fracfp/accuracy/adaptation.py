@@ -162,6 +162,7 @@ def _solve_twice(
     setup = discrete.setup
     point_mass = any(part.data.initial is None for part in setup.system.species)
     for_solves = tolerance * (_POINT_SOLVE_TOLERANCE if point_mass else _SOLVE_TOLERANCE)
+    setup.inexactness = 0  # any more noise in a small column would pass for an error in space
     if steady:
         base = solve_steady(discrete)
     else:
@@ -174,6 +175,7 @@ def _solve_twice(
         base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
         del stepper
     halved = discrete.on(finer(setup.problem.domain))
+    halved.setup.inexactness = 0
     return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=for_solves)
 
 

@@ -75,6 +75,7 @@ def prepare(
         if adapted.refinements:
             setup = Setup(replace(problem, domain=adapted.domain), grid, method, like=setup)
             discrete = DiscreteProblem.of(setup, output)
+        setup.inexactness = 1.0
         if adapted.shortfall:
             setup.warnings.warn("shortfall", adapted.shortfall)
     review(setup.warnings, setup.system)

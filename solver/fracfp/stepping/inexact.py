@@ -31,7 +31,9 @@ _EVERY = 8  # the steps between two adjustments
 class InexactSolves:
     """Adjusts the tolerance of a solver. A `share` of 0 leaves it as it is. Collective."""
 
-    def __init__(self, system: System, observed: Observed, share: float) -> None:
+    def __init__(self, system: System, observed: Observed, share: float, controlled: bool) -> None:
+        """`controlled` tells that every column of the run has to meet a tolerance in time."""
+        self._controlled = controlled
         self._observed, space = observed, system.space
         self._share = share * (space.unknowns >= _LARGE)
         cells = space.cells_across / space.degree
@@ -59,7 +61,8 @@ class InexactSolves:
     def _smallest_column(self, scheme: BaseScheme, step: Step, U: np.ndarray) -> float:
         """Return the least ratio of a column of one sign to its natural scale.
 
-        A column below its floor does not count, as it does not for any other tolerance.
+        A column below its floor counts only if it is controlled, since noise in it would then
+        shorten the steps.
         """
         observed, manager, flows = self._observed, scheme.manager, self._flows
         known = scheme.flows.shape[1]  # a trial step leaves out the displacements
@@ -68,4 +71,5 @@ class InexactSolves:
         table = observed.table(manager.coordinates, np.array([step.t]), *state, extremes=False)
         with np.errstate(all="ignore"):
             ratios = abs(table / observed.scales(manager.coordinates, *state, table))[0]
-        return float(ratios[~observed.signed & (ratios > observed.floors)].min(initial=1))
+        least = 0 if self._controlled else observed.floors
+        return float(ratios[~observed.signed & (ratios > least)].min(initial=1))

@@ -31,7 +31,7 @@ from fracfp.stepping.inexact import InexactSolves
 from fracfp.stepping.observed import Observed
 from fracfp.stepping.warnings import WarningLog
 from fracfp.time.compressed import CompressedHistory
-from fracfp.time.grids import Grid, known_steps
+from fracfp.time.grids import Adaptive, Grid, known_steps
 from fracfp.time.history import FullHistory, History
 
 
@@ -142,7 +142,8 @@ class Setup:
         chosen = krylov.options or (self.method.history == "full" and not auxiliary)
         scheme.manager.solver.inexact = 0.0
         loose = not (tight or chosen or krylov.direct)
-        return InexactSolves(system, observed, loose * self.inexactness)
+        controlled = isinstance(self.grid, Adaptive)
+        return InexactSolves(system, observed, loose * self.inexactness, controlled)
 
     def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
         method, space = self.method, species[0].data.space
