@@ -48,7 +48,8 @@ def preconditioner(
     else:
         cycle |= {"mg_levels_pc_type": "bjacobi", "pc_mg_type": "kaskade"}
     if on_lattice and not given:
-        return cycle | {"pc_type": "mg", "pc_mg_galerkin": "pmat"}
+        # It needs so few iterations that early restarts cost little, and they save memory.
+        return cycle | {"pc_type": "mg", "pc_mg_galerkin": "pmat", "ksp_gmres_restart": 6}
     return cycle | {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": COARSEST,

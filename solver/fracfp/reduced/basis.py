@@ -142,7 +142,8 @@ class Basis:
             products += [(A, j, side) for j in range(known.count, self.size) for side in sides]
             known.count = self.size
         by_piece = ([p for p in products if self.V.pieces[p[1]] == k] for k in range(self.count))
-        for batch in (batch for own in by_piece for batch in batched(own, _PRODUCTS_AT_ONCE)):
+        at_once = max(_PRODUCTS_AT_ONCE // self.count**2, 1)  # pieces need more work space
+        for batch in (batch for own in by_piece for batch in batched(own, at_once)):
             images, vector = np.empty((len(batch), len(self._free))), cache(self.V.__getitem__)
             sums = np.zeros((len(batch), self.size + sketch.SIZE))
             for i, (A, j, transposed) in enumerate(batch):

@@ -26,8 +26,8 @@ _LEAST_REDUCTION = 0.1  # a full-order solve gains at least a digit, so that its
 _SKETCH_ROUNDOFF = 4 * np.finfo(float).eps  # relative to the terms that cancel in a residual
 _VERIFY_EVERY = 100  # the most steps in a row that are accepted on the sketch alone
 _SKETCH_FAILURE = 30  # a sketch that is off by this factor stops the run; 1.1 is usual
-# A basis in several pieces accepts at least this many times the tight error, so 1e-7. The corners
-# of the pieces add many small directions, which would otherwise triple the full-order solves.
+# A basis in several pieces accepts this many times the usual error. The corners of the pieces add
+# many small directions, which would otherwise triple the full-order solves.
 _WITH_PIECES = 30
 _SNAPSHOTS = 1024  # the number of recent increments that are kept for the POD
 
@@ -58,8 +58,7 @@ class Galerkin:
         y, estimate, load_norm = self._solve_projected(S, b, lifted)
         solver, size, stiffness = self._solver, _norm(U + y), self._stiffness(S)
         bound = solver.bound(size, load_norm, estimate) * self._relaxation(stiffness)
-        if self.basis.count > 1 and not solver.rtol:
-            bound *= max(1, _WITH_PIECES * solver.tolerance / max(solver.tolerance, solver.inexact))
+        bound *= _WITH_PIECES if self.basis.count > 1 and not solver.rtol else 1
         cancelled = sum(abs(c) * self._stiffness(A) * _norm(x) for c, A, x in b.products)
         bound += _SKETCH_ROUNDOFF * (stiffness * _norm(y) + cancelled)
 
