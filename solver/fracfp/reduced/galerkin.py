@@ -56,9 +56,9 @@ class Galerkin:
     def solve(self, S: Operator, b: Load, lifted: np.ndarray, U: np.ndarray) -> np.ndarray:
         """Return the coordinates of W. Those on the lifting vectors are taken from `lifted`."""
         y, estimate, load_norm = self._solve_projected(S, b, lifted)
-        solver, size, stiffness = self._solver, _norm(U + y), self._stiffness(S)
-        bound = solver.bound(size, load_norm, estimate) * self._relaxation(stiffness)
-        bound *= _WITH_PIECES if self.basis.count > 1 and not solver.rtol else 1
+        size, stiffness = _norm(U + y), self._stiffness(S)
+        bound = self._solver.bound(size, load_norm, estimate) * self._relaxation(stiffness)
+        bound *= _WITH_PIECES if self.basis.count > 1 and not self._solver.rtol else 1
         cancelled = sum(abs(c) * self._stiffness(A) * _norm(x) for c, A, x in b.products)
         bound += _SKETCH_ROUNDOFF * (stiffness * _norm(y) + cancelled)
 

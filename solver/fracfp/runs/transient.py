@@ -62,7 +62,8 @@ class TransientRun:
                 problem, grid, method, output, saved=self._saved, poll=self._poll
             )
             self.discrete = self._prepared.discrete
-            self.discrete.setup.inexactness = 0 if tight else 1
+            if tight:
+                self.discrete.setup.inexactness = 0
             self.refinements = self._prepared.adapted.refinements
             self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
         self._buffer = ObservableBuffer(self.simulation.scheme, self.discrete.observables)

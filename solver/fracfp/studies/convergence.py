@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from fracfp.base.parallel import single_threaded, total
+from fracfp.base.parallel import total
 from fracfp.case.case import Case
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.transfer import Transfer
@@ -44,8 +44,7 @@ def refine(case: Case, in_time: bool, count: int) -> Iterator[Level]:
     method = replace(case.method, estimate="never", mesh_tolerance=None)
     for level in range(count):
         run = TransientRun(case.problem, grid, method, Output(exact=case.output.exact), tight=True)
-        with single_threaded(case.problem.domain.comm):
-            run.in_memory()
+        run.in_memory()
         u, stats = run.solution.function(), run.stats()
         known = [v[1:] for name, v in run.observables().items() if name.startswith("error_l2")]
         errors = np.linalg.norm(known or [np.full(1, np.nan)], axis=0)
