@@ -18,7 +18,7 @@ def main() -> int:
         parse(sys.argv[1:])  # prints, and exits
     # Ranks, not threads, use the cores. BLAS reads this as it loads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    gc.set_threshold(100_000)  # the imports alone would set off many idle collections
+    gc.disable()  # the imports would set off many idle collections
     atexit.register(gc.freeze)  # or Python would spend 0.3 s on collections as it exits
     try:
         from fracfp.cli.main import main as run
@@ -26,4 +26,6 @@ def main() -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     gc.freeze()  # so that no collection has to look through the libraries
+    gc.set_threshold(100_000)
+    gc.enable()
     return run(started=started)

@@ -7,7 +7,7 @@ import pytest
 
 import fracfp
 from fracfp import Absorbing, Adaptive, Graded, Nodes
-from fracfp.stepping import inexact
+from fracfp.stepping import inexact, setup
 from support import NEVER, ZERO_FLUX, unit_domain
 
 TIGHT = replace(NEVER, petsc={"ksp_rtol": 1e-10})
@@ -83,7 +83,7 @@ def test_loose_solves_save_iterations_unless_the_user_chooses_the_solver(monkeyp
         return [fracfp.solve(*run, m).stats["solver"]["iterations"] for m in methods]
 
     usual = iterations()
-    monkeypatch.setattr(inexact, "_LARGE", np.inf)
+    monkeypatch.setattr(setup, "_LARGE", np.inf)
     tight = iterations()
     assert usual[0] < 0.7 * tight[0]
     assert usual[1:] == pytest.approx(tight[1:], rel=0.02)

@@ -2,10 +2,13 @@
 
 Each round is the usual loop of solve, estimate, mark and refine:
 
-1. Solve the whole problem with loose time steps, on the mesh and with every edge halved.
-2. Estimate the error of u and of each observable from the difference (`richardson.py`).
-3. For the largest errors, compute indicators (`indicators.py`) and mark cells (`marking.py`).
-4. Divide the marked cells.
+1. Solve the whole problem with loose time steps, on the mesh and with every edge halved, and
+   estimate the error of u and of each observable from the difference (`reference.py`).
+2. For the largest errors, compute indicators (`indicators.py`) and mark cells (`marking.py`).
+3. Divide the marked cells.
+
+The halved mesh takes most of the time, and the last one would take more than all the others. So
+once a halved mesh meets the tolerance, it serves as the reference for the meshes that follow.
 
 No solution can show a feature of the data that the mesh misses altogether. So while there are such
 features (`resolution.py`), a round refines around them instead, and solves nothing.
@@ -14,129 +17,168 @@ features (`resolution.py`), a round refines around them instead, and solves noth
 import base64
 import logging
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fracfp.accuracy import richardson
-from fracfp.accuracy.indicators import Indicators
 from fracfp.accuracy.marking import Goal, data_goals, mark, refines_uniformly
-from fracfp.accuracy.relative import representative, sizes
-from fracfp.accuracy.resolution import find_unresolved
-from fracfp.accuracy.solutions import DiscreteProblem, Poll, Solution, record, replay, solve_steady
+from fracfp.accuracy.reference import Judged, Reference, names_of_u
+from fracfp.accuracy.resolution import Unresolved, find_unresolved
+from fracfp.accuracy.solutions import DiscreteProblem, Poll
 from fracfp.base import ram
 from fracfp.base.errors import InputError
-from fracfp.base.parallel import collect_garbage, total
+from fracfp.base.parallel import collect_garbage
 from fracfp.base.settings import setting
 from fracfp.domain.domain import Domain, cell_count
-from fracfp.domain.refinement import finer, refined
-from fracfp.model.species import suffixed
-from fracfp.results.observables import UNCONTROLLED
-from fracfp.stepping.adaptive import AdaptiveStepper
-from fracfp.stepping.observed import positions
-from fracfp.time.grids import Adaptive
+from fracfp.domain.refinement import refined, refined_repeatedly
 
 log = logging.getLogger("fracfp")
 
-_TIME_TOLERANCE = 2e-2  # of the solutions in each round; the error in space hardly depends on it
-# The tolerance of their linear solves over the mesh's tolerance. The second is for a point mass,
-# whose L2 norm is far larger than its mass.
-_SOLVE_TOLERANCE, _POINT_SOLVE_TOLERANCE = 1e-3, 1e-5
-# An observable may exceed the tolerance for this long, but not at its extremes or the asked times.
-_FRACTION_OF_RUN = 0.1
-_AIM = 0.85  # a round aims at this fraction of the tolerance, so that it seldom falls just short
-_THETA = (0.15, 0.8)  # the range of Dörfler's θ; a lower one gives leaner meshes in more rounds
+_MARGIN = 1.3  # a round aims at this many times the cells that it needs, so that it seldom misses
+_NEAR = 3  # if a mesh is within this many tolerances, the halved one is taken to meet the tolerance
+_TRIES = 3  # the most meshes that its reference then judges
 _SUSPECT = 0.1  # data missed by this fraction of the tolerance are refined along with the errors
-_SNAPSHOTS = 10  # the number of times at which the indicators look at u
-_MOST_GOALS = 4  # the most observables that one round refines for
 _STALLED = 0.92  # an error above this fraction of that two rounds earlier has stalled
 _MOST_ROUNDS = 60
 
 
-@dataclass
+@dataclass(frozen=True)
 class Adapted:
-    """The outcome of the refinement.
+    """The outcome of the refinement, or a mesh on the way to it.
 
     Attributes:
-        refinements: The cells that each round divided, packed as text for a checkpoint.
-        solution: The last solution with loose steps, if it is on the final mesh.
-        error: The error in space of that solution.
+        discrete: The problem on that mesh.
+        unresolved: How well the mesh resolves each datum.
+        refinements: The cells that each pass divided, packed as text for a checkpoint.
+        judged: A solution with loose steps on the mesh, and its error in space.
         shortfall: The text of a warning, if the tolerance was not met.
     """
 
-    domain: Domain
+    discrete: DiscreteProblem
+    unresolved: list[Unresolved]
     refinements: list[str] = field(default_factory=list)
-    solution: Solution | None = None
-    error: richardson.Errors | None = None
+    judged: Judged | None = None
     shortfall: str = ""
 
 
-def adapt(discrete: DiscreteProblem, steady: bool, poll: Poll) -> Adapted:
+def adapt(start: Adapted, steady: bool, poll: Poll) -> Adapted:
     """Refine the problem's mesh. Raise `InputError` if the mesh would outgrow the memory."""
-    tolerance, comm = discrete.setup.method.mesh_tolerance, discrete.setup.comm
+    tolerance = start.discrete.setup.method.mesh_tolerance
     assert tolerance
-    result, uniform = Adapted(discrete.setup.problem.domain), refines_uniformly(discrete)
-    past: list[dict[str, float]] = []  # the relative errors of each round that has solved
-    worst_errors, stalls, ignored = [np.inf, np.inf], 0, set[str]()
-    for _ in range(_MOST_ROUNDS):
-        suspect = [d for d in find_unresolved(discrete) if d.fraction > _SUSPECT * tolerance]
-        if missed := [datum for datum in suspect if datum.fraction > tolerance]:
-            error, name = max((datum.fraction, datum.key) for datum in missed)
-            goals, growth = data_goals(missed), 1.0
-        else:
-            _require_room(discrete, worst_errors[-1], tolerance, 1)
-            base, fine = _solve_twice(discrete, steady, tolerance, poll)
-            result.solution, result.error = base, richardson.from_finer(base, fine)
-            errors, nodes = _relative_errors(base, fine, result.error)
-            past.append(errors)
-            # The cusp at a point mass can put u out of reach, while the observables are not.
-            for name in _of_u(discrete):
-                if _bytes(discrete, _growth(discrete, past, name, tolerance)) > ram.available(comm):
-                    ignored.add(name)
-            wanted = {name: error for name, error in errors.items() if name not in ignored}
-            name = max(wanted, key=wanted.__getitem__)
-            error, growth, goals = wanted[name], _growth(discrete, past, name, tolerance), []
-            if error > tolerance:
-                goals = _goals(base, fine, wanted, nodes, tolerance) + data_goals(suspect)
-            stalls = stalls + 1 if error > _STALLED * worst_errors[-2] else 0
-            worst_errors.append(error)
-            del base, fine
-        if comm.rank == 0:
-            unknowns = discrete.system.unknowns
-            log.info(f"refining: {unknowns:,} unknowns, error {error:.1e} in {name}")
-        if not goals:
-            if ignored and (error := max(errors[name] for name in ignored)) > tolerance:
-                result.shortfall = (
-                    f"{setting('mesh.tolerance')} is met by the columns, but u is off by "
-                    f"{error:.1e} in L2, as a mesh for it would not fit in memory; a cusp, as at a "
-                    "point mass, needs simplices, and smooth data a higher "
-                    + setting("mesh.degree")
-                )
-            return result
-        if stalls > 2:
-            break
+    return _Refinement(tolerance, steady, poll).of(start)
 
-        # If the indicators have stopped reducing the error, divide all the cells.
-        everywhere = uniform or (stalls and not missed)
-        marked = mark(result.domain, [] if everywhere else goals)  # no goals mark every cell
-        _require_room(discrete, error, tolerance, growth)
-        result.solution = result.error = None
+
+class _Refinement:
+    """The rounds of refinement, and what they have found so far."""
+
+    def __init__(self, tolerance: float, steady: bool, poll: Poll) -> None:
+        self._tolerance, self._steady, self._poll = tolerance, steady, poll
+        self._past: list[dict[str, float]] = []  # the relative errors that each reference showed
+        self._worst, self._stalls = [np.inf, np.inf], 0  # the largest of each, and their stalls
+        self._ignored: set[str] = set()  # the errors that are out of reach
+        self._name, self._error = "", np.inf  # the largest error of the latest mesh
+
+    def of(self, mesh: Adapted) -> Adapted:
+        for _ in range(_MOST_ROUNDS):
+            suspect = [d for d in mesh.unresolved if d.fraction > _SUSPECT * self._tolerance]
+            if missed := [datum for datum in suspect if datum.fraction > self._tolerance]:
+                self._note(mesh, {datum.key: datum.fraction for datum in missed})
+                mesh = self._divided(mesh, data_goals(missed))
+            elif not mesh.judged:
+                mesh = self._round(mesh, data_goals(suspect))
+                collect_garbage(mesh.discrete.setup.comm)
+            elif self._error <= self._tolerance:
+                return replace(mesh, shortfall=self._of_ignored(mesh.judged))
+            else:
+                break
+        return replace(
+            mesh,
+            shortfall=f"{setting('mesh.tolerance')} is not met: the error of {self._name} is still "
+            f"{self._error:.1e} after many refinements; its true value may be infinite, as at a "
+            "point mass, or its error may be round-off",
+        )
+
+    def _round(self, mesh: Adapted, for_data: list[Goal]) -> Adapted:
+        """Compute a reference. Return the mesh with its errors if it is to stay, or a finer one."""
+        discrete, tolerance = mesh.discrete, self._tolerance
+        _require_room(discrete, self._worst[-1], tolerance, 1)
+        reference = Reference(discrete, self._steady, self._poll)
+        self._past.append(errors := reference.base.relative)
+        # The cusp at a point mass can put u out of reach, while the observables are not.
+        for name in names_of_u(discrete):
+            growth = _growth(discrete, self._past, name, tolerance)
+            if _bytes(discrete, growth) > ram.available(discrete.setup.comm):
+                self._ignored.add(name)
+        self._note(mesh, errors)
+        self._stalls = self._stalls + 1 if self._error > _STALLED * self._worst[-2] else 0
+        self._worst.append(self._error)
+        if self._error <= tolerance or self._stalls > 2:
+            return replace(mesh, judged=reference.base)
+
+        growth = _growth(discrete, self._past, self._name, tolerance)
+        _require_room(discrete, self._error, tolerance, growth)
+        if self._stalls:  # the indicators have stopped reducing the error, so divide all the cells
+            return self._divided(mesh, [])
+        space = discrete.system.space
+        reach = _NEAR if space.dim > 1 else 1  # in 1D a new reference costs little
+        near, last = self._error <= reach * tolerance, np.inf
+        aim = tolerance * (1 if near else reach) / _MARGIN ** ((space.degree + 1) / space.dim)
+        reductions = {n: aim / max(e, aim) for n, e in errors.items() if n not in self._ignored}
+        for _ in range(_TRIES):
+            goals = [] if refines_uniformly(discrete) else reference.goals(reductions) + for_data
+            finer = self._divided(mesh, goals)
+            if not near:
+                return finer
+            judged = reference.judge(finer.discrete)
+            self._note(finer, judged.relative)
+            if self._error <= tolerance:
+                return replace(finer, judged=judged)
+            if self._error > _STALLED * last or not goals:
+                break
+            last = self._error
+            reductions = {n: r * aim / max(judged.relative[n], aim) for n, r in reductions.items()}
+        return finer
+
+    def _divided(self, mesh: Adapted, goals: list[Goal]) -> Adapted:
+        """Refine for these goals, or everywhere if there are none."""
+        discrete, domain = mesh.discrete, mesh.discrete.setup.problem.domain
+        depths = mark(domain, [] if refines_uniformly(discrete) else goals)
+        children = None if depths is None else np.mean(2.0 ** (depths * discrete.system.space.dim))
+        growth = domain.comm.bcast(children) / 2**discrete.system.space.dim
+        _require_room(discrete, self._error, self._tolerance, growth)
         try:
-            result.domain = refined(result.domain, marked)
-            discrete = discrete.on(result.domain)
+            domain, passes = refined_repeatedly(domain, depths)
+            discrete = discrete.on(domain, whole=True)
         except InputError as cause:
             raise InputError(
                 setting("mesh.tolerance"), f"cannot be met: on a finer mesh, {cause}"
             ) from None
-        result.refinements.append(comm.bcast(None if marked is None else _packed(marked)))
-        collect_garbage(comm)
-        poll()
-    result.shortfall = (
-        f"{setting('mesh.tolerance')} is not met: the error of {name} is still {error:.1e} after "
-        "many refinements; its true value may be infinite, as at a point mass, or its error may be "
-        "round-off"
-    )
-    return result
+        packed = domain.comm.bcast([_packed(marked) for marked in passes if marked is not None])
+        collect_garbage(domain.comm)
+        self._poll()
+        return Adapted(discrete, find_unresolved(discrete), mesh.refinements + packed)
+
+    def _note(self, mesh: Adapted, errors: dict[str, float]) -> None:
+        """Remember the largest error that is within reach, and show it."""
+        self._name = max(
+            (name for name in errors if name not in self._ignored), key=errors.__getitem__
+        )
+        self._error, system = errors[self._name], mesh.discrete.system
+        if system.comm.rank == 0:
+            log.info(
+                f"refining: {system.unknowns:,} unknowns, error {self._error:.1e} in {self._name}"
+            )
+
+    def _of_ignored(self, judged: Judged) -> str:
+        """Return the warning for an error that is out of reach, or "" if there is none."""
+        error = max((judged.relative[name] for name in self._ignored), default=0)
+        if error <= self._tolerance:
+            return ""
+        return (
+            f"{setting('mesh.tolerance')} is met by the columns, but u is off by {error:.1e} in "
+            "L2, as a mesh for it would not fit in memory; a cusp, as at a point mass, needs "
+            f"simplices, and smooth data a higher {setting('mesh.degree')}"
+        )
 
 
 def repeat_refinements(domain: Domain, refinements: list[str]) -> Domain:
@@ -153,92 +195,6 @@ def repeat_refinements(domain: Domain, refinements: list[str]) -> Domain:
 
 def _packed(marked: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(np.packbits(marked).tobytes())).decode()
-
-
-def _solve_twice(
-    discrete: DiscreteProblem, steady: bool, tolerance: float, poll: Poll
-) -> tuple[Solution, Solution]:
-    """Solve with loose steps on the mesh, and then with the same steps and every edge halved."""
-    setup = discrete.setup
-    point_mass = any(part.data.initial is None for part in setup.system.species)
-    for_solves = tolerance * (_POINT_SOLVE_TOLERANCE if point_mass else _SOLVE_TOLERANCE)
-    setup.inexactness = 0  # any more noise in a small column would pass for an error in space
-    if steady:
-        base = solve_steady(discrete)
-    else:
-        marks = {
-            "breakpoints": setup.grid.breakpoints,
-            "stops": discrete.observables.asked.tolist(),
-        }
-        grid = Adaptive(setup.grid.end, _TIME_TOLERANCE, **marks)
-        stepper = AdaptiveStepper(setup, grid, discrete.observables, for_solves)
-        base = record(discrete, stepper.scheme, stepper.advance, grid.end, poll)
-        del stepper
-    halved = discrete.on(finer(setup.problem.domain))
-    halved.setup.inexactness = 0
-    return base, replay(halved, base, poll, snapshots=_SNAPSHOTS, solve_tolerance=for_solves)
-
-
-def _relative_errors(
-    base: Solution, fine: Solution, error: richardson.Errors
-) -> tuple[dict[str, float], dict[str, int]]:
-    """Return the relative errors of u and of the controlled columns.
-
-    Also return, for each column, the number of the time node at which its error was taken.
-    """
-    observables, size = base.discrete.observables, sizes(base, error.columns, error.scales)
-    relative, nodes = representative(base, error.columns / size, _FRACTION_OF_RUN)
-    norms = fine.norm(fine.U)
-    counts = (norms > 0) & np.isfinite(size[-1, positions(observables, "mass")])  # above round-off
-    errors = dict(
-        zip(_of_u(base.discrete), (error.u / np.where(counts, norms, np.inf)).tolist(), strict=True)
-    )
-    controlled = {
-        n: i for n, i in observables.index.items() if observables.kinds[i] not in UNCONTROLLED
-    }
-    errors |= {name: float(relative[i]) for name, i in controlled.items()}
-    return errors, {name: int(nodes[i]) for name, i in controlled.items()}
-
-
-def _of_u(discrete: DiscreteProblem) -> list[str]:
-    """Return the name of each species' L2 error."""
-    return [suffixed(name, "u") for name in discrete.system.names]
-
-
-def _goals(
-    base: Solution,
-    fine: Solution,
-    errors: dict[str, float],
-    nodes: dict[str, int],
-    tolerance: float,
-) -> list[Goal]:
-    """Return a goal for u and for each of the worst observables, if their errors are too large."""
-
-    def goal(name: str, indicator: np.ndarray, power: int) -> Goal:
-        """Choose θ so that the error just reaches the aim. The indicator sums to error^power."""
-        left_after_halving = 2.0 ** (-power * (base.discrete.setup.method.degree + 1))
-        theta = (1 - (_AIM * tolerance / errors[name]) ** power) / (1 - left_after_halving)
-        return Goal(indicator, float(np.clip(theta, *_THETA)))
-
-    # An error far below the worst one will probably be cured along with it.
-    limit, names = max(tolerance, max(errors.values()) / 4), _of_u(base.discrete)
-    indicators = [Indicators(base, fine, i) for i in range(len(names))]
-    goals = [
-        goal(name, *own.of_u())
-        for name, own in zip(names, indicators, strict=True)
-        if errors.get(name, 0) > limit
-    ]
-    for name in sorted(errors.keys() - names, key=lambda n: (-errors[n], n))[:_MOST_GOALS]:
-        if errors[name] > limit:
-            # Any species may cause the error of another, so each has an equal share in the goal.
-            row, summed = fine.table[nodes[name]], np.zeros(1)
-            for i, own in enumerate(indicators):
-                part = own.of_observable(
-                    fine.discrete.observables.gradient(name, row, i), nodes[name]
-                )
-                summed = summed + part / (total(base.discrete.setup.comm, part.sum()) or 1)
-            goals.append(goal(name, summed, 1))
-    return goals
 
 
 def _growth(

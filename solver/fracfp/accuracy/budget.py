@@ -18,6 +18,7 @@ from fracfp.linear.krylov import is_small
 
 _LEAST_BUDGET = 1.9e6  # the work that the checks may add to even the smallest run
 _MORE_WORK, _MORE_RAM = 0.5, 0.5  # what they may add to a larger run, as fractions of its own
+_MODEST = 0.3  # a plan that measures both errors within this fraction is preferred
 
 _STEP = 300  # the work of a step's Python calls, whatever the mesh
 _WEIGHT = {1: 0.1, 2: 1, 3: 2}  # by dimension, the work of a solve for each unknown at degree 1
@@ -28,6 +29,7 @@ _REDUCED_SOLVES = 55  # the full-order solves of a run in a reduced basis, howev
 # the two sets of nodes cannot both be in step with periodic data.
 MORE, FEWER, FEWEST = 1.618, 0.618, 0.382
 _LEAST_STEPS = 16  # with fewer steps than this, a check would not show the scheme's order
+_PLENTY = 300  # a check with this many steps shows that order as well as one with more
 _MOST_ROUNDS = 30  # of local refinement, which then resolves a feature of 1e-8 of a cell
 
 
@@ -75,7 +77,8 @@ def plans(run: Solution, always: bool) -> list[Plan]:
     """
     setup = run.discrete.setup
     least = max(_LEAST_STEPS, 2 * len(run.breakpoints)) / max(run.steps, 1)
-    times = [Check(0, MORE), Check(0, FEWER), Check(-1, FEWER), Check(-1, MORE), Check(0, FEWEST)]
+    fewer = FEWEST if FEWEST * run.steps >= _PLENTY else FEWER
+    times = [Check(0, MORE), Check(0, fewer), Check(-1, fewer), Check(-1, MORE), Check(0, FEWEST)]
     spaces = [Check(1, 1), Check(1, FEWER), Check(1, FEWEST), Check(-1, 1)]
     spaces += [Check(1, 2 * least)] if 2 * least < FEWEST else []
     times = [check for check in times if run.steps and check.ratio >= min(least, 1)]
@@ -97,12 +100,14 @@ def plans(run: Solution, always: bool) -> list[Plan]:
 
     adaptive = hasattr(setup.grid, "tolerance")  # then each step also has estimates of its own
     own = _set_up_work(run, 0) + _stepping_work(run, Check(0, 3 if adaptive else 1))
-    budget, affordable = hypot(_LEAST_BUDGET, _MORE_WORK * own), []
-    for time, space in pairs:
-        if (left := budget - _plan_work(run, time, space)) >= 0:
-            rounds = int(left / _set_up_work(run, 0))
-            affordable.append(Plan(time, space, min(rounds, _MOST_ROUNDS)))
-    return affordable
+    modest, budget = (hypot(_LEAST_BUDGET, share * own) for share in (_MODEST, _MORE_WORK))
+    work = {pair: _plan_work(run, *pair) for pair in pairs}
+    pairs.sort(key=lambda pair: not (all(pair) and work[pair] <= modest))
+    return [
+        Plan(*pair, min(int((budget - work[pair]) / _set_up_work(run, 0)), _MOST_ROUNDS))
+        for pair in pairs
+        if work[pair] <= budget
+    ]
 
 
 def _plan_work(run: Solution, time: Check | None, space: Check | None) -> float:

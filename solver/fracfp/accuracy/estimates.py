@@ -30,7 +30,7 @@ from fracfp.base.errors import InputError, SolverError
 from fracfp.base.parallel import collect_garbage
 from fracfp.base.settings import setting
 from fracfp.domain.domain import Domain, cell_count
-from fracfp.domain.refinement import coarser, finer, refined
+from fracfp.domain.refinement import coarser, finer, refined_repeatedly
 from fracfp.model.species import qualified
 from fracfp.stepping.observed import positions
 from fracfp.time.nodes import resampled
@@ -221,16 +221,19 @@ class _Checks:
     def _solution(self, check: Check, inexactness: float = 1.0) -> Solution:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
-            discrete.setup.inexactness = inexactness
             if check == RUN:
-                return replay(discrete, run, self._following(discrete, run.steps))
+                return replay(
+                    discrete, run, self._following(discrete, run.steps), inexactness=inexactness
+                )
             base = replace(check, halvings=0)
             if check.ratio == 1 or check.halvings > 0 or (check != base and base in self._results):
                 # A check in space repeats the steps of the solution on the run's mesh.
                 like = self._solution(base)
-                return replay(discrete, like, self._following(discrete, like.steps))
+                poll = self._following(discrete, like.steps)
+                return replay(discrete, like, poll, inexactness=inexactness)
             nodes = resampled(run.t, run.breakpoints, check.ratio)
-            return solve_on_nodes(discrete, run, nodes, self._following(discrete, len(nodes) - 1))
+            poll = self._following(discrete, len(nodes) - 1)
+            return solve_on_nodes(discrete, run, nodes, poll, inexactness)
 
         return self._cached(check, solve)
 
@@ -279,7 +282,9 @@ class _Checks:
             left = [
                 datum for datum in unresolved if datum.fraction > targets.get(datum.key, np.inf)
             ]
-            divided = refined(domain, mark(domain, data_goals(left))) if left else None
+            divided = (
+                refined_repeatedly(domain, mark(domain, data_goals(left)))[0] if left else None
+            )
             if not divided or cell_count(divided.mesh) > most:
                 break
             domain = divided

@@ -28,14 +28,16 @@ from fracfp.space.symmetry import weight_at
 from fracfp.stepping.observed import positions
 
 _CURVATURE = 0.1  # z is given a curvature of at least this × its slope / the domain's width
+_DUAL_TOLERANCE = 1e-8
 _STEADY = 100  # for a steady state, b is this many diffusion times across the domain
 
 
 class Indicators:
     """Computes a species' indicators for the owned cells of `base`, from snapshots of `finer`."""
 
-    def __init__(self, base: Solution, finer: Solution, species: int) -> None:
-        self._finer, self._species = finer, species
+    def __init__(self, base: Solution, finer: Solution, change: np.ndarray, species: int) -> None:
+        """`change` is the U of `finer` minus that of `base`."""
+        self._finer, self._error, self._species = finer, change, species
         system, self._system = (run.discrete.system.species[species] for run in (base, finer))
         space, mesh, cells = system.space, system.space.mesh, owned_cells(system.space.mesh)
 
@@ -56,7 +58,6 @@ class Indicators:
         self._surpluses = {
             n: self._surplus(function(self._own(U)))[0] for n, U in finer.snapshots.items()
         }
-        self._error = finer.difference(base)
 
     def of_u(self) -> tuple[np.ndarray, int]:
         """Return the indicator for the L2 error of u at the end, and the power of it that it sums
@@ -96,9 +97,8 @@ class Indicators:
         S.sum_into(summed)
         adjoint = Operator([(1.0, Matrix(summed.transpose()))])
         try:
-            z = solve_once(
-                system, adjoint, system.M @ self._own(finer.U) if w is None else w, system.fixed
-            )
+            load = system.M @ self._own(finer.U) if w is None else w
+            z = solve_once(system, adjoint, load, system.fixed, tolerance=_DUAL_TOLERANCE)
             of_z, variation = self._surplus(system.space.function(z))
             of_z += _CURVATURE * variation * self._h / self._width  # a linear z has no surplus
         except SolverError:

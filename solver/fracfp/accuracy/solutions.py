@@ -55,11 +55,11 @@ class DiscreteProblem:
     def system(self) -> System:
         return self.setup.system
 
-    def on(self, domain: Domain) -> "DiscreteProblem":
-        """Discretise the same problem on another mesh."""
+    def on(self, domain: Domain, whole: bool = False) -> "DiscreteProblem":
+        """Discretise the same problem on another mesh; for checks alone, unless it is `whole`."""
         setup = self.setup
         problem = replace(setup.problem, domain=domain)
-        method = replace(setup.method, history="compressed")
+        method = setup.method if whole else replace(setup.method, history="compressed")
         return DiscreteProblem.of(Setup(problem, setup.grid, method, like=setup), self.output)
 
 
@@ -144,11 +144,17 @@ def solve_steady(discrete: DiscreteProblem, looser: float = 1.0) -> Solution:
 
 
 def solve_on_nodes(
-    discrete: DiscreteProblem, like: Solution, nodes: np.ndarray, poll: Poll
+    discrete: DiscreteProblem,
+    like: Solution,
+    nodes: np.ndarray,
+    poll: Poll,
+    inexactness: float = 0.0,
 ) -> Solution:
     """Solve on new time nodes, with the same kind of start (linear or constant) as `like`."""
     constant = like.constant_steps[:1] == [0]
-    stepper = FixedStepper(discrete.setup, nodes, constant, discrete.observables, auxiliary=True)
+    stepper = FixedStepper(
+        discrete.setup, nodes, constant, discrete.observables, inexactness, auxiliary=True
+    )
     return record(discrete, stepper.scheme, stepper.advance, nodes[-1], poll)
 
 
@@ -159,6 +165,7 @@ def replay(
     *,
     snapshots: int = 0,
     solve_tolerance: float | None = None,
+    inexactness: float = 0.0,
 ) -> Solution:
     """Solve with exactly the steps of `like`, so that the error in time is the same in both.
 
@@ -167,7 +174,9 @@ def replay(
     if not like.steps:
         return solve_steady(discrete)
     kept = np.linspace(like.steps, 0, snapshots, endpoint=False).round().astype(int)
-    return take_steps(discrete, like.t, like.constant_steps, poll, kept.tolist(), solve_tolerance)
+    return take_steps(
+        discrete, like.t, like.constant_steps, poll, kept.tolist(), solve_tolerance, inexactness
+    )
 
 
 def take_steps(
@@ -177,12 +186,17 @@ def take_steps(
     poll: Poll,
     kept: Collection[int] = (),
     solve_tolerance: float | None = None,
+    inexactness: float = 0.0,
 ) -> Solution:
-    """Solve on exactly the nodes t, with these steps constant. Keep U at the nodes in `kept`."""
+    """Solve on exactly the nodes t, with these steps constant. Keep U at the nodes in `kept`.
+
+    `inexactness` is as in `Setup.inexact_solves`. With 0, the results are smooth enough in the
+    parameters for finite differences.
+    """
     setup, observables, constant = discrete.setup, discrete.observables, set(constant_steps)
     scheme = setup.scheme(0 in constant, t, observables, solve_tolerance, auxiliary=True)
     setup.system.precompute(t)
-    inexact = setup.inexact_solves(scheme, observables, auxiliary=True)
+    inexact = setup.inexact_solves(scheme, observables, True, inexactness)
     lookahead, halving = LookAhead(scheme, setup.system, inexact), Halving(scheme)
     steps = enumerate(t[1:].tolist())
 

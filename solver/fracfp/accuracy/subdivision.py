@@ -187,10 +187,10 @@ def _random(corners: np.ndarray) -> np.ndarray:
 def _measures(shape: str, corners: np.ndarray) -> np.ndarray:
     """Return each piece's measure up to a common factor, from its Jacobian at the centre."""
     centre = basix.geometry(basix.CellType[shape]).mean(axis=0, keepdims=True)
-    axes = lagrange(shape, 1).tabulate(1, centre)[1:, 0, :, 0] @ (corners - corners[:, :1])
-    if axes.shape[1] == 1:
-        return np.linalg.norm(axes[:, 0], axis=1)
-    normal = np.cross(axes[:, 0], axes[:, 1])
-    return (
-        np.linalg.norm(normal, axis=1) if axes.shape[1] == 2 else abs(np.vecdot(normal, axes[:, 2]))
-    )
+    slopes = lagrange(shape, 1).tabulate(1, centre)[1:, 0, :, 0]
+    x = np.ascontiguousarray(corners.T)  # NumPy is slow along a short last axis
+    axes = (slopes @ (x - x[:, :1])).swapaxes(0, 1)
+    if len(axes) == 1:
+        return np.linalg.norm(axes[0], axis=0)
+    normal = np.cross(axes[0], axes[1], axis=0)
+    return np.linalg.norm(normal, axis=0) if len(axes) == 2 else abs((normal * axes[2]).sum(axis=0))

@@ -12,6 +12,7 @@ it loads a module.
 """
 
 import atexit
+import os
 import shutil
 import sysconfig
 import tempfile
@@ -66,8 +67,7 @@ def _cached[T](
     settings = jit.get_options(options)
     shared = Path(settings.pop("cache_dir")) / "fracfp"
     del settings["timeout"]
-    toolchain = [sysconfig.get_config_var(name) for name in ("CFLAGS", "SOABI")]
-    tag = repr([settings, ffcx.options.get_options(), toolchain])
+    tag = repr([settings, *_toolchain()])
 
     def find() -> Path:
         name = ffcx.naming.compute_signature([subject], tag)
@@ -82,9 +82,16 @@ def _cached[T](
     return compiled
 
 
+@cache
+def _toolchain() -> tuple[dict, list[str]]:
+    """Return the options of FFCx and of the C compiler."""
+    return ffcx.options.get_options(), [sysconfig.get_config_var(n) for n in ("CFLAGS", "SOABI")]
+
+
 def _is_whole(folder: Path) -> bool:
     with suppress(OSError):
-        return all(any(folder.glob("*" + part)) for part in _PARTS)
+        names = os.listdir(folder)
+        return all(any(name.endswith(part) for name in names) for part in _PARTS)
     return False
 
 

@@ -188,6 +188,7 @@ def digest(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     """Return a weighted sum of the values as a fingerprint, and the sum of its terms'
     magnitudes.
     """
-    values = np.nan_to_num(values if values.ndim == 2 else values[:, None])
+    values = values if values.ndim == 2 else values[:, None]
+    values = values if np.isfinite(values).all() else np.nan_to_num(values)
     mixed = weights * (values @ np.sqrt(np.arange(1, values.shape[1] + 1)))
     return np.array([mixed.sum(), abs(mixed).sum()])

@@ -5,6 +5,8 @@ hexahedra. So only its bounding-box tree is used, to list the candidates. The po
 coordinates then decide among them.
 """
 
+from functools import reduce
+
 import basix
 import numpy as np
 from dolfinx import geometry
@@ -13,6 +15,7 @@ from dolfinx.mesh import Mesh
 from fracfp.domain.domain import owned_cells
 
 _PADDING = 1e-9  # the boxes grow by this fraction of the mesh's extent, to allow for round-off
+_BESIDE = 3 * _PADDING
 _CURVED_PADDING = 0.2  # or by this fraction of the largest cell, to allow for curved cells
 # The steps of the chord method for the reference coordinates in a cell that is not affine: to tell
 # which cell holds a point, and to evaluate a function there.
@@ -53,17 +56,23 @@ def locate(mesh: Mesh, points: np.ndarray, wide: bool = False) -> tuple[np.ndarr
     known, guesses = _at_nodes(mesh, points)
     found = _pulled_back(mesh, guesses, points[known], _FEW_STEPS)[1]
     cells[known], misses[known] = guesses, np.where(found < _ROUNDOFF, found, np.inf)
-    if not len(left := np.flatnonzero(np.isinf(misses))):
+    if not np.isinf(misses).any():
         return cells, misses
-    cells[left] = -1
+    cells[np.isinf(misses)] = -1
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding(mesh, wide), entities=mine)
-    for some in np.split(left, range(_CHUNK, len(left), _CHUNK)):
-        candidates = geometry.compute_collisions_points(tree, points[some])
-        which = np.repeat(some, np.diff(candidates.offsets))
-        _, miss = _pulled_back(mesh, candidates.array, points[which], _FEW_STEPS)
-        np.minimum.at(misses, which, miss)
-        best = miss == misses[which]
-        cells[which[best]] = candidates.array[best]
+    # A point on a facet of nested meshes touches many boxes, and one just beside it only a few.
+    for shift in (_BESIDE * abs(mesh.geometry.x).max(), 0):
+        aside = shift * _DIRECTION * (np.arange(3) < mesh.geometry.dim)
+        left = np.flatnonzero(misses >= _ROUNDOFF)
+        for some in np.split(left, range(_CHUNK, len(left), _CHUNK)):
+            candidates = geometry.compute_collisions_points(tree, points[some] + aside)
+            which = np.repeat(some, np.diff(candidates.offsets))
+            _, miss = _pulled_back(mesh, candidates.array, points[which], _FEW_STEPS)
+            if shift:  # only a cell that holds the point may be taken on this evidence
+                miss[miss >= _ROUNDOFF] = np.nan
+            np.fmin.at(misses, which, miss)
+            best = miss == misses[which]
+            cells[which[best]] = candidates.array[best]
     return cells, misses
 
 
@@ -95,7 +104,9 @@ def _pulled_back(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each point's reference coordinates, and how far it is outside its cell or off it."""
     element, gdim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.geometry.dim
-    used, cells = np.unique(cells, return_inverse=True)
+    used = np.zeros(len(mesh.geometry.dofmaps[0]), dtype=bool)
+    used[cells] = True
+    cells = used.cumsum()[cells] - 1
     nodes, points = mesh.geometry.x[mesh.geometry.dofmaps[0][used], :gdim], points[:, :gdim]
     centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
     at_centre = element.tabulate(1, centre)[:, 0, :, 0] @ nodes
@@ -107,8 +118,8 @@ def _pulled_back(
         X = X.clip(-1, 2)
         found = np.einsum("pn,png->pg", element.tabulate(0, X)[0, :, :, 0], nodes[cells])
         X += np.einsum("pg,pgt->pt", points - found, inverse[cells])
-    beyond = X.sum(axis=1) if mesh.ufl_cell().is_simplex else X.max(axis=1)
-    miss = np.maximum(np.maximum(-X.min(axis=1), beyond - 1), 0)
+    beyond = reduce(np.add if mesh.ufl_cell().is_simplex else np.maximum, X.T)
+    miss = np.maximum(np.maximum(-reduce(np.minimum, X.T), beyond - 1), 0)
     if gdim > mesh.topology.dim:
         off = points - middle[cells] - np.einsum("pt,ptg->pg", X - centre, axes[cells])
         miss += np.linalg.norm(off, axis=1) / np.linalg.norm(axes, axis=(1, 2))[cells]

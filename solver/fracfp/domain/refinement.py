@@ -12,7 +12,7 @@ import numpy as np
 
 from fracfp.base.parallel import shared_errors
 from fracfp.domain.arrays import MeshArrays, distribute
-from fracfp.domain.domain import Domain, cell_numbers, owned_cells
+from fracfp.domain.domain import Domain, cell_count, cell_numbers, owned_cells
 from fracfp.domain.lattice import child_nodes, child_sides, facet_vertices, lagrange
 from fracfp.domain.spheres import rounded
 
@@ -86,12 +86,35 @@ def refined(domain: Domain, marked: np.ndarray | None) -> Domain:
     `marked` is a mask in the order of `cell_numbers`, and is read on rank 0 alone. The result is
     the same on any number of ranks. A mesh that is not of simplices is refined uniformly.
     """
+    return _with_parents(domain, marked)[0]
+
+
+def refined_repeatedly(
+    domain: Domain, depths: np.ndarray | None
+) -> tuple[Domain, list[np.ndarray | None]]:
+    """Divide each cell as often as `depths` says. Collective.
+
+    `depths` is read as `marked` is in `refined`. Also return the masks with which that function
+    repeats the passes. The deepest cells come first, so only the last pass has a large mesh.
+    """
+    passes = []
+    for depth in range(domain.comm.bcast(None if depths is None else int(depths.max())), 0, -1):
+        passes.append(marked := None if depths is None else depths >= depth)
+        domain, parents = _with_parents(domain, marked)
+        if depths is not None:
+            depths = np.full(cell_count(domain.mesh), depth) if parents is None else depths[parents]
+    return domain, passes
+
+
+def _with_parents(domain: Domain, marked: np.ndarray | None) -> tuple[Domain, np.ndarray | None]:
+    """Do as `refined`. On rank 0, also return each cell's parent, unless all were divided."""
     if not domain.mesh.ufl_cell().is_simplex or domain.comm.bcast(marked is None or marked.all()):
-        return finer(domain)
-    arrays = gather(domain)
+        return finer(domain), None
+    arrays, parents = gather(domain), None
     with shared_errors(domain.comm):
-        arrays = _divided(arrays, marked) if arrays and marked is not None else None
-    return replace(rounded(distribute(domain.comm, arrays), domain), _derived=True)
+        if arrays and marked is not None:
+            arrays, parents = _divided(arrays, marked)
+    return replace(rounded(distribute(domain.comm, arrays), domain), _derived=True), parents
 
 
 def gather_by_cell(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> np.ndarray | None:
@@ -160,14 +183,19 @@ def _places(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: dolfinx.fem.DofMap) -
 
 def _numbered(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Renumber the nodes in the order of first use, and return their coordinates and the cells."""
-    _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return x.reshape(nodes.size, -1)[first[order]], np.argsort(order)[inverse].reshape(nodes.shape)
+    first = np.full(nodes.max() + 1, nodes.size)
+    np.minimum.at(first, nodes.ravel(), np.arange(nodes.size))
+    first = np.sort(first[first < nodes.size])
+    numbers = np.empty(nodes.max() + 1, dtype=np.int64)
+    numbers[nodes.flat[first]] = np.arange(len(first))
+    return x.reshape(nodes.size, -1)[first], numbers[nodes]
 
 
-def _divided(arrays: MeshArrays, marked: np.ndarray) -> MeshArrays:
-    """Refine the straight-sided cells by Plaza's algorithm, and map the new nodes onto the curved
-    ones.
+def _divided(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays, np.ndarray]:
+    """Return the refined mesh, and the parent of each of its cells.
+
+    Plaza's algorithm divides the straight-sided cells, and the new nodes are then mapped onto the
+    curved ones.
     """
     kind, corners = arrays.cell_type, arrays.cells[:, : len(facet_vertices(arrays.cell_type))]
     x, corners = _numbered(corners, arrays.x[corners])
@@ -181,30 +209,40 @@ def _divided(arrays: MeshArrays, marked: np.ndarray) -> MeshArrays:
     new, parents, _ = dolfinx.mesh.refine(old, edges, partitioner=None)
     parents = numbers[parents[cell_numbers(new)]]
 
-    # The barycentric coordinates of each child's vertices in its parent.
-    vertices, frame = new.geometry.x[new.geometry.dofmaps[0], : x.shape[1]], x[corners[parents]]
-    axes = frame[:, 1:] - frame[:, :1]
-    along = np.linalg.solve(
-        axes @ axes.swapaxes(1, 2), axes @ (vertices - frame[:, :1]).swapaxes(1, 2)
-    )
-    reference = np.round(2 * along.swapaxes(1, 2)) / 2
-    linear, element = lagrange(kind, 1), lagrange(kind, arrays.degree)
+    vertices, linear = new.geometry.x[new.geometry.dofmaps[0], : x.shape[1]], lagrange(kind, 1)
 
-    places = linear.tabulate(0, element.points)[0, :, :, 0] @ reference
-    weights = element.tabulate(0, places.reshape(-1, dim))[0, :, :, 0].round(14)
-    points = weights.reshape(len(parents), element.dim, -1) @ arrays.x[arrays.cells[parents]]
-    nodes = dolfinx.fem.functionspace(new, basix.ufl.wrap_element(element)).dofmap.list
-    x, cells = _numbered(nodes, points)
+    def within_parents(some: np.ndarray | slice) -> np.ndarray:
+        """Return the reference coordinates of these children's vertices in their parents."""
+        frame = x[corners[parents[some]]]
+        axes = frame[:, 1:] - frame[:, :1]
+        offsets = (vertices[some] - frame[:, :1]).swapaxes(1, 2)
+        along = np.linalg.solve(axes @ axes.swapaxes(1, 2), axes @ offsets)
+        return np.round(2 * along.swapaxes(1, 2)) / 2
 
-    facets = facet_vertices(kind)
-    centres = linear.tabulate(0, reference[:, facets].mean(axis=2).reshape(-1, dim))[0, :, :, 0]
-    inside = centres[:, facets].sum(axis=2) > 1 - _ON_FACET  # by child's side and parent's facet
-    sides = np.repeat(parents, len(facets)) * len(facets) + inside.argmax(axis=1)
-    sides[~inside.any(axis=1)] = -1
-    return replace(
+    nodes, points = new.geometry.dofmaps[0], vertices
+    if arrays.degree > 1:
+        element = lagrange(kind, arrays.degree)
+        places = linear.tabulate(0, element.points)[0, :, :, 0] @ within_parents(slice(None))
+        weights = element.tabulate(0, places.reshape(-1, dim))[0, :, :, 0].round(14)
+        points = weights.reshape(len(parents), element.dim, -1) @ arrays.x[arrays.cells[parents]]
+        nodes = dolfinx.fem.functionspace(new, basix.ufl.wrap_element(element)).dofmap.list
+
+    # Find the parent's side on which each side of a child lies, where the parent has a named one.
+    facets, named = facet_vertices(kind), np.zeros(len(corners), dtype=bool)
+    for some in arrays.boundaries.values():
+        named[some // len(facets)] = True
+    outer, sides = np.flatnonzero(named[parents]), np.full((len(parents), len(facets)), -1)
+    centres = within_parents(outer)[:, facets].mean(axis=2)
+    barycentric = np.concatenate([1 - centres.sum(axis=2, keepdims=True), centres], axis=2)
+    inside = barycentric[..., facets].sum(axis=3) > 1 - _ON_FACET  # by child, side and facet
+    found = parents[outer, None] * len(facets) + inside.argmax(axis=2)
+    sides[outer] = np.where(inside.any(axis=2), found, -1)
+    points, cells = _numbered(nodes, points)
+    divided = replace(
         arrays,
-        x=x,
+        x=points,
         cells=cells,
         boundaries={n: np.flatnonzero(np.isin(sides, s)) for n, s in arrays.boundaries.items()},
         regions={n: np.flatnonzero(np.isin(parents, c)) for n, c in arrays.regions.items()},
     )
+    return divided, parents

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -139,10 +140,11 @@ def _in_blocks(counts: list[int], ranks: int) -> Callable | None:
         """Vertices are numbered along x first, so a cell's lowest-numbered one is its
         lower corner.
         """
-        corners = np.reshape(cells[0], (-1, dolfinx.cpp.mesh.cell_num_vertices(kinds[0]))).min(1)
-        boxes = np.unravel_index(corners, np.add(counts, 1), order="F")
-        blocks = [i * k // n for i, k, n in zip(boxes, parts, counts, strict=True)]
-        owners = np.ravel_multi_index(blocks, parts, mode="clip").astype(np.int32)
+        vertices = np.reshape(cells[0], (-1, dolfinx.cpp.mesh.cell_num_vertices(kinds[0])))
+        corners, owners = reduce(np.minimum, vertices.T), np.zeros(len(vertices), dtype=np.int32)
+        for k, n in zip(parts.tolist(), counts, strict=True):
+            corners, i = np.divmod(corners, n + 1)
+            owners = owners * k + (np.arange(n, dtype=np.int32) * k // n)[i]
         return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
 
     return partition

@@ -158,7 +158,6 @@ class Experiment:
         domain = self._on_held_cells(run.problem.domain)
         problem = replace(run.problem, domain=finer(domain) if halved == "space" else domain)
         setup = Setup(problem, run.grid, run.method)
-        setup.inexactness = 0
         setup.system.jumps.update(setup.choices.jumps)
         if not setup.system.earliest:  # a rule that changed between trials would make a jump
             setup.system.averaged = held.averaged

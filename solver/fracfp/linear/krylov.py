@@ -50,7 +50,7 @@ class Krylov:
         pointwise: The part of the stiffness that couples no two nodes, as that of reactions does.
             ILU takes such terms exactly, so they are no reason for multigrid. But from 1 on,
             they change too quickly for the preconditioner to lag.
-        lattice: If set, this returns where the unknowns lie, and multigrid is geometric.
+        find_lattice: Returns where the unknowns lie, if multigrid is to be geometric.
         laplacian: If set, this returns the matrix from which algebraic multigrid builds its
             interpolation.
         column_weights: If set, this returns the weight of each column of G in the latest S. S is
@@ -83,7 +83,7 @@ class Krylov:
         self._summed: list[tuple[float, Matrix, int]] = []
         self._stiffness, self.iterations, self.setups, self.reason = 0.0, 0, 0, ""
         self._first_rate, self.pointwise = 0.0, 0.0  # the first is in iterations per digit
-        self.lattice: Callable[[], Lattice] | None = None
+        self.find_lattice: Callable[[], Lattice | None] = lambda: None
         self.laplacian: Callable[[], Matrix] | None = None
         self.column_weights: Callable[[], np.ndarray] | None = None
         self._scale: np.ndarray | None = None
@@ -190,13 +190,15 @@ class Krylov:
             return options
         if self._factorise:
             return options | factorisation(self._dim, self._S.size[0], self._comm.size, self._pivot)
-        stiffness, on_lattice = self._stiffness - self.pointwise, bool(self.lattice)
-        return options | preconditioner(self._dim, stiffness, large, on_lattice, self.options)
+        stiffness = self._stiffness - self.pointwise
+        return options | preconditioner(
+            self._dim, stiffness, large, lambda: bool(self._interpolations), self.options
+        )
 
     @cached_property
     def _interpolations(self) -> list[PETSc.Mat]:
-        assert self.lattice
-        return list(self.lattice().interpolations(self._S.comm))
+        lattice = self.find_lattice()
+        return list(lattice.interpolations(self._S.comm)) if lattice else []
 
     def _set_up(self) -> PETSc.KSP:
         if not self.direct:

@@ -1,7 +1,7 @@
 """The PETSc options of the default solver, and how the user's options are laid over them."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,7 +32,7 @@ def user_options(given: Mapping[str, object]) -> Options:
 
 
 def preconditioner(
-    dim: int, stiffness: float, large: bool, on_lattice: bool, given: Options
+    dim: int, stiffness: float, large: bool, on_lattice: Callable[[], bool], given: Options
 ) -> Options:
     """Choose block ILU while the mass matrix dominates, and multigrid after that.
 
@@ -47,7 +47,7 @@ def preconditioner(
         cycle |= {"mg_levels_pc_type": "sor"}
     else:
         cycle |= {"mg_levels_pc_type": "bjacobi", "pc_mg_type": "kaskade"}
-    if on_lattice and not given:
+    if not given and on_lattice():
         # It needs so few iterations that early restarts cost little, and they save memory.
         return cycle | {"pc_type": "mg", "pc_mg_galerkin": "pmat", "ksp_gmres_restart": 6}
     return cycle | {

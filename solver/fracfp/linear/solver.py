@@ -20,6 +20,7 @@ TOLERANCE = 3e-9  # the relative error of one step, so that a thousand steps sta
 _MARGIN = 0.3  # the KSP aims at this fraction of the bound, so that it seldom falls just short
 _ROUNDOFF = 50 * np.finfo(float).eps  # the relative round-off of a row, which has up to 50 entries
 _REDUCTIONS = (1e-12, 0.1)  # the range of relative tolerances that one call of the KSP is given
+_RETRY = 1e-3  # the factor on that tolerance after a failure
 
 
 class Norms:
@@ -119,7 +120,7 @@ class LinearSolver(Norms):
 
         This is iterative refinement around the KSP. The usual bound on the residual is multiplied
         by `relaxation`, and limited to `at_most`. If the KSP fails or does not halve the residual,
-        the preconditioner is rebuilt, and after that replaced by LU with pivoting.
+        it is asked for more with a new preconditioner, and after that gets LU with pivoting.
         """
 
         def norm_and_bound(
@@ -134,9 +135,9 @@ class LinearSolver(Norms):
         if error <= bound and not krylov.direct:
             return x
         self.iterated += 1
-        fallbacks = krylov.fallbacks()
+        fallbacks, (tightest, loosest) = krylov.fallbacks(), _REDUCTIONS
         while np.isfinite(error):
-            reduction = float(np.clip(_MARGIN * bound / max(error, 1e-300), *_REDUCTIONS))
+            reduction = float(np.clip(_MARGIN * bound / max(error, 1e-300), tightest, loosest))
             change = krylov.solve(S, r, reduction)
             change[self.fixed] = 0
             with np.errstate(all="ignore"):
@@ -149,6 +150,8 @@ class LinearSolver(Norms):
                     return x
             elif fallbacks:
                 fallbacks.pop(0)()
+                # On a graded mesh, the KSP's Euclidean norm can fall while the dual norm does not.
+                loosest = max(reduction * _RETRY, tightest)
             else:
                 break
         remedy = "refine the mesh or the steps"

@@ -7,6 +7,7 @@ import numpy as np
 
 from fracfp.accuracy.adaptation import Adapted, adapt, repeat_refinements
 from fracfp.accuracy.estimates import estimate
+from fracfp.accuracy.reference import Judged
 from fracfp.accuracy.report import ErrorReport, warn_of_unresolved
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
 from fracfp.accuracy.richardson import on_nodes_of
@@ -26,18 +27,19 @@ _COMMUNICATORS = 100  # enough for the meshes of a run and of its error estimate
 
 @dataclass(frozen=True)
 class Prepared:
-    """A problem on its final mesh, with the data that this mesh leaves unresolved."""
+    """A problem on its final mesh. The attributes are as in `Adapted`."""
 
     discrete: DiscreteProblem
-    adapted: Adapted
+    refinements: list[str]
+    judged: Judged | None
     unresolved: list[Unresolved]
 
     def measure_errors(
         self, run: Solution, poll: Poll = lambda: None, progress: Progress = silent
     ) -> ErrorReport:
         """Estimate the errors of the finished run, and warn of those that are large."""
-        loose, errors = self.adapted.solution, self.adapted.error
-        in_space = on_nodes_of(run, errors, loose) if loose and errors else None
+        judged = self.judged
+        in_space = on_nodes_of(run, judged.errors, judged.solution) if judged else None
         return ErrorReport(run, estimate(run, self.unresolved, in_space, poll, progress))
 
 
@@ -60,26 +62,21 @@ def prepare(
     collect_garbage(problem.domain.comm)
     require_communicators(problem.domain.comm, _COMMUNICATORS)
     require_valid_groups(problem.domain.mesh, problem.domain.boundaries, problem.domain.regions)
-    adapted = Adapted(problem.domain)
-    if saved and saved["refinements"]:
-        adapted = Adapted(
-            repeat_refinements(problem.domain, saved["refinements"]), saved["refinements"]
-        )
-        problem = replace(problem, domain=adapted.domain)
+    refinements = saved["refinements"] if saved else []
+    if refinements:
+        problem = replace(problem, domain=repeat_refinements(problem.domain, refinements))
     resumed = (Choices(**saved["choices"]), saved["identity"]["end"]) if saved else None
     setup = Setup(problem, grid, method, resumed)
     discrete = DiscreteProblem.of(setup, output)
     require_known_labels(output, discrete.observables.names, setup.system.names)
+    adapted = Adapted(discrete, find_unresolved(discrete), refinements)
     if method.mesh_tolerance and not saved:
-        adapted = adapt(discrete, steady, poll)
-        if adapted.refinements:
-            setup = Setup(replace(problem, domain=adapted.domain), grid, method, like=setup)
-            discrete = DiscreteProblem.of(setup, output)
-        setup.inexactness = 1.0
+        adapted = adapt(adapted, steady, poll)
+        discrete, setup = adapted.discrete, adapted.discrete.setup
         if adapted.shortfall:
             setup.warnings.warn("shortfall", adapted.shortfall)
     review(setup.warnings, setup.system)
     # The indicators take memory, and are no longer needed.
-    unresolved = [replace(datum, indicator=np.zeros(0)) for datum in find_unresolved(discrete)]
+    unresolved = [replace(datum, indicator=np.zeros(0)) for datum in adapted.unresolved]
     warn_of_unresolved(setup.warnings, unresolved, method.mesh_tolerance)
-    return Prepared(discrete, adapted, unresolved)
+    return Prepared(discrete, adapted.refinements, adapted.judged, unresolved)

@@ -8,7 +8,7 @@ from fracfp.results.folder import ERRORS, REPORT, Folder
 from fracfp.results.loading import load
 from fracfp.results.output import Output
 
-_QUICK = {"compress_level": 2}  # quicker than the default, for a somewhat larger file
+_QUICK = {"compress_level": 1}  # quicker than the default, for a somewhat larger file
 
 
 def write_errors(folder: Folder, report: ErrorReport, stats: dict[str, Any]) -> None:

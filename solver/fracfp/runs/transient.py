@@ -62,10 +62,10 @@ class TransientRun:
                 problem, grid, method, output, saved=self._saved, poll=self._poll
             )
             self.discrete = self._prepared.discrete
-            if tight:
-                self.discrete.setup.inexactness = 0
-            self.refinements = self._prepared.adapted.refinements
-            self.simulation = Simulation(self.discrete.setup, self.discrete.observables)
+            self.refinements = self._prepared.refinements
+            self.simulation = Simulation(
+                self.discrete.setup, self.discrete.observables, float(not tight)
+            )
         self._buffer = ObservableBuffer(self.simulation.scheme, self.discrete.observables)
         self.kept = KeptFrames(self.discrete.system, times if keep else [], grid.end)
         self._rows: list[np.ndarray] = []

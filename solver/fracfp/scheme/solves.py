@@ -18,13 +18,14 @@ def solve_once(
     fixed: np.ndarray = NO_ROWS,
     values: np.ndarray | float = 0.0,
     stiff: bool = True,
+    tolerance: float = _TOLERANCE,
 ) -> np.ndarray:
     """Solve S x = b by the default solver, with the given `values` of x on the `fixed` rows.
 
     The solver's tolerance assumes that S ≥ M. So a `stiff` S, which is like a stiffness matrix, is
     first scaled until its lowest eigenvalues are about those of M.
     """
-    solver = LinearSolver(system.mass, fixed, system.space.dim, {}, _TOLERANCE)
+    solver = LinearSolver(system.mass, fixed, system.space.dim, {}, tolerance)
     size = total(system.comm, [abs(system.M.diagonal()).sum(), abs(S.diagonal()).sum()])
     scale = system.space.cells_across**2 * size[0] / size[1] if stiff else 1
     return solver.solve(scale * S, Load.of(scale * b), values + np.zeros(len(fixed)))

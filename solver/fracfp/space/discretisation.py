@@ -127,6 +127,7 @@ class Discretisation:
         self.exponent = data.kernel.exponent * (1 - samples.steepness / samples.first_exponent)
         space, self.comm = data.space, data.space.comm
 
+        _held = space.pattern()  # so that it is built only once
         mass, self.masses = self._mass_matrix(data.theta)
         self.volume = float(total(self.comm, self.masses.sum()))
         extent = volume(data.problem.domain) if space.symmetry or data.capacity else self.volume

@@ -1,9 +1,9 @@
 """The Lagrange space, and the assembly of forms on it into vectors and matrices."""
 
+import weakref
 from collections.abc import Callable
 
 import basix.ufl
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
@@ -18,6 +18,7 @@ from fracfp.base.parallel import persistent
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.interpolants import Interpolant, exactly
 from fracfp.domain.lattice import inner_order, lagrange
+from fracfp.space.pattern import Pattern
 from fracfp.space.symmetry import POWERS, weight
 
 # UFL's estimate of the degree treats these as polynomials.
@@ -53,6 +54,7 @@ class Elements:
         self.unknowns = self.V.dofmap.index_map.size_global
         self._work = fem.Function(self.V, name="u")
         self.links: list[tuple[np.ndarray, np.ndarray]] = []
+        self._pattern: Callable[[], Pattern | None] = lambda: None
 
     @property
     def cells_across(self) -> float:
@@ -116,32 +118,27 @@ class Elements:
         Collective.
         """
         compiled = [compile_form(self.mesh, form) for form in forms]
-        return assemble_into(like.like() if like else self._zero(), *compiled)
+        pattern = self.pattern()
+        return pattern.assemble_into(like.like() if like else self._zero(pattern), *compiled)
 
-    def pattern(self) -> tuple[la.MatrixCSR, np.ndarray, np.ndarray]:
-        """Return a zero matrix in DOLFINx's format, with the row offsets and global columns of its
-        owned rows.
+    def pattern(self) -> Pattern:
+        """Return the pairs of unknowns that share a cell or a link. Collective.
 
-        It has an entry for each pair of unknowns that share a cell or a link. Collective.
+        It takes as much memory as two matrices, so it is kept only while a caller holds it.
         """
-        pattern = fem.create_sparsity_pattern(
-            compile_form(self.mesh, self.integral(self.u * self.v))
-        )
-        for rows, columns in self.links:
-            pattern.insert(rows, columns)
-        pattern.finalize()
-        csr = la.matrix_csr(pattern)
-        offsets = csr.indptr[: self.size + 1]
-        columns = csr.index_map(1).local_to_global(csr.indices[: offsets[-1]])
-        return csr, offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+        if not (known := self._pattern()):
+            mass = compile_form(self.mesh, self.integral(self.u * self.v))
+            known = Pattern(mass, self.links, self.size)
+            self._pattern = weakref.ref(known)
+        return known
 
-    def _zero(self) -> Matrix:
+    def _zero(self, pattern: Pattern) -> Matrix:
         """Return a zero PETSc matrix with that pattern, on a communicator that outlives
         the mesh.
         """
         comm, index_map = persistent(self.comm), self.V.dofmap.index_map
         sizes = [(self.size, self.unknowns)] * 2
-        mat = PETSc.Mat().createAIJ(sizes, csr=self.pattern()[1:], comm=comm)
+        mat = PETSc.Mat().createAIJ(sizes, csr=(pattern.offsets, pattern.columns), comm=comm)
         numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
         numbering = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=comm)
         mat.setLGMap(numbering, numbering)
@@ -154,17 +151,6 @@ class Elements:
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
-
-
-def assemble_into(matrix: Matrix, *forms: fem.Form) -> Matrix:
-    """Replace the matrix's entries by the sum of the compiled forms. Collective."""
-    if matrix.version:
-        matrix.mat.zeroEntries()
-    for form in forms:
-        dolfinx.fem.petsc.assemble_matrix(matrix.mat, form)
-    matrix.mat.assemble()
-    matrix.changed()
-    return matrix
 
 
 def diffusion(kappa: Expr, u: Expr, v: Expr) -> Expr:

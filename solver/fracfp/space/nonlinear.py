@@ -22,7 +22,7 @@ from fracfp.coefficients.fields import Field
 from fracfp.coefficients.separation import depends_on
 from fracfp.model.boundary import Open
 from fracfp.space.data import Data
-from fracfp.space.elements import assemble_into, diffusion, drift
+from fracfp.space.elements import diffusion, drift
 
 
 class NonlinearFlux:
@@ -109,10 +109,11 @@ class NonlinearFlux:
         `reads` tells whether its columns stand for q, which is read through the ties.
         """
         form, matrix, ties = self._compiled(integrand), self._like.like(), self._data.ties
+        pattern = self._data.space.pattern()
 
         def assemble() -> Operator:
             if form:
-                assemble_into(matrix, form)
+                pattern.assemble_into(matrix, form)
             return Operator([(1.0, ties.tie(matrix, reads) if ties else matrix)])
 
         return assemble

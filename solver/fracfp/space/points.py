@@ -66,7 +66,7 @@ def _nearest(space: Elements, point: np.ndarray) -> list[tuple[float, int, Any]]
         mesh.geometry.dofmaps[0],
         mesh.geometry.cmaps[0],
     )
-    found = []
+    found, is_simplex = [], mesh.ufl_cell().is_simplex
     distance = np.linalg.norm(x - point, axis=1)
     for cells in chunks(owned_cells(mesh)):
         sizes = mesh.h(mesh.topology.dim, cells)
@@ -78,7 +78,7 @@ def _nearest(space: Elements, point: np.ndarray) -> list[tuple[float, int, Any]]
             except RuntimeError:  # Newton's method fails far outside a curved cell
                 continue
             X = X.clip(0, 1)
-            if mesh.ufl_cell().is_simplex:
+            if is_simplex:
                 X /= max(1, X.sum())
             found.append((float(np.linalg.norm(cmap.push_forward(X, nodes))) / size, cell, X))
     return found

@@ -9,11 +9,8 @@ projected. All methods are collective.
 from functools import cached_property, lru_cache
 
 import basix
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem
-from petsc4py import PETSc
 from ufl.classes import Abs, Coefficient, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -29,7 +26,8 @@ from fracfp.coefficients.sampling import Evaluator, chunks, require_finite_value
 from fracfp.coefficients.separation import is_uniform
 from fracfp.coefficients.sequences import GOLDEN, scatter
 from fracfp.domain.domain import cell_count, cell_numbers, owned_cells
-from fracfp.space.elements import Elements, assemble_into
+from fracfp.space.elements import Elements
+from fracfp.space.pattern import Pattern
 from fracfp.time.quadrature import Mean
 
 # The relative error of the interpolated coefficient that is accepted at a time node, and that the
@@ -75,46 +73,32 @@ class Reassembled:
     def mean(self, rule: Mean) -> Operator:
         if len(rule.times) == 1:  # this is no step, so leave the work space as it is
             return Operator([(1.0, self.into(self.like.like(), rule.times[0]))])
-        matrix, known, entries = self._work[0], self._latest, np.zeros(self._work[2])
+        (matrix, pattern), known = self._work, self._latest
+        entries = np.zeros(len(pattern.columns))
         self._latest = {}
         for t, weight in zip(*rule, strict=True):
             values = known[t] if t in known else self._at(t)
             entries += weight * values
             if t in (rule.times[0], rule.times[-1]):  # the next step will need one of these
                 self._latest[t] = values
-        matrix.mat.setValuesCOO(entries, addv=False)
-        matrix.changed()
-        return Operator([(1.0, matrix)])
+        return Operator([(1.0, pattern.fill(matrix, entries))])
 
     def into(self, matrix: Matrix, t: float) -> Matrix:
         """Assemble the matrix at time t into the given one."""
         self.field.at(t)
         matrix.origins = self.origins
-        return assemble_into(matrix, self._form)
+        return self.space.pattern().assemble_into(matrix, self._form)
 
     @cached_property
-    def _work(self) -> tuple[Matrix, dolfinx.la.MatrixCSR, int]:
-        """A PETSc matrix, a DOLFINx matrix with the same pattern, and their number of owned
-        entries.
-
-        Assembly into DOLFINx's format takes half the time of assembly into PETSc's.
-        """
-        like, (csr, offsets, columns) = self.like.mat, self.space.pattern()
-        rows = np.repeat(np.arange(*like.owner_range, dtype=PETSc.IntType), np.diff(offsets))
-        mat = PETSc.Mat().create(like.comm)
-        mat.setSizes(like.sizes)
-        mat.setType(PETSc.Mat.Type.AIJ)
-        mat.setPreallocationCOO(rows, columns)
-        matrix = Matrix(mat)
+    def _work(self) -> tuple[Matrix, Pattern]:
+        """The matrix of each step, and its pattern."""
+        matrix = self.like.like()
         matrix.reassembled, matrix.origins = True, self.origins
-        return matrix, csr, offsets[-1]
+        return matrix, self.space.pattern()
 
     def _at(self, t: float) -> np.ndarray:
-        _, csr, count = self._work
         self.field.at(t)
-        csr.set_value(0.0)
-        fem.assemble_matrix(csr, self._form).scatter_reverse()
-        return require_finite_values(self.field, csr.data[:count].copy(), t)
+        return require_finite_values(self.field, self._work[1].entries(self._form).copy(), t)
 
 
 class Interpolated:
@@ -206,6 +190,7 @@ class Interpolated:
         Q, R = np.linalg.qr(self._samples.T)
         self._orthonormal, self._triangle = Q.T, R if R.any() else np.eye(1)
         self._matrices += [self._exact.like.like() for _ in chosen[len(self._matrices) :]]
+        _held = self._exact.space.pattern()  # so that it is built only once
         for matrix, i in zip(self._matrices, chosen, strict=False):
             self._exact.into(matrix, float(times[i]))
         return self._mismatch(t0 + GOLDEN * length) <= _CONFIRMED

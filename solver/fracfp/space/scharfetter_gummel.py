@@ -149,15 +149,16 @@ class ScharfetterGummel:
         return np.concatenate([weights[:0], *parts])
 
     def _assemble(self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray) -> Matrix:
+        """Along each edge, `forward` × uᵢ flows from i to j, and `backward` × uⱼ flows back."""
         matrix.mat.zeroEntries()
+        i, j = (np.eye(self._space.dim + 1)[ends] for ends in (self._i, self._j))
+        of_i, of_j = (
+            np.einsum("er,ec->erc", a - b, a).reshape(len(a), -1) for a, b in ((i, j), (j, i))
+        )
         for cells in chunks(self._cells):
             dofs = self._space.V.dofmap.list[cells].astype(PETSc.IntType)
-            count = dofs.shape[1]
-            local = np.zeros((len(cells), count, count))
-            local[:, self._j, self._i] = -forward[cells]
-            local[:, self._i, self._j] = -backward[cells]
-            local[:, range(count), range(count)] = -local.sum(axis=1)
-            matrix.mat.setValuesLocalRCV(dofs, dofs, local.reshape(len(cells), -1), addv=True)
+            local = forward[cells] @ of_i + backward[cells] @ of_j
+            matrix.mat.setValuesLocalRCV(dofs, dofs, local, addv=True)
         matrix.mat.assemble()
         matrix.changed()
         return matrix

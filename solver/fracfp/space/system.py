@@ -4,7 +4,7 @@ A problem without species has one, whose name is empty. A vector of the system h
 of the first species, then those of the second, and so on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -110,16 +110,13 @@ class System:
             function.name = name or function.name
         return dict(zip(self.names, functions, strict=True)) if self.names[0] else functions[0]
 
-    @property
-    def lattice(self) -> Callable[[], Lattice] | None:
-        """A function that tells where the unknowns lie, if geometric multigrid suits the system."""
+    def lattice(self) -> Lattice | None:
+        """Tell where the unknowns lie, if geometric multigrid suits the system."""
         data, space, count = self.species[0].data, self.space, len(self.species)
         even = all(part.samples.diffuses_evenly for part in self.species if part.data.diffuses)
         if data.period or not even or not (axes := lattice_axes(space.mesh)):
             return None
-        return lambda: Lattice(
-            axes, space.V.tabulate_dof_coordinates()[: space.size], space.degree, count
-        )
+        return Lattice(axes, space.V.tabulate_dof_coordinates()[: space.size], space.degree, count)
 
     def laplacian(self) -> Operator:
         """Assemble ⟨∇u, ∇v⟩, with as much of the mass matrix as makes it regular."""

@@ -58,6 +58,7 @@ class AdaptiveStepper:
         setup: Setup,
         grid: Adaptive,
         observed: Observed,
+        inexactness: float,
         auxiliary_tolerance: float | None = None,
     ) -> None:
         """A run that only serves to refine the mesh gives an `auxiliary_tolerance` for its linear
@@ -77,7 +78,7 @@ class AdaptiveStepper:
         solve_tolerance = auxiliary_tolerance or _SOLVE_TOLERANCE * grid.tolerance
         self.scheme = setup.scheme(self.constant, np.zeros(1), observed, solve_tolerance, auxiliary)
         self._coarse = self.scheme.twin()
-        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary)
+        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary, inexactness)
         self._lookahead = LookAhead(self.scheme, system, self._inexact)
         self.companions = [self._coarse]
         self._halving, self._coarse_halving = Halving(self.scheme), Halving(self._coarse)

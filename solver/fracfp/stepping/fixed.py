@@ -38,12 +38,13 @@ class FixedStepper:
         nodes: np.ndarray,
         constant: bool,
         observed: Observed,
+        inexactness: float,
         auxiliary: bool = False,
     ) -> None:
         self._system, exponent = setup.system, setup.system.first_exponent
         self._nodes, self.steps, self.constant = nodes, len(nodes) - 1, constant
         self.scheme = setup.scheme(constant, nodes, observed, auxiliary=auxiliary)
-        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary)
+        self._inexact = setup.inexact_solves(self.scheme, observed, auxiliary, inexactness)
         self._lookahead = LookAhead(self.scheme, setup.system, self._inexact)
         self.companions: list[BaseScheme] = []
         self._halving = Halving(self.scheme)
@@ -54,7 +55,9 @@ class FixedStepper:
         self._constant_until = count if constant else 0
 
     @classmethod
-    def for_grid(cls, setup: Setup, grid: Graded | Nodes, observed: Observed) -> "FixedStepper":
+    def for_grid(
+        cls, setup: Setup, grid: Graded | Nodes, observed: Observed, inexactness: float
+    ) -> "FixedStepper":
         """Place the nodes of the user's grid, and choose between a linear and a constant start."""
         choices, start = setup.choices, setup.method.start
         nodes = choices.nodes(setup.system.kernel, grid)
@@ -62,7 +65,8 @@ class FixedStepper:
         _warn_of_pulses(setup, nodes)
         decay = setup.system.species[0].data.decay
         rough = setup.rough or decay * nodes[1] > 1  # decay can be stiff too
-        return cls(setup, nodes, start == "constant" or (start == "auto" and rough), observed)
+        constant = start == "constant" or (start == "auto" and rough)
+        return cls(setup, nodes, constant, observed, inexactness)
 
     @property
     def progress(self) -> float:

@@ -24,7 +24,6 @@ _OF_TIME = 0.3  # the share of the local error in time, for a step in the reduce
 _ON_MESH = 0.2
 _OF_SPACE = 0.05  # the share of (cells across the domain)^(−2 degree)
 _LOOSEST = 1e-6
-_LARGE = 10_000  # with fewer unknowns than this, tight solves cost little more
 _EVERY = 8  # the steps between two adjustments
 
 
@@ -35,7 +34,7 @@ class InexactSolves:
         """`controlled` tells that every column of the run has to meet a tolerance in time."""
         self._controlled = controlled
         self._observed, space = observed, system.space
-        self._share = share * (space.unknowns >= _LARGE)
+        self._share = share
         cells = space.cells_across / space.degree
         self._loosest = min(_LOOSEST, _OF_SPACE * cells ** (-2 * space.degree))
         self._flows = np.zeros((1, 2, sum(len(part.flows) for part in system.species)))

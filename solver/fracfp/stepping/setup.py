@@ -34,6 +34,8 @@ from fracfp.time.compressed import CompressedHistory
 from fracfp.time.grids import Adaptive, Grid, known_steps
 from fracfp.time.history import FullHistory, History
 
+_LARGE = 10_000  # with fewer unknowns than this, tight solves cost little more than inexact ones
+
 
 class Setup:
     """A problem that has been checked and discretised. Creating one refuses bad input. Collective.
@@ -42,8 +44,6 @@ class Setup:
         initial: The initial data of each species.
         rough: Whether the run must start with constant steps.
         reusable: The manager of a finished run, whose reduced basis the next scheme will inherit.
-        inexactness: A factor on the tolerances of `inexact.py`, for the next scheme. With 0,
-            results are smooth enough in the parameters for finite differences.
     """
 
     def __init__(
@@ -82,7 +82,6 @@ class Setup:
         self.initial = [InitialData(part, method.projection) for part in self.system.species]
         self.warnings = WarningLog(self.comm)
         self.reusable: BasisManager | None = None
-        self.inexactness = 1.0
 
     @property
     def user_rtol(self) -> float | None:
@@ -113,14 +112,14 @@ class Setup:
         options = {} if auxiliary else user_options(self.method.petsc)
         if self.system.kinetics:
             newton = Newton(self.system, options, tolerance)
-            newton.solver.krylov.lattice = self.system.lattice
+            newton.solver.krylov.find_lattice = self.system.lattice
             on_mesh = BasisManager(newton.solver, system.balance, None)
             return StiffScheme(self.system, on_mesh, newton, U0, with_rates)
         full = self.method.history == "full" and not auxiliary
         manager, self.reusable = self.reusable, None
         if not manager:
             solver = LinearSolver(system.mass, system.fixed, system.space.dim, options, tolerance)
-            solver.krylov.lattice = self.system.lattice
+            solver.krylov.find_lattice = self.system.lattice
             manager = BasisManager(solver, system.balance, None if full else _basis_options(system))
         histories: list[History] = [
             FullHistory(kernel, len(U0)) if full else CompressedHistory(kernel, len(U0), nodes)
@@ -130,20 +129,22 @@ class Setup:
         return kind(system, manager, histories, U0, with_rates)
 
     def inexact_solves(
-        self, scheme: BaseScheme, observed: Observed, auxiliary: bool
+        self, scheme: BaseScheme, observed: Observed, auxiliary: bool, inexactness: float
     ) -> InexactSolves:
         """Return what adjusts the tolerance of a scheme's solves, where that is safe and pays.
 
         It does not pay in Newton's method. A flux is a difference quotient, and would magnify the
-        errors; and fitted drift needs tight solves to keep the sign of u.
+        errors; and fitted drift needs tight solves to keep the sign of u. `inexactness` is a factor
+        on the tolerances of `inexact.py`; with 0, the solver keeps its own.
         """
         system, krylov = self.system, scheme.manager.solver.krylov
         tight = system.kinetics or scheme.with_rates or system.species[0].scharfetter_gummel
         chosen = krylov.options or (self.method.history == "full" and not auxiliary)
         scheme.manager.solver.inexact = 0.0
-        loose = not (tight or chosen or krylov.direct)
+        large = system.space.unknowns * max(inexactness, 1) >= _LARGE  # looser ones pay sooner
+        loose = large and not (tight or chosen or krylov.direct)
         controlled = isinstance(self.grid, Adaptive)
-        return InexactSolves(system, observed, loose * self.inexactness, controlled)
+        return InexactSolves(system, observed, loose * inexactness, controlled)
 
     def _discretised(self, species: list[DataSamples], jump_times: set[float]) -> System:
         method, space = self.method, species[0].data.space

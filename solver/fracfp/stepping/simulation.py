@@ -18,7 +18,7 @@ from fracfp.stepping.warnings import inspect_coefficients, inspect_sign, undersh
 from fracfp.time.grids import Adaptive, Graded, Nodes
 
 _SAVED_AT_ONCE = 4  # vectors that are expanded from the reduced basis in one pass, for a checkpoint
-_STEPPERS: dict[type, Callable[[Setup, Any, Observed], Stepper]] = {
+_STEPPERS: dict[type, Callable[[Setup, Any, Observed, float], Stepper]] = {
     Graded: FixedStepper.for_grid,
     Nodes: FixedStepper.for_grid,
     Adaptive: AdaptiveStepper,
@@ -28,12 +28,12 @@ _STEPPERS: dict[type, Callable[[Setup, Any, Observed], Stepper]] = {
 class Simulation:
     """Advances a solution step by step to the end of its grid. All methods are collective."""
 
-    def __init__(self, setup: Setup, observed: Observed) -> None:
+    def __init__(self, setup: Setup, observed: Observed, inexactness: float = 1.0) -> None:
+        """`inexactness` is as in `Setup.inexact_solves`."""
         grid = setup.grid
         self.setup, self.grid, self.system, self.comm = setup, grid, setup.system, setup.comm
-        self.stepper = next(s for k, s in _STEPPERS.items() if isinstance(grid, k))(
-            setup, grid, observed
-        )
+        create = next(s for kind, s in _STEPPERS.items() if isinstance(grid, kind))
+        self.stepper = create(setup, grid, observed, inexactness)
         self.scheme = self.stepper.scheme
         self._terms = [t for s in (self.scheme, *self.stepper.companions) for t in s.terms]
         self._peak = np.zeros(len(self.system.species))

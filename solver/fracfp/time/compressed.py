@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfp.base.rows import recombine
-from fracfp.time.exponentials import DEAD, StoredRates
+from fracfp.time.exponentials import StoredRates
 from fracfp.time.kernel import Kernel, PowerLaw, mean_decay
 
 _triangle = cache(np.tril_indices)
@@ -29,6 +29,8 @@ class CompressedHistory:
     If the time `nodes` are known in advance, that product also computes the modes' contribution to
     the memory term of each step of the next block. Those steps then read no mode at all. Each
     contribution is stored in the row that its step's increment will overwrite.
+
+    At α = 1 all the increments have the same weight, so only their sum is kept.
     """
 
     _BLOCK = 16  # the increments between folds; more make each step slower, and the folds rarer
@@ -46,6 +48,7 @@ class CompressedHistory:
         self._time = 0.0  # up to which the modes hold the past
         self._spans: list[tuple[float, float]] = []  # the interval [a, b] of each later increment
         self.most_held = 0
+        self._merges = kernel == PowerLaw(1)
 
     @property
     def _held(self) -> int:
@@ -72,6 +75,10 @@ class CompressedHistory:
 
     def append(self, W: np.ndarray, a: float, b: float) -> None:
         held = self._held
+        if self._merges and self._spans:
+            self._rows[held - 1] += W
+            self._ahead = []  # a checkpoint may have brought some
+            return
         self._reserve(held + 1)
         self._rows[held] = W
         self._spans.append((a, b))
@@ -118,9 +125,7 @@ class CompressedHistory:
         *folded, kept = self._spans
         a, b = np.array(folded).T
         time = float(b[-1])
-        # At α = 1 the fast modes have no weight, as if they were never read.
-        lag = DEAD * time if self._kernel == PowerLaw(1) else kept[1] - time
-        stored = StoredRates.covering(self._kernel, time, lag)
+        stored = StoredRates.covering(self._kernel, time, kept[1] - time)
         s = stored.rates[:, None]
 
         update = np.zeros((len(s) + 1, self._held))

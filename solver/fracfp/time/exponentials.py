@@ -89,7 +89,7 @@ class StoredRates:
         mode of K(∞).
         """
         own, count = self.unshifted, len(_CHEBYSHEV)
-        matrix = np.isclose(rates[:, None], own, rtol=1e-9, atol=0).astype(float)
+        matrix = 1.0 * (abs(rates[:, None] - own) <= 1e-9 * own)
         slow = (rates < own[count - 1]) & ~matrix.any(axis=1)
         x = 2 * rates[slow] / own[count - 1] - 1
         matrix[slow, :count] = chebvander(x, count - 1) @ _TO_COEFFICIENTS

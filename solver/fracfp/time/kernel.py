@@ -108,6 +108,8 @@ class PowerLaw:
         which `expm1` and `log1p` give to full precision: in one way for a gap longer than both
         spacings, and in another for the rest.
         """
+        if self.alpha == 1:
+            return t1 - t0 + np.zeros(np.shape(a))
         alpha, tau, width, gap = self.alpha, t1 - t0, b - a, t0 - b
         short, long = np.minimum(tau, width), np.maximum(tau, width)
         with np.errstate(all="ignore"):  # each formula is undefined where the other is used
