@@ -7,9 +7,11 @@ from dolfinx import fem
 
 import fracfp
 from fracfp import Method
+from fracfp.accuracy import reference
 from fracfp.base import ram
+from fracfp.domain.domain import cell_count
 from fracfp.domain.measures import boundary_measures, region_measures
-from fracfp.domain.refinement import finer, gather, refined
+from fracfp.domain.refinement import finer, gather, refined, refined_repeatedly
 from support import ROOT, ZERO_FLUX, assert_same_results, command, launch, run_case, unit_domain
 
 
@@ -49,6 +51,70 @@ def test_a_window_takes_far_fewer_unknowns_than_even_refinement():
     limit = 2 * even - coarse  # the corners of the window leave first order
     assert abs(local - limit) < abs(even - limit)
     assert few < many / 10
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "degree", "tolerance"),
+    [
+        ("triangle", 1, 3e-3),
+        ("triangle", 2, 3e-3),
+        ("triangle", 3, 3e-3),
+        ("quadrilateral", 1, 6e-3),
+        ("quadrilateral", 2, 1e-2),
+    ],
+)
+def test_a_singular_flux_does_not_hide_the_error(cell_type, degree, tolerance):
+    """u = √r sin(θ/2) is harmonic, and goes from a wall with u = 0 to a reflecting one at r = 0."""
+    exact = "sqrt(max(sqrt((x - 0.5)^2 + y^2) - (x - 0.5), 0) / 2)"
+    walls = {
+        "gate": fracfp.Absorbing(where=lambda x: (x[1] < 1e-9) & (x[0] > 0.5 - 1e-9)),
+        **dict.fromkeys(["xmin", "xmax", "ymax"], fracfp.Value(exact)),
+        **ZERO_FLUX,
+    }
+    problem = fracfp.Problem(unit_domain(2, 4, cell_type), 1, boundary=walls)
+    method = Method(degree=degree, mesh_tolerance=tolerance)
+    result = fracfp.steady(problem, method, output=fracfp.Output(probes={"a": [0.25, 0.25]}))
+    true = ((0.125**0.5 + 0.25) / 2) ** 0.5
+    error = abs(result.observables["probe_a"][0] - true)
+    assert error < 1.8 * tolerance * true
+    assert 0.5 < error / result.stats["errors"]["probe_a"]["space"] < 2
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_the_last_mesh_of_a_smooth_problem_is_judged_without_being_halved(cell_type, monkeypatch):
+    halved = []
+    monkeypatch.setattr(reference, "finer", lambda d: halved.append(cell_count(d.mesh)) or finer(d))
+    exact = "sin(pi*x) * sin(pi*y)"
+    walls = {"default": fracfp.Absorbing()}
+    problem = fracfp.Problem(
+        unit_domain(2, 4, cell_type), 1, source=f"2*pi^2*{exact}", boundary=walls
+    )
+    result = fracfp.steady(problem, Method(mesh_tolerance=1e-3), output=fracfp.Output(exact=exact))
+    error = result.observables["error_l2"][0]
+    assert 0.1 < error / 0.5 / 1e-3 < 1.1
+    assert 0.7 < result.stats["errors"]["u"]["space"] / error < 2
+    assert len(halved) <= 4
+    assert max(halved) < 0.8 * cell_count(result.u.function_space.mesh)
+
+
+@pytest.mark.parametrize("least", [0, 1])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_cells_are_divided_as_often_as_asked_and_the_passes_repeat_that(dim, least):
+    def sizes(domain):
+        arrays = gather(domain)
+        corners = arrays.x[arrays.cells]
+        return corners.mean(axis=1), abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+
+    domain = again = unit_domain(dim, 4)
+    centres, before = sizes(domain)
+    depths = np.where(centres.max(axis=1) < 0.25, 3, least)
+    divided, passes = refined_repeatedly(domain, depths)
+    centres, after = sizes(divided)
+    assert after[centres.max(axis=1) < 0.25].max() < 1.01 * before[0] / 2 ** (3 * dim)
+    assert after.max() == pytest.approx(before[0] / 2 ** (least * dim))
+    for marked in passes:
+        again = refined(again, marked)
+    np.testing.assert_array_equal(sizes(again)[0], centres)
 
 
 @pytest.mark.parametrize("name", ["hexagon", "frustum"])

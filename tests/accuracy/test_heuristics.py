@@ -8,7 +8,7 @@ import ufl
 
 import fracfp
 from fracfp.accuracy import richardson
-from fracfp.accuracy.budget import MORE, Check, plans
+from fracfp.accuracy.budget import FEWER, FEWEST, MORE, Check, plans
 from fracfp.accuracy.marking import Goal, mark
 from fracfp.accuracy.relative import below_roundoff, representative, sizes
 from fracfp.accuracy.resolution import find_unresolved
@@ -134,6 +134,22 @@ def test_dorfler_marking_takes_the_fewest_cells_and_breaks_no_tie():
     marked = [np.flatnonzero(mark(domain, [Goal(indicator, theta)])) for theta in (0.4, 0.6, 0.95)]
     assert [cells.tolist() for cells in marked] == [[1], [1, 2, 3], [1, 2, 3, 4]]
     assert mark(domain, []).all()
+
+
+def test_a_cell_with_most_of_the_error_is_divided_until_it_is_like_the_others():
+    domain = unit_domain(1, 6)
+    peaked = np.array([1, 1, 600, 1, 1, 1.0])[cell_numbers(domain.mesh)]
+    # Each division leaves a quarter of the error, in two cells: 600, 150, 37.5, 9.4.
+    assert mark(domain, [Goal(peaked, 1 - 15 / 605, 1 / 4)]).tolist() == [0, 0, 3, 0, 0, 0]
+    assert mark(domain, [Goal(np.ones(6), 0.93, 1 / 4)]).tolist() == [2] * 6
+    assert mark(domain, [Goal(np.zeros(6), 0.5, 1 / 4)]).tolist() == [1] * 6
+
+
+def test_a_large_run_with_many_steps_is_checked_with_far_fewer():
+    large = discretised(2, 300)
+    for steps, ratio in ((500, FEWER), (1000, FEWEST)):
+        time, space, _ = plans(made_up(large, np.linspace(0, 1, steps + 1), 1), always=False)[0]
+        assert (time.ratio, space.halvings) == (ratio, -1)
 
 
 @pytest.mark.parametrize(("dim", "width"), [(1, 1e-3), (1, 1e-7), (2, 1e-3), (2, 1e-4)])

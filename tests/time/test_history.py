@@ -72,3 +72,9 @@ def test_history_is_restored_exactly(kind):
         target[:] = vector
     assert np.array_equal(copy.memory(9e4, 1e5), history.memory(9e4, 1e5))
     assert copy.most_held == history.most_held
+
+
+def test_ordinary_diffusion_keeps_one_vector():
+    error, held = kernel_error(1, np.linspace(0, 1, 200) ** 2, known=True)
+    assert error < 1e-15
+    assert held == 1

@@ -8,7 +8,7 @@ Each round is the usual loop of solve, estimate, mark and refine:
 3. Divide the marked cells.
 
 The halved mesh takes most of the time, and the last one would take more than all the others. So
-once a halved mesh meets the tolerance, it serves as the reference for the meshes that follow.
+once a halved mesh meets the tolerance, it may serve as the reference for the meshes that follow.
 
 No solution can show a feature of the data that the mesh misses altogether. So while there are such
 features (`resolution.py`), a round refines around them instead, and solves nothing.
@@ -24,6 +24,7 @@ import numpy as np
 from fracfp.accuracy.marking import Goal, data_goals, mark, refines_uniformly
 from fracfp.accuracy.reference import Judged, Reference, names_of_u
 from fracfp.accuracy.resolution import Unresolved, find_unresolved
+from fracfp.accuracy.richardson import REDUCTION
 from fracfp.accuracy.solutions import DiscreteProblem, Poll
 from fracfp.base import ram
 from fracfp.base.errors import InputError
@@ -120,7 +121,7 @@ class _Refinement:
         if self._stalls:  # the indicators have stopped reducing the error, so divide all the cells
             return self._divided(mesh, [])
         space = discrete.system.space
-        reach = _NEAR if space.dim > 1 else 1  # in 1D a new reference costs little
+        reach = _NEAR if self._may_keep_reference(discrete) else 1
         near, last = self._error <= reach * tolerance, np.inf
         aim = tolerance * (1 if near else reach) / _MARGIN ** ((space.degree + 1) / space.dim)
         reductions = {n: aim / max(e, aim) for n, e in errors.items() if n not in self._ignored}
@@ -138,6 +139,18 @@ class _Refinement:
             last = self._error
             reductions = {n: r * aim / max(judged.relative[n], aim) for n, r in reductions.items()}
         return finer
+
+    def _may_keep_reference(self, discrete: DiscreteProblem) -> bool:
+        """Tell whether a reference can be trusted with finer meshes. In 1D a new one costs little.
+
+        Its extrapolation assumes that halving the cells divides the error by a known factor, which
+        a corner can reduce to 2. Uniform refinement shows that factor. Local refinement does not,
+        but at degree 1 the assumption is never far off.
+        """
+        space = discrete.system.space
+        if refines_uniformly(discrete):
+            return bool(np.inf > self._worst[-2] >= REDUCTION[space.degree] * self._error)
+        return space.degree == 1 and space.dim > 1
 
     def _divided(self, mesh: Adapted, goals: list[Goal]) -> Adapted:
         """Refine for these goals, or everywhere if there are none."""

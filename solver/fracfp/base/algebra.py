@@ -10,7 +10,8 @@ Matrices and vectors also carry their origin: the name of the term of the mass b
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -29,8 +30,6 @@ class Matrix:
         origins: For each term of the mass balance to which the matrix contributes, the column sums
             of that contribution, or None if it is the whole matrix. Diffusion and drift have no
             origin, because their column sums are zero.
-        part_of: If it holds only the columns of one piece of the nodes, the whole matrix and the
-            number of that piece.
         sides: For a membrane, a mask of the rows that make up each of its two terms.
     """
 
@@ -41,7 +40,6 @@ class Matrix:
         self.mat, self._pattern_owner = mat, pattern_owner
         self.version, self.reassembled = 0, False
         self.origins: dict[str, np.ndarray | None] = {}
-        self.part_of: tuple[Matrix, int] | None = None
         self.sides: dict[str, np.ndarray] = {}
         self._x, self._y = (
             (pattern_owner._x, pattern_owner._y) if pattern_owner else mat.createVecs()
@@ -86,7 +84,12 @@ class Matrix:
             self._y.resetArray()
         return y
 
-    __matmul__ = apply
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.apply(x)
+
+    def entries(self) -> np.ndarray:
+        """Return the entries that this rank stores, in the order of `indices`."""
+        return np.asarray(self.mat.getValuesCSR()[2])
 
     def is_symmetric(self) -> bool:
         """Test whether A x = Aᵀ x to round-off for a random x. Collective."""
@@ -111,28 +114,48 @@ class Vector:
     cache: dict[object, np.ndarray] = field(default_factory=dict)
 
 
-class ColumnMasks:
-    """Splits operators by their columns, into one part for each row of `masks`.
+class ColumnPart(Matrix):
+    """The columns of the `whole` matrix in one `piece` of the nodes, which has this `mask`.
 
-    The parts of a matrix are kept until it changes.
+    It stores no entries of its own, and so has no `mat`.
     """
 
+    def __init__(self, whole: Matrix, piece: int, mask: np.ndarray) -> None:
+        self.whole, self.piece, self.mask = whole, piece, mask
+        self.version, self.sides = -1, {}
+
+    def follow(self) -> Self:
+        """Catch up with any change of the whole matrix."""
+        if self.version != (whole := self.whole).version:
+            self.version, self.reassembled = whole.version, whole.reassembled
+            self.origins = {n: s if s is None else s * self.mask for n, s in whole.origins.items()}
+        return self
+
+    def diagonal(self) -> np.ndarray:
+        return np.asarray(self.mask * self.whole.diagonal())
+
+    def apply(self, x: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+        if transpose:
+            return np.asarray(self.mask * self.whole.apply(x, transpose=True))
+        return self.whole.apply(self.mask * x)
+
+    def entries(self) -> np.ndarray:
+        """This serves on one rank only."""
+        return np.asarray(self.whole.entries() * self.mask[self.whole.indices()[1]])
+
+
+class ColumnMasks:
+    """Splits operators by their columns, into one part for each row of `masks`."""
+
     def __init__(self, masks: np.ndarray) -> None:
-        self._masks, self._known = masks, dict[Matrix, tuple[int, list[Matrix]]]()
+        self._part = cache(lambda A, k: ColumnPart(A, k, masks[k]))
+        self._pieces = range(len(masks))
 
     def __call__(self, operator: "Operator") -> list["Operator"]:
-        terms = [[(c, part) for part in self._parts(A)] for c, A in operator.terms]
-        return [Operator(row[k] for row in terms) for k in range(len(self._masks))]
-
-    def _parts(self, A: Matrix) -> list[Matrix]:
-        version, parts = self._known.get(A) or (-1, [A.like() for _ in self._masks])
-        if version != A.version:
-            for piece, (part, mask) in enumerate(zip(parts, self._masks, strict=True)):
-                Operator([(1.0, A)]).scaled(mask, part)
-                part.reassembled, part.part_of = A.reassembled, (A, piece)
-                part.origins = {n: s if s is None else s * mask for n, s in A.origins.items()}
-            self._known[A] = A.version, parts
-        return parts
+        return [
+            Operator((c, self._part(A, k).follow()) for c, A in operator.terms)
+            for k in self._pieces
+        ]
 
 
 class Operator:
@@ -170,8 +193,16 @@ class Operator:
 
     def sum_into(self, target: PETSc.Mat) -> None:
         target.zeroEntries()
+        columns: dict[Matrix, Any] = {}
         for c, A in self.terms:
-            target.axpy(c, A.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            if isinstance(A, ColumnPart):
+                columns[A.whole] = columns.get(A.whole, 0) + c * A.mask
+            else:
+                target.axpy(c, A.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        for whole, factors in columns.items():
+            Operator([(1.0, whole)]).scaled(factors, work := whole.like())
+            target.axpy(1.0, work.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            work.mat.destroy()
 
 
 @dataclass(slots=True)
@@ -220,7 +251,8 @@ class Load:
             result += c * vector.values
         for factor, operator, x in self.products:
             for c, A in operator.terms:
-                factors.setdefault(id(A.mat), []).append((A, factor * c, x))
+                whole, part = (A.whole, A.mask * x) if isinstance(A, ColumnPart) else (A, x)
+                factors.setdefault(id(whole.mat), []).append((whole, factor * c, part))
         for (A, c, x), *others in factors.values():
             result += A @ sum((c * x for _, c, x in others), c * x)
         return result

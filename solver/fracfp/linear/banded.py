@@ -66,7 +66,7 @@ class BandedCoordinates(NodalCoordinates):
 
     def _pack(self, A: Matrix) -> np.ndarray:
         flat = np.zeros(self._end + self.balance.count * self._size)
-        flat[self._positions] = A.mat.getValuesCSR()[2][self._free]
+        flat[self._positions] = A.entries()[self._free]
         weights = flat[self._end :].reshape(-1, self._size)
         for i, support, w in self.balance.of_matrix(A).parts:
             weights[i, support] += w

@@ -22,7 +22,7 @@ from itertools import batched
 import numpy as np
 
 from fracfp.base import sketch
-from fracfp.base.algebra import Functionals, Matrix, Vector
+from fracfp.base.algebra import ColumnPart, Functionals, Matrix, Vector
 from fracfp.base.parallel import Comm, total
 from fracfp.reduced.vectors import Vectors
 
@@ -119,8 +119,8 @@ class Basis:
 
     def of_matrix(self, A: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """Return V A Vᵀ, and the sketch of each column of A Vᵀ."""
-        if A.part_of:
-            (block, sketched), own = self.of_matrix(A.part_of[0]), self.V.pieces == A.part_of[1]
+        if isinstance(A, ColumnPart):
+            (block, sketched), own = self.of_matrix(A.whole), self.V.pieces == A.piece
             return block * own, sketched * own
         self.project([A])
         projection = self._matrices[A]
@@ -133,7 +133,7 @@ class Basis:
         product unless A is symmetric or all the columns are new.
         """
         products = []
-        for A in dict.fromkeys(A.part_of[0] if A.part_of else A for A in matrices):
+        for A in dict.fromkeys(A.whole if isinstance(A, ColumnPart) else A for A in matrices):
             known = self._matrices.get(A)
             if known is None or known.version != A.version:
                 block, sums = (np.zeros((n, self.capacity)) for n in (self.capacity, sketch.SIZE))
