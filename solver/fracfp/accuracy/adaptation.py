@@ -161,7 +161,7 @@ class _Refinement:
         _require_room(discrete, self._error, self._tolerance, growth)
         try:
             domain, passes = refined_repeatedly(domain, depths)
-            discrete = discrete.on(domain, whole=True)
+            discrete = discrete.on(domain, for_run=True)
         except InputError as cause:
             raise InputError(
                 setting("mesh.tolerance"), f"cannot be met: on a finer mesh, {cause}"

@@ -28,7 +28,7 @@ from fracfp.space.symmetry import weight_at
 from fracfp.stepping.observed import positions
 
 _CURVATURE = 0.1  # z is given a curvature of at least this × its slope / the domain's width
-_DUAL_TOLERANCE = 1e-8
+_DUAL_TOLERANCE = 1e-8  # of the solve for z, whose surplus needs only a few digits
 _STEADY = 100  # for a steady state, b is this many diffusion times across the domain
 
 

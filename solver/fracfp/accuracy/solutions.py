@@ -55,11 +55,11 @@ class DiscreteProblem:
     def system(self) -> System:
         return self.setup.system
 
-    def on(self, domain: Domain, whole: bool = False) -> "DiscreteProblem":
-        """Discretise the same problem on another mesh; for checks alone, unless it is `whole`."""
+    def on(self, domain: Domain, for_run: bool = False) -> "DiscreteProblem":
+        """Discretise the same problem on another mesh. Only a run keeps a full history."""
         setup = self.setup
         problem = replace(setup.problem, domain=domain)
-        method = setup.method if whole else replace(setup.method, history="compressed")
+        method = setup.method if for_run else replace(setup.method, history="compressed")
         return DiscreteProblem.of(Setup(problem, setup.grid, method, like=setup), self.output)
 
 

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from fracfp.domain.domain import owned_cells
 
 _PADDING = 1e-9  # the boxes grow by this fraction of the mesh's extent, to allow for round-off
-_BESIDE = 3 * _PADDING
+_BESIDE = 3 * _PADDING  # a point that moves by this fraction leaves the boxes that it only touched
 _CURVED_PADDING = 0.2  # or by this fraction of the largest cell, to allow for curved cells
 # The steps of the chord method for the reference coordinates in a cell that is not affine: to tell
 # which cell holds a point, and to evaluate a function there.

@@ -14,7 +14,7 @@ from ufl.classes import Abs, Conditional, Expr, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfp.base.algebra import Matrix
-from fracfp.base.parallel import persistent
+from fracfp.base.parallel import anywhere, persistent
 from fracfp.coefficients.compiling import compile_form
 from fracfp.coefficients.interpolants import Interpolant, exactly
 from fracfp.domain.lattice import inner_order, lagrange
@@ -126,7 +126,8 @@ class Elements:
 
         It takes as much memory as two matrices, so it is kept only while a caller holds it.
         """
-        if not (known := self._pattern()):
+        known = self._pattern()
+        if anywhere(self.comm, not known) or not known:  # ranks may free it at different times
             mass = compile_form(self.mesh, self.integral(self.u * self.v))
             known = Pattern(mass, self.links, self.size)
             self._pattern = weakref.ref(known)
