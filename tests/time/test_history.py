@@ -78,3 +78,20 @@ def test_ordinary_diffusion_keeps_one_vector():
     error, held = kernel_error(1, np.linspace(0, 1, 200) ** 2, known=True)
     assert error < 1e-15
     assert held == 1
+
+
+def test_ordinary_diffusion_goes_on_from_a_checkpoint_that_holds_modes():
+    """Releases 1.0 and 1.1 folded the increments into modes at α = 1 too."""
+    t, rng = np.linspace(0, 1, 101) ** 2, np.random.default_rng(0)
+    W, (old, new) = rng.random((100, 3)), (CompressedHistory(PowerLaw(1), 3, t) for _ in range(2))
+    old._merges = False
+    for n in range(40):
+        old.append(W[n], t[n], t[n + 1])
+    numbers, vectors = old.save()
+    assert numbers["window"] and numbers["ahead"]
+    for target, vector in zip(new.restore(json.loads(json.dumps(numbers))), vectors, strict=True):
+        target[:] = vector
+    for n in range(40, 100):
+        exact = (t[n + 1] - t[n]) * W[:n].sum(axis=0)
+        np.testing.assert_allclose(new.memory(t[n], t[n + 1]), exact, rtol=1e-12)
+        new.append(W[n], t[n], t[n + 1])
