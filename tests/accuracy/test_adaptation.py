@@ -144,6 +144,17 @@ def test_ranks_refine_alike_and_a_checkpoint_keeps_the_mesh(case):
     assert command("run", case, "--out", "two", "--resume", "--set", *settings[1:]) == 2
 
 
+@pytest.mark.long
+def test_ranks_refine_alike_with_iterative_solves(tmp_path):
+    starter, unknowns = ROOT / "solver/fracfp/case/starter.toml", []
+    settings = "mesh.tolerance=1e-3", "solver.estimate=never", "output.report=false"
+    for ranks in (1, 2):
+        out = tmp_path / str(ranks)
+        assert launch("run", starter, "--out", out, "--set", *settings, ranks=ranks).returncode == 0
+        unknowns.append(fracfp.load(out).summary["unknowns"])
+    assert unknowns[0] == unknowns[1] > 65**2
+
+
 def test_it_stops_at_the_limit_of_memory(case, capsys, monkeypatch):
     assert command("run", case, "--set", "mesh.tolerance=1e-9", "mesh.cells=[3, 2]") == 2
     assert "mesh.tolerance = 1e-09: a mesh for 1e-09 would need" in capsys.readouterr().err

@@ -124,6 +124,7 @@ class _Refinement:
         reach = _NEAR if self._may_keep_reference(discrete) else 1
         near, last = self._error <= reach * tolerance, np.inf
         aim = tolerance * (1 if near else reach) / _MARGIN ** ((space.degree + 1) / space.dim)
+        aim = aim if near else min(aim, self._error / 2)  # less would not be worth a new reference
         reductions = {n: aim / max(e, aim) for n, e in errors.items() if n not in self._ignored}
         for _ in range(_TRIES):
             goals = [] if refines_uniformly(discrete) else reference.goals(reductions) + for_data

@@ -96,7 +96,8 @@ class Reference:
             if name not in self._known:
                 self._known[name] = self._indicator(name)
             indicator, power = self._known[name]
-            reduction = max(reductions[name], left**_MOST_HALVINGS)
+            # Rounding keeps the noise of iterative solves, which varies with the ranks, out of θ.
+            reduction = max(float(f"{reductions[name]:.2g}"), left**_MOST_HALVINGS)
             goals.append(Goal(indicator, 1 - reduction**power, left**power))
         return goals
 
