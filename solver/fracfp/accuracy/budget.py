@@ -102,7 +102,7 @@ def plans(run: Solution, always: bool) -> list[Plan]:
     own = _set_up_work(run, 0) + _stepping_work(run, Check(0, 3 if adaptive else 1))
     modest, budget = (hypot(_LEAST_BUDGET, share * own) for share in (_MODEST, _MORE_WORK))
     work = {pair: _plan_work(run, *pair) for pair in pairs}
-    pairs.sort(key=lambda pair: not (all(pair) and work[pair] <= modest))
+    pairs = sorted(work, key=lambda pair: not (all(pair) and work[pair] <= modest))
     return [
         Plan(*pair, min(int((budget - work[pair]) / _set_up_work(run, 0)), _MOST_ROUNDS))
         for pair in pairs

@@ -221,14 +221,10 @@ class _Checks:
     def _solution(self, check: Check, inexactness: float = 1.0) -> Solution:
         def solve() -> Solution:
             run, discrete = self._run, self.discrete(check.halvings)
-            if check == RUN:
-                return replay(
-                    discrete, run, self._following(discrete, run.steps), inexactness=inexactness
-                )
             base = replace(check, halvings=0)
             if check.ratio == 1 or check.halvings > 0 or (check != base and base in self._results):
                 # A check in space repeats the steps of the solution on the run's mesh.
-                like = self._solution(base)
+                like = run if check == RUN else self._solution(base)
                 poll = self._following(discrete, like.steps)
                 return replay(discrete, like, poll, inexactness=inexactness)
             nodes = resampled(run.t, run.breakpoints, check.ratio)

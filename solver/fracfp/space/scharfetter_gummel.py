@@ -54,6 +54,11 @@ class ScharfetterGummel:
         self._varies = data.kappa.varies or bool(data.drive and data.drive.varies)
         self._matrix.reassembled = self._varies
         self._i, self._j = np.array(list(combinations(range(dim + 1), 2))).T
+        # What each edge's flow out of i, and out of j, adds to the entries of a cell's matrix.
+        i, j = np.eye(dim + 1)[[self._i, self._j]]
+        self._of_i, self._of_j = (
+            np.einsum("er,ec->erc", a - b, a).reshape(len(a), -1) for a, b in ((i, j), (j, i))
+        )
         vertices = basix.geometry(mesh.basix_cell())
         start, along = vertices[self._i], vertices[self._j] - vertices[self._i]
         kappa, J = data.kappa.expr if data.diffuses else ufl.as_ufl(1.0), ufl.Jacobian(mesh)
@@ -151,13 +156,9 @@ class ScharfetterGummel:
     def _assemble(self, matrix: Matrix, forward: np.ndarray, backward: np.ndarray) -> Matrix:
         """Along each edge, `forward` × uᵢ flows from i to j, and `backward` × uⱼ flows back."""
         matrix.mat.zeroEntries()
-        i, j = (np.eye(self._space.dim + 1)[ends] for ends in (self._i, self._j))
-        of_i, of_j = (
-            np.einsum("er,ec->erc", a - b, a).reshape(len(a), -1) for a, b in ((i, j), (j, i))
-        )
         for cells in chunks(self._cells):
             dofs = self._space.V.dofmap.list[cells].astype(PETSc.IntType)
-            local = forward[cells] @ of_i + backward[cells] @ of_j
+            local = forward[cells] @ self._of_i + backward[cells] @ self._of_j
             matrix.mat.setValuesLocalRCV(dofs, dofs, local, addv=True)
         matrix.mat.assemble()
         matrix.changed()
